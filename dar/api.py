@@ -1,0 +1,185 @@
+"""`fit` and `path`: read the arguments, build H and K, tune, and report."""
+
+from typing import Any
+
+from dar.assembly.prepare import prepare
+from dar.inputs.dataset import RawData
+from dar.inputs.options import read_model, read_tuning
+from dar.inputs.tables import index_of, is_dask
+from dar.results.fit import Fit, make_fit
+from dar.results.path import Path, make_path
+from dar.tuning.estimate import Tuned, tune, warn_of_trouble
+from dar.tuning.folds import make_folds
+from dar.tuning.workers import blas_limit
+
+
+def fit(
+    X: Any,
+    y: Any,
+    *,
+    family: Any = "gaussian",
+    h: Any = None,
+    k: Any = None,
+    groups: Any = None,
+    penalty: Any = "lasso",
+    nuisance_penalty: Any = "lasso",
+    lambda1: Any = None,
+    lambda2: Any = None,
+    lambda3: Any = None,
+    unpenalized: Any = (),
+    penalty_factor: Any = None,
+    tune: str = "cv",
+    cv: Any = 10,
+    rule: str = "1se",
+    relax: bool = False,
+    iterate: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    strata: Any = None,
+    standardize: bool = True,
+    intercept: bool = True,
+    missing: str = "raise",
+    tol: float = 1e-7,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> Fit:
+    """Fit and tune a design-assisted regression.
+
+    It minimizes
+
+        mean loss(y, offset + b0 + Xβ + Hη) + Σ P(|β_j|; λ1) + (λ2/2) β'Kβ + Σ Q(|η_k|; λ3)
+
+    With no `h` and no `k` this is an ordinary lasso.
+
+    Parameters
+    ----------
+    X : table, array or sparse matrix
+        From pandas, Polars, PyArrow, NumPy, SciPy or Dask. Categories become dummies.
+    y : column or table
+        Numbers, two classes, or for Cox (time, event), (start, stop, event) or scikit-survival's
+        structured array.
+    family : str or object, default "gaussian"
+        "binomial", "poisson", "gamma", "negative_binomial", "cox", "quantile", or an instance
+        from `dar.families`.
+    h : str, FeatureMap, matrix, or a list of these, optional
+        The nuisance features. `dar.available()` lists the names.
+    k : str, function, matrix or LowRank, optional
+        The quadratic penalty, in the units of the reported β.
+    groups : labels or column name, optional
+        Clusters, which folds keep whole. Without it, a map that needs clusters takes the first
+        level of a MultiIndex, or else learns subgroups from X.
+    penalty, nuisance_penalty : str or object, default "lasso"
+        P and Q: "lasso", "scad", "mcp", or an instance from `dar.penalties`.
+    lambda1, lambda2, lambda3 : float or sequence, optional
+        A number is fixed and a sequence is searched. By default λ1 and λ2 get automatic grids,
+        and λ3 is λ1·sqrt(log q / log p). The last two also take a `dar.Ratio`.
+    unpenalized : names or positions
+        Columns of X, or names of H, that P and Q leave alone.
+    penalty_factor : sequence or dict, optional
+        A multiplier of λ for each covariate, or by name. 0 frees a column and inf removes it.
+    tune : {"cv", "aic", "bic", "ebic"}
+    cv : int, fold ids, splitter or (train, test) pairs, default 10
+        One pair is a validation sample.
+    rule : {"1se", "min"}
+        For cross-validation. An information criterion is always minimized.
+    relax : bool, default False
+        Tune and report the refit, without P and Q, of each selected set.
+    iterate : {"min", "1se"} or Iterate, optional
+        The paper's iterative estimator, and the rule for its nuisance update.
+    weights, offset, strata : column or column name, optional
+        Whole-number weights count as repeated rows. Strata are for Cox regression.
+    standardize : bool, default True
+        Whether P and Q act on each coefficient times its column's standard deviation.
+    intercept : bool, default True
+    missing : {"raise", "drop"}
+    tol : float, default 1e-7
+        The violation of the optimality conditions that is allowed, relative to λ1.
+    random_state : int, default 0
+        Seeds the folds and the maps.
+    n_jobs : int, optional
+        Threads for the folds, by default as many as BLAS may use. The result does not depend on it.
+    progress : bool or "auto"
+        "auto" shows a bar for long work, in a terminal or a notebook.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=100, p=30, p0=10)
+    >>> fit = dar.fit(data.X, data.y, h="cluster_means", k="cov", groups=data.groups)
+    >>> set(data.support) <= set(fit.selected)
+    True
+    """
+    arguments = dict(locals())
+    with blas_limit.held():
+        return make_fit(_tuned(arguments), rule)
+
+
+def path(
+    X: Any,
+    y: Any,
+    *,
+    family: Any = "gaussian",
+    h: Any = None,
+    k: Any = None,
+    groups: Any = None,
+    penalty: Any = "lasso",
+    nuisance_penalty: Any = "lasso",
+    lambda1: Any = None,
+    lambda2: Any = None,
+    lambda3: Any = None,
+    unpenalized: Any = (),
+    penalty_factor: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    strata: Any = None,
+    standardize: bool = True,
+    intercept: bool = True,
+    missing: str = "raise",
+    tol: float = 1e-7,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> Path:
+    """The fits along a grid of λ1, with no tuning.
+
+    The arguments are those of `dar.fit`, but for these.
+
+    Parameters
+    ----------
+    lambda1 : float or sequence, optional
+        By default, 100 values from λmax down to 0.01·λmax, or to 0.0001·λmax if [X, H] has no
+        more columns than rows.
+    lambda2, lambda3 : float or Ratio, optional
+        One value each. With `k`, λ2 defaults to the second value of `dar.fit`'s grid.
+
+    Returns
+    -------
+    Path
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=50, p=20, p0=5)
+    >>> path = dar.path(data.X, data.y, h="cluster_means", groups=data.groups)
+    >>> len(path.lambda1), bool(path.kkt.max() < 1e-7)
+    (100, True)
+    """
+    arguments = dict(locals())
+    with blas_limit.held():
+        tuned = _tuned(arguments)
+    warn_of_trouble(tuned, tuned.curves[0], None)
+    return make_path(tuned, tuned.curves[0])
+
+
+def _tuned(arguments: dict[str, Any]) -> Tuned:
+    raw = RawData(*(arguments[name] for name in RawData._fields))
+    model, tuning = read_model(arguments), read_tuning(arguments)
+    if is_dask(raw.X):
+        from dar.distributed import tune_distributed
+
+        return tune_distributed(raw, model, tuning)
+    prepared, rebuild = prepare(raw, model)
+    return tune(prepared, tuning, lambda: make_folds(tuning.cv, prepared, index_of(raw.X)), rebuild)

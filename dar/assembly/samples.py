@@ -1,0 +1,187 @@
+"""The data behind a problem, which hands out an objective and a test for each fold."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.families import Gaussian
+from dar.families.base import BaseFamily, Outcome
+from dar.solver.columns import Columns, DenseColumns
+from dar.solver.objectives import GramObjective, GramState, Objective, RowObjective, RowState
+from dar.solver.symmetric import Explicit, Factored, SparseVector, Sum, Symmetric
+
+# A Gram matrix costs n·P²/2 operations once. The residual route costs about n·P for each λ of
+# each fold, at a few times less per operation.
+_GRAM_COLUMNS_PER_FOLD = 200
+_GRAM_STRIP_ENTRIES = 2**20
+
+
+class Fold(NamedTuple):
+    """Training rows, and the test rows in one part or, for a validation sample, in several."""
+
+    train: Ints
+    tests: tuple[Ints, ...]
+
+
+class Test(NamedTuple):
+    weight: float
+    error: Callable[[Any], float]  # Of an objective's state.
+
+
+class Trial(NamedTuple):
+    objective: Objective
+    tests: tuple[Test, ...] = ()
+
+
+class Sample(Protocol):
+    def trials(self, family: BaseFamily, folds: Any) -> list[Trial]:
+        """The trial on all rows, then one for each fold."""
+
+    def misfit(self, family: BaseFamily, loss: float) -> tuple[float, float]:
+        """−2 log-likelihood and the sample size, for an information criterion."""
+
+    def combine(self, coef: SparseVector) -> Any:
+        """Z @ coef, row by row."""
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Weighted sums over some rows of z zᵀ, z y, y² and 1."""
+
+    gram: Symmetric
+    products: Floats
+    square: float
+    weight: float
+
+    def less(self, others: Sequence["Sums"]) -> "Sums":
+        return Sums(
+            Sum((1.0, self.gram), *((-1.0, other.gram) for other in others)),
+            self.products - sum(other.products for other in others),
+            self.square - sum(other.square for other in others),
+            self.weight - sum(other.weight for other in others),
+        )
+
+    def trial(self, tests: Sequence["Sums"] = ()) -> Trial:
+        gram = Sum((1 / self.weight, self.gram))
+        objective = GramObjective(gram, self.products / self.weight, self.square / self.weight)
+        return Trial(objective, tuple(Test(test.weight, test.squared_error) for test in tests))
+
+    def squared_error(self, state: GramState) -> float:
+        support, values = state.coef
+        total = self.square - 2 * values @ self.products[support] + self.gram.form(state.coef)
+        return max(float(total), 0.0) / self.weight
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A sample that is in memory."""
+
+    columns: Columns
+    outcome: Outcome
+    offset: Floats
+
+    def trials(self, family: BaseFamily, folds: Sequence[Fold]) -> list[Trial]:
+        width, height = self.columns.width, self.columns.height
+        if (
+            type(family) is Gaussian
+            and isinstance(self.columns, DenseColumns)
+            and width <= min(_GRAM_COLUMNS_PER_FOLD * (min(len(folds), 10) + 2), 2 * height)
+        ):
+            return self._gram_trials(self.columns.values, folds)
+        return [Trial(self.objective(family)), *(self.row_trial(family, fold) for fold in folds)]
+
+    def misfit(self, family: BaseFamily, loss: float) -> tuple[float, float]:
+        return family._misfit(self.outcome, loss)
+
+    def objective(self, family: BaseFamily) -> RowObjective:
+        return RowObjective(self.columns, family._loss(self.outcome), self.offset)
+
+    def combine(self, coef: SparseVector) -> Floats:
+        return self.columns.combine(*coef)
+
+    def predictor(self, coef: SparseVector) -> Floats:
+        return self.offset + self.combine(coef)
+
+    def row_trial(self, family: BaseFamily, fold: Fold) -> Trial:
+        tests = tuple(
+            Test(
+                self.outcome.weights[rows].sum(),
+                partial(_row_error, family._held_out(self.outcome, fold.train, rows)),
+            )
+            for rows in fold.tests
+        )
+        loss = family._loss(self.outcome.only(fold.train))
+        return Trial(RowObjective(self.columns, loss, self.offset), tests)
+
+    def _gram_trials(self, values: Floats, folds: Sequence[Fold]) -> list[Trial]:
+        """A fold's sums are those of all rows less the held-out rows'."""
+        height = values.shape[1]
+        parts = [rows for fold in folds for rows in fold.tests]
+        sums = self._sums(values, parts)
+        covered = np.bincount(np.concatenate([np.empty(0, int), *parts]), minlength=height)
+        if (covered == 1).all() and all(isinstance(part.gram, Explicit) for part in sums):
+            total = total_of(sums)
+        else:
+            (total,) = self._sums(values, [np.arange(height)], explicit=True)
+        trials, remaining = [total.trial()], iter(sums)
+        for fold in folds:
+            tests = [next(remaining) for _ in fold.tests]
+            rows = np.bincount(np.concatenate([fold.train, *fold.tests]), minlength=height)
+            if (rows == 1).all() and sum(test.weight for test in tests) < 0.9 * total.weight:
+                trials.append(total.less(tests).trial(tests))
+            else:
+                trials.append(self._sums(values, [fold.train])[0].trial(tests))
+        return trials
+
+    def _sums(self, values: Floats, parts: Sequence[Ints], *, explicit: bool = False) -> list[Sums]:
+        """A part with fewer rows than columns keeps its rows in place of their Gram matrix."""
+        width, height = values.shape
+        y, weights = self.outcome.y - self.offset, self.outcome.weights
+        roots = None if (weights == 1).all() else np.sqrt(weights)
+
+        def weighted(rows: Ints) -> Floats:
+            block = values.take(rows, axis=1)
+            return block if roots is None else np.multiply(block, roots[rows], out=block)
+
+        grams = [
+            np.zeros((width, width)) if explicit or len(rows) > width else None for rows in parts
+        ]
+        products = np.zeros((len(parts), width))
+        # Strips of rows are the outer loop, so that the design leaves memory only once.
+        step = max(_GRAM_STRIP_ENTRIES // width, 2048)
+        for top in range(0, height, step):
+            for rows, gram, product in zip(parts, grams, products, strict=True):
+                if gram is not None:
+                    strip = rows[slice(*np.searchsorted(rows, (top, top + step)))]
+                    block = weighted(strip)
+                    gram += block @ block.T
+                    product += block @ (y[strip] * np.sqrt(weights[strip]))
+        sums = []
+        for rows, gram, product in zip(parts, grams, products, strict=True):
+            matrix: Symmetric
+            if gram is None:
+                block = weighted(rows)
+                matrix = Factored(DenseColumns(block))
+                product += block @ (y[rows] * np.sqrt(weights[rows]))
+            else:
+                matrix = Explicit(gram)
+            sums.append(Sums(matrix, product, weights[rows] @ y[rows] ** 2, weights[rows].sum()))
+        return sums
+
+
+def total_of(parts: Sequence[Any]) -> Sums:
+    """The sums of disjoint parts whose Gram matrices are explicit."""
+    return Sums(
+        Explicit(sum(part.gram.matrix for part in parts)),
+        np.sum([part.products for part in parts], axis=0),
+        sum(part.square for part in parts),
+        sum(part.weight for part in parts),
+    )
+
+
+def _row_error(error: Callable[[Floats], float], state: RowState) -> float:
+    return error(state.predictor)

@@ -1,0 +1,94 @@
+"""Principal components of the standardized covariates, dense or sparse."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dar.arrays import Floats, Matrix
+from dar.registry.contract import Design
+
+MOST_AUTOMATIC = 20
+# Up to this many rows or columns, an exact decomposition takes a fraction of a second.
+_LARGEST_EXACT = 1200
+
+
+class Projection(NamedTuple):
+    """Scores (X − mean) @ loadings, with the loadings in X's own units."""
+
+    mean: Floats
+    loadings: Floats
+
+    def scores(self, X: Matrix) -> Floats:
+        if sparse.issparse(X):
+            return X @ self.loadings - self.mean @ self.loadings
+        step = max(1, 2**20 // X.shape[1])
+        strips = (X[top : top + step] for top in range(0, len(X), step))
+        return np.vstack([(strip - self.mean) @ self.loadings for strip in strips])
+
+
+class Standardized:
+    """The matrix Z for which ZᵀZ is the weighted correlation matrix. Sparse X stays sparse."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.inverse_spread = 1 / np.where(design.spread > 0, design.spread, np.inf)
+        self.roots = np.sqrt(design.weights / design.weights.sum())[:, None]
+        self.whole = None
+        if not sparse.issparse(design.X):
+            self.whole = design.X - design.mean
+            self.whole *= self.inverse_spread
+            self.whole *= self.roots
+
+    def projection(self, directions: Floats) -> Projection:
+        return Projection(np.array(self.design.mean), directions * self.inverse_spread[:, None])
+
+    def times(self, directions: Floats) -> Floats:
+        if self.whole is not None:
+            return self.whole @ directions
+        return self.roots * self.projection(directions).scores(self.design.X)
+
+    def transposed_times(self, vectors: Floats) -> Floats:
+        if self.whole is not None:
+            return self.whole.T @ vectors
+        weighted = self.roots * vectors
+        centred = self.design.X.T @ weighted - np.outer(self.design.mean, weighted.sum(axis=0))
+        return centred * self.inverse_spread[:, None]
+
+    def eigen(self, count: int) -> tuple[Floats, Floats]:
+        """The largest positive eigenvalues of the correlation matrix, and their eigenvectors."""
+        rows, width = self.design.X.shape
+        count = min(count, rows, width)
+        if self.whole is not None and min(rows, width) <= max(_LARGEST_EXACT, 2 * count):
+            from scipy.linalg import eigh
+
+            small = self.whole if width <= rows else self.whole.T
+            size = small.shape[1]
+            basis = eigh(small.T @ small, subset_by_index=(size - count, size - 1))[1]
+            basis = basis if width <= rows else self.whole.T @ basis
+        else:  # Subspace iteration (Halko, Martinsson and Tropp, 2011).
+            rng = np.random.default_rng(self.design.random_state)
+            basis = rng.normal(size=(width, min(count + 10, width)))
+            for _ in range(8):
+                basis = self.transposed_times(self.times(np.linalg.qr(basis)[0]))
+        basis = np.linalg.qr(basis[:, ::-1])[0]
+        image = self.times(basis)
+        values, rotation = np.linalg.eigh(image.T @ image)
+        kept = np.flatnonzero(values > 1e-10)[::-1][:count]
+        vectors = basis @ rotation[:, kept]
+        largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(kept))]
+        return values[kept], vectors * np.sign(largest)
+
+    def leading(self, count: int | None) -> tuple[Floats, Floats]:
+        """`eigen`, by default down to the last clear gap above the noise, and at least one."""
+        values, vectors = self.eigen(count or MOST_AUTOMATIC + 1)
+        if count is None:
+            rows, width = self.design.weights.sum(), np.count_nonzero(self.inverse_spread)
+            # The Marchenko–Pastur edge, for the variance that the larger components leave.
+            left = np.maximum(width - np.cumsum(values), 0) / np.maximum(
+                width - 1 - np.arange(len(values)), 1
+            )
+            edge = left * (1 + np.sqrt(width / rows)) ** 2
+            clear = (values[:-1] > 1.25 * values[1:]) & (values > edge)[:-1]
+            count = int(np.flatnonzero(clear[: width // 2]).max(initial=0)) + 1
+        return values[:count], vectors[:, :count]

@@ -1,0 +1,48 @@
+"""The errors and warnings that users see."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """An argument cannot be used. The message names it, the cause and the fix."""
+
+
+class PluginError(RuntimeError):
+    """A plugin failed, or returned something unusable. The message names the plugin."""
+
+
+class DarWarning(UserWarning):
+    """The base of every warning that dar gives."""
+
+
+class ConvergenceWarning(DarWarning):
+    """A fit diverged, or stopped short of its tolerance."""
+
+
+def warn(message: str, category: type[DarWarning] = DarWarning) -> None:
+    """Warn at the first line outside this package, however deep the call is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggestion(word: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known word, or lists them."""
+    words = [str(each) for each in known]
+    if nearest := difflib.get_close_matches(str(word), words, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from {listing(words, most=20)}." if words else "There are none to choose from."
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, quoted, and a count of the rest."""
+    shown = [repr(getattr(item, "item", lambda item=item: item)()) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest

@@ -1,0 +1,21 @@
+"""The losses. Pass a name or an instance as `family`, or subclass `Family` for your own."""
+
+from dar.families.base import Family
+from dar.families.binomial import Binomial
+from dar.families.cox import Cox
+from dar.families.gamma import Gamma
+from dar.families.gaussian import Gaussian
+from dar.families.negative_binomial import NegativeBinomial
+from dar.families.poisson import Poisson
+from dar.families.quantile import Quantile
+
+__all__ = [
+    "Binomial",
+    "Cox",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "NegativeBinomial",
+    "Poisson",
+    "Quantile",
+]

@@ -1,0 +1,39 @@
+"""Logistic regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dar.arrays import Floats
+from dar.errors import InputError
+from dar.families.base import Family, sigmoid
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """The logistic loss, for two classes, or for proportions with their trials as `weights`.
+
+    Examples
+    --------
+    >>> dar.families.Binomial().mean(np.array([0.0]))
+    array([0.5])
+    """
+
+    _kind = "binary"
+
+    def loss(self, y: Floats, eta: Floats) -> Floats:
+        return np.maximum(eta, 0) - y * eta + np.log1p(np.exp(-np.abs(eta)))
+
+    def gradient(self, y: Floats, eta: Floats) -> Floats:
+        return sigmoid(eta) - y
+
+    def curvature(self, y: Floats, eta: Floats) -> Floats:
+        odds = np.exp(-np.abs(eta))
+        return odds / (1 + odds) ** 2
+
+    def mean(self, eta: Floats) -> Floats:
+        return sigmoid(eta)
+
+    def _check(self, y: Floats) -> None:
+        if y.min() == y.max():
+            raise InputError("y has only one class among the rows in use. Both are needed.")

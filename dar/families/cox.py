@@ -1,0 +1,129 @@
+"""Cox regression. Inside, y is always three columns: start, stop and event."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.errors import InputError
+from dar.families.base import BaseFamily, Outcome
+from dar.solver.kernels import risk_sets
+from dar.solver.objectives import Loss
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cox(BaseFamily):
+    """The negative log partial likelihood. It has no intercept.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}
+        How tied event times are handled. Weights enter as they do in R's survival package, so
+        a weight of 2 equals a repeated row only under Breslow's rule.
+
+    Examples
+    --------
+    >>> dar.families.Cox(ties="breslow").name
+    'cox (breslow ties)'
+    """
+
+    ties: str = "efron"
+
+    _kind = "survival"
+    _error_name = "partial deviance, less the null model's"
+
+    def __post_init__(self) -> None:
+        if self.ties not in ("efron", "breslow"):
+            raise InputError(f'ties must be "efron" or "breslow", not {self.ties!r}.')
+
+    @property
+    def name(self) -> str:
+        return f"cox ({self.ties} ties)"
+
+    def mean(self, eta: Floats) -> Floats:
+        """The relative hazard."""
+        return np.exp(eta)
+
+    def _loss(self, outcome: Outcome) -> "PartialLikelihood":
+        return PartialLikelihood(outcome, efron=self.ties == "efron")
+
+    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> Callable[[Floats], float]:
+        # Verweij and van Houwelingen (1993): what the test rows add to the training rows' loss.
+        # Their risk sets include the training rows, so even one row can be scored. The null
+        # model's share is taken off, or the standard error would mostly count events.
+        both, alone = (
+            self._loss(outcome.only(np.union1d(train, test))),
+            self._loss(outcome.only(train)),
+        )
+
+        def added(eta: Floats) -> float:
+            return both.total * both.value(eta) - alone.total * alone.value(eta)
+
+        null, weight = added(np.zeros(len(outcome.y))), outcome.weights[test].sum()
+        return lambda eta: 2 * (added(eta) - null) / weight
+
+    def _check(self, y: Floats) -> None:
+        if not y[:, 2].any():
+            raise InputError("y has no events among the rows in use: every one is censored.")
+
+    def _misfit(self, outcome: Outcome, loss: float) -> tuple[float, float]:
+        # Events, not rows, carry the information (Volinsky and Raftery, 2000).
+        return 2 * outcome.weights.sum() * loss, float(outcome.weights @ outcome.y[:, 2])
+
+
+class PartialLikelihood(Loss):
+    """Sorts the rows into the slots that `kernels.risk_sets` describes."""
+
+    def __init__(self, outcome: Outcome, *, efron: bool) -> None:
+        self.efron, self.strata = efron, outcome.strata
+        self.total = float(outcome.weights.sum())
+        self.weights = outcome.weights / self.total
+        self.event = outcome.y[:, 2] * (self.weights > 0)
+        self._weighted_event = self.weights * self.event
+        # One integer key orders the rows by stratum, then time. Each stratum ends with a blank.
+        times, ranks = np.unique(outcome.y[:, :2], return_inverse=True)
+        stride = len(times) + 1
+        keys = ranks.reshape(-1, 2) + stride * outcome.strata[:, None]
+        blanks = stride * np.arange(1, outcome.strata.max() + 2) - 1
+        slots = np.union1d(keys[self.event > 0, 1], blanks)
+        self.slot_strata, self.slot_times = (
+            slots // stride,
+            np.append(times, np.inf)[slots % stride],
+        )
+        self.span = np.searchsorted(slots, keys, side="right")
+        own_slot = self.span[self.event > 0, 1] - 1
+        self.ties = np.bincount(own_slot, minlength=len(slots))
+        self.event_weight = np.bincount(own_slot, self.weights[self.event > 0], len(slots))
+        self.event_weight = self.event_weight.astype(float)
+        self.layout = (self.span, self.event, self.ties)
+        self._mask = np.where((self.weights > 0) & (self.span[:, 0] < self.span[:, 1]), 0, -np.inf)
+
+    def risk(self, predictor: Floats) -> tuple[Floats, float]:
+        """Each row's weight × exp(predictor − shift), and the shift that prevents overflow."""
+        masked = predictor + self._mask
+        shift = max(masked.max(), -1e300)
+        return self.weights * np.exp(masked - shift), shift
+
+    def tie_sums(self, risk: Floats, power: int) -> Floats:
+        at_risk, failing = risk_sets.risk_sums(*self.layout, risk)
+        return risk_sets.tie_sums(at_risk, failing, self.ties, self.event_weight, self.efron, power)
+
+    def value(self, predictor: Floats) -> float:
+        risk, shift = self.risk(predictor)
+        logs = self.tie_sums(risk, 0)[0].sum() + self._weighted_event.sum() * np.log(self.total)
+        value = float(logs - self._weighted_event @ (predictor - shift))
+        return value if np.isfinite(value) else np.inf  # A risk set underflowed.
+
+    def score(self, predictor: Floats) -> Floats:
+        return self._expected_events(self.risk(predictor)[0]) - self._weighted_event
+
+    def hessian(self, predictor: Floats) -> Callable[[Floats], Floats]:
+        risk = self.risk(predictor)[0]
+        parts = (risk, self._expected_events(risk), self.tie_sums(risk, 2))
+        return partial(risk_sets.hessian_product, *self.layout, *parts)
+
+    def _expected_events(self, risk: Floats) -> Floats:
+        hazard, relief, _ = self.tie_sums(risk, 1)
+        return risk * risk_sets.exposure(*self.layout, hazard, relief)

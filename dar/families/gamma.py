@@ -1,0 +1,45 @@
+"""Gamma regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dar.arrays import Floats
+from dar.errors import InputError
+from dar.families.base import Family, Outcome, profiled_misfit
+
+
+@dataclass(frozen=True)
+class Gamma(Family):
+    """Half the gamma deviance, with a log link, for positive outcomes such as costs.
+
+    Examples
+    --------
+    >>> dar.families.Gamma().loss(np.array([1.0]), np.array([0.0]))
+    array([0.])
+    """
+
+    _can_diverge = False
+
+    def loss(self, y: Floats, eta: Floats) -> Floats:
+        return y * np.exp(-eta) + eta - np.log(y) - 1
+
+    def gradient(self, y: Floats, eta: Floats) -> Floats:
+        return 1 - y * np.exp(-eta)
+
+    def curvature(self, y: Floats, eta: Floats) -> Floats:
+        return y * np.exp(-eta)
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+    def _check(self, y: Floats) -> None:
+        if y.min() <= 0:
+            raise InputError(
+                f"y holds {y.min():g}, but the gamma family needs positive values. "
+                'For an outcome with zeros, use family="poisson".'
+            )
+        super()._check(y)
+
+    def _misfit(self, outcome: Outcome, loss: float) -> tuple[float, float]:
+        return profiled_misfit(outcome, 2 * loss)

@@ -1,0 +1,34 @@
+"""Poisson regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dar.arrays import Floats
+from dar.families.base import Family, check_counts, x_log_x
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """Half the Poisson deviance, with a log link. Give the log exposure as `offset`.
+
+    Examples
+    --------
+    >>> dar.families.Poisson().mean(np.array([0.0]))
+    array([1.])
+    """
+
+    def loss(self, y: Floats, eta: Floats) -> Floats:
+        return np.exp(eta) - y * eta + x_log_x(y) - y
+
+    def gradient(self, y: Floats, eta: Floats) -> Floats:
+        return np.exp(eta) - y
+
+    def curvature(self, y: Floats, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+    def _check(self, y: Floats) -> None:
+        check_counts(y, self.name)

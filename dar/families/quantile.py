@@ -1,0 +1,98 @@
+"""Quantile regression. Paths use a smoothed check loss, and the reported fit the exact one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.errors import InputError
+from dar.families.base import BaseFamily, Outcome, profiled_misfit, sigmoid
+from dar.solver.objectives import Loss
+
+
+@dataclass(frozen=True)
+class Quantile(BaseFamily):
+    """The check loss u·(τ − [u < 0]) of the residual u.
+
+    Parameters
+    ----------
+    tau : float, default 0.5
+        The level, strictly between 0 and 1.
+
+    Examples
+    --------
+    >>> dar.families.Quantile(0.8).name
+    'quantile (τ = 0.8)'
+    """
+
+    tau: float = 0.5
+
+    _error_name = "check loss"
+    _is_location = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tau, Real) or not 0 < self.tau < 1:
+            raise InputError(f"tau must lie strictly between 0 and 1, not {self.tau!r}.")
+
+    @property
+    def name(self) -> str:
+        return f"quantile (τ = {self.tau:g})"
+
+    def _loss(self, outcome: Outcome) -> Loss:
+        spread = _spread(outcome.y, outcome.weights) or 1.0
+        return SmoothedCheck(outcome, self.tau, spread, 1e-6 * spread)
+
+    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> Callable[[Floats], float]:
+        def error(eta: Floats) -> float:
+            residual = outcome.y[test] - eta[test]
+            return np.average(residual * (self.tau - (residual < 0)), weights=outcome.weights[test])
+
+        return error
+
+    def _misfit(self, outcome: Outcome, loss: float) -> tuple[float, float]:
+        return profiled_misfit(outcome, loss, power=2)
+
+
+class SmoothedCheck(Loss):
+    """The check loss convolved with a logistic kernel that narrows with the residuals."""
+
+    can_diverge = False
+
+    def __init__(self, outcome: Outcome, tau: float, spread: float, least_spread: float) -> None:
+        self.outcome, self.tau, self.spread, self.least_spread = outcome, tau, spread, least_spread
+        self.weights = outcome.weights / outcome.weights.sum()
+        self.width = spread * np.sqrt(tau * (1 - tau)) * outcome.weights.sum() ** -0.25
+
+    def value(self, predictor: Floats) -> float:
+        residual = self.outcome.y - predictor
+        smoothed = self.tau * residual + self.width * np.logaddexp(0, -residual / self.width)
+        return float(self.weights @ smoothed)
+
+    def score(self, predictor: Floats) -> Floats:
+        return self.weights * (sigmoid((predictor - self.outcome.y) / self.width) - self.tau)
+
+    def hessian(self, predictor: Floats) -> Floats:
+        # The floor keeps a Newton step finite along a column whose rows are all far from the kink.
+        odds = np.exp(-np.minimum(np.abs(predictor - self.outcome.y) / self.width, 16))
+        return self.weights * odds / (1 + odds) ** 2 / self.width
+
+    def adapted(self, predictor: Floats) -> Loss:
+        spread = max(_spread(self.outcome.y - predictor, self.weights), self.least_spread)
+        if 0.75 < spread / self.spread < 1.5:  # A steady width keeps the warm start good.
+            return self
+        return SmoothedCheck(self.outcome, self.tau, spread, self.least_spread)
+
+
+def _spread(values: Floats, weights: Floats) -> float:
+    """The mean distance from the median, with the farthest tenth pulled in."""
+    distance = np.abs(values - _weighted_quantile(values, weights, 0.5))
+    cap = _weighted_quantile(distance, weights, 0.9) or np.inf
+    return float(np.average(np.minimum(distance, cap), weights=weights))
+
+
+def _weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    return values[order[np.searchsorted(cumulative, (level - 1e-9) * cumulative[-1])]]

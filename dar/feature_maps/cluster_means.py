@@ -1,0 +1,79 @@
+"""Cluster means (Mundlak, 1978), against a random intercept or slope that depends on X."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dar.arrays import Floats, Ints, Matrix
+from dar.feature_maps.by_cluster import ClusterTable, cluster_codes, screened
+from dar.memory import require_memory
+from dar.moments import dense, group_means, mean_and_spread
+from dar.registry.contract import ByGroup, Design, FeatureMap
+
+
+class Means(NamedTuple):
+    clusters: ClusterTable
+    kept: Ints
+    names: list[Hashable]
+    slopes: Ints
+    mean: Floats
+
+
+def summarize(design: Design, *, screen: float | None = 0.05, slopes: Any = ()) -> Means:
+    """Cluster means of the covariates that differ between clusters.
+
+    `screen` is the level of a one-way ANOVA of each covariate, and None keeps all. For each
+    covariate in `slopes`, H also gets its products with the means, for a random slope.
+    """
+    codes, labels = cluster_codes(design)
+    means, totals = group_means(design.X, codes, design.weights)
+    between = mean_and_spread(means, totals)[1] ** 2
+    if not sparse.issparse(means):
+        between = np.where(_varies_within(design, means, codes), between, design.spread**2)
+    kept = screened(between, design.spread**2, totals.sum(), np.count_nonzero(totals), screen)
+    positions = design.positions(slopes)
+    if len(positions):
+        width = len(kept) * (1 + len(positions))
+        require_memory("H", len(codes), width, "Name fewer slopes, or lower screen.")
+    return summary_of(
+        ClusterTable(labels, means[:, kept]), kept, design.columns, design.mean, positions
+    )
+
+
+def summary_of(
+    clusters: ClusterTable, kept: Ints, columns: Any, mean: Floats, slopes: Ints
+) -> Means:
+    names: list[Hashable] = [f"mean({columns[j]})" for j in kept]
+    names += [f"{name}:{columns[j]}" for j in slopes for name in names]
+    return Means(clusters, kept, names, slopes, np.array(mean))
+
+
+def transform(design: Design, summary: Means) -> ByGroup | pd.DataFrame:
+    def means_of(X: Matrix, codes: Ints, weights: Floats) -> Matrix:
+        return group_means(X[:, summary.kept], codes, weights)[0]
+
+    table, rows = summary.clusters.extended(design, means_of)
+    if not len(summary.slopes):
+        return ByGroup(table, rows, summary.names)
+    # Both factors are centred, so that β stays the average slope.
+    means = dense(table)[rows]
+    deviations = means - summary.mean[summary.kept]
+    covariates = design.take(summary.slopes) - summary.mean[summary.slopes]
+    products = [deviations * covariate[:, None] for covariate in covariates.T]
+    return pd.DataFrame(np.hstack([means, *products]), columns=summary.names)
+
+
+def _varies_within(design: Design, means: Floats, codes: Ints) -> Any:
+    """With a large mean, rounding can make a cluster-constant column seem to vary."""
+    varies = np.ones(len(design.mean), bool)
+    used = design.weights > 0
+    for j in np.flatnonzero(np.abs(design.mean) > 1e4 * design.spread):
+        residual = (design.X[:, j] - means[codes, j])[used]
+        varies[j] = np.abs(residual).max() > 1e-14 * abs(design.mean[j])
+    return varies
+
+
+MAP = FeatureMap(summarize, transform, needs_groups=True)

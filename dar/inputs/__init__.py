@@ -1,0 +1,1 @@
+"""Users' tables, outcomes, labels and options become checked values here, and nowhere else."""

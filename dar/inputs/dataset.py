@@ -1,0 +1,183 @@
+"""All the row-wise inputs of a fit, aligned and checked, with missing values settled."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dar.arrays import Bools, Floats, Ints, Matrix
+from dar.errors import InputError
+from dar.inputs.outcomes import read_outcome
+from dar.inputs.rows import RowReader
+from dar.inputs.tables import Coding, as_table
+
+
+class RawData(NamedTuple):
+    """The row-wise arguments as the user gave them."""
+
+    X: Any
+    y: Any = None
+    groups: Any = None
+    weights: Any = None
+    offset: Any = None
+    strata: Any = None
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What is needed to read new rows as the fitted ones were read."""
+
+    coding: Coding
+    given: tuple[Hashable, ...]  # X's columns, with those that other arguments named.
+    taken: Mapping[str, Hashable]
+    ready: tuple[Coding, ...]
+    classes: tuple[Any, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Every field has one entry per row. `ready` holds the matrices that were given as `h`."""
+
+    X: Matrix
+    index: pd.Index
+    positions: Ints  # Where each row stood in the user's X.
+    ready: tuple[Matrix, ...] = ()
+    y: Floats | None = None
+    groups: Any = None
+    weights: Floats | None = None
+    offset: Floats | None = None
+    strata: Any = None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def subset(self, keep: Bools) -> "Dataset":
+        if keep.all():
+            return self
+        changes = {"ready": tuple(matrix[keep] for matrix in self.ready)}
+        for field in fields(self):
+            if field.name != "ready" and (value := getattr(self, field.name)) is not None:
+                changes[field.name] = value[keep]
+        return replace(self, **changes)  # type: ignore[arg-type]
+
+    @property
+    def counts(self) -> Floats:
+        """The weights as counts of rows: as they are if whole, and else scaled to mean one."""
+        if self.weights is None:
+            return np.ones(len(self))
+        if (self.weights % 1).any():
+            return self.weights / self.weights[self.weights > 0].mean()
+        return self.weights
+
+
+def read_dataset(raw: RawData, kind: str, ready: Sequence[Any]) -> tuple[Dataset, Schema]:
+    """Read the rows to fit. Missing values are still in them."""
+    reader = RowReader(as_table(raw.X, "X"))
+    y, classes = read_outcome(raw.y, kind, reader)
+    tables = _ready_tables(reader, ready)
+    vectors = _read_vectors(reader, raw)
+    covariates = reader.covariates()
+    if not covariates.shape[1]:
+        raise InputError("X has no covariates.")
+    coding = Coding.learn(covariates, "X")
+    given = tuple(reader.table.columns) if coding.named else coding.sources
+    schema = Schema(
+        coding, given, reader.taken, tuple(Coding.learn(t, "h") for t in tables), classes
+    )
+    weights = vectors["weights"]
+    if weights is not None and (weights < 0).any():
+        raise InputError(f"weights holds {np.nanmin(weights):g}, but none may be negative.")
+    return _coded(reader, covariates, tables, schema, y=y, **vectors), schema
+
+
+def read_new_rows(raw: RawData, ready: Sequence[Any], schema: Schema) -> Dataset:
+    """Read rows to predict. An argument that named a column when fitting names it again."""
+    reader = RowReader(as_table(raw.X, "X"))
+    if isinstance(reader.table, pd.DataFrame):
+        present = {*reader.table.columns, *reader.table.index.names}
+        raw = raw._replace(
+            **{
+                what: name
+                for what, name in schema.taken.items()
+                if what != "weights" and name in present and getattr(raw, what) is None
+            }
+        )
+    vectors, tables = _read_vectors(reader, raw), _ready_tables(reader, ready)
+    return _coded(reader, reader.covariates(), tables, schema, **vectors)
+
+
+def settle_missing(
+    data: Dataset, schema: Schema, *, drop: bool, spare: Sequence[str] = (), fix: str = ""
+) -> Dataset:
+    """Drop or refuse the rows with a missing value in any input but those to spare."""
+    inputs = [("X", data.X, schema.coding)]
+    inputs += [
+        ("h", matrix, coding) for matrix, coding in zip(data.ready, schema.ready, strict=False)
+    ]
+    incomplete, reports = np.zeros(len(data), bool), []
+    for what, matrix, coding in inputs:
+        rows, columns = _gaps(matrix, coding, what)
+        if what not in spare and len(rows):
+            incomplete[rows] = True
+            counts = {coding.source_of(j): np.sum(columns == j) for j in np.unique(columns)[:50]}
+            reports += [f"{what}'s column {name!r} ({count})" for name, count in counts.items()]
+    for what in ("y", "groups", "weights", "offset", "strata"):
+        if (values := getattr(data, what)) is not None and what not in spare:
+            gaps = pd.isna(values).reshape(len(data), -1).any(axis=1)
+            incomplete |= gaps
+            reports += [f"{what} ({gaps.sum()})"] if gaps.any() else []
+    where = ", ".join(reports[:8]) + (", and more" if len(reports) > 8 else "")
+    if reports and not drop:
+        raise InputError(f"Values are missing in {where}. {fix}")
+    if incomplete.all():
+        raise InputError(f"No row is complete: values are missing in {where}.")
+    return data.subset(~incomplete)
+
+
+def _gaps(matrix: Matrix, coding: Coding, what: str) -> tuple[Ints, Ints]:
+    """The rows and columns of missing entries. Infinite ones are refused."""
+    values = matrix.data if sparse.issparse(matrix) else matrix
+    with np.errstate(all="ignore"):
+        if np.isfinite(values.sum()):
+            return np.empty(0, int), np.empty(0, int)
+    if sparse.issparse(matrix):
+        entries = matrix.tocoo()
+        bad = ~np.isfinite(entries.data)
+        rows, columns, found = entries.row[bad], entries.col[bad], entries.data[bad]
+    else:
+        rows, columns = (~np.isfinite(matrix)).nonzero()
+        found = matrix[rows, columns]
+    if np.isinf(found).any():
+        name = coding.source_of(columns[np.isinf(found).argmax()])
+        raise InputError(f"{what}'s column {name!r} holds an infinite value. Fix or drop that row.")
+    return rows, columns
+
+
+def _read_vectors(reader: RowReader, raw: RawData) -> dict[str, Any]:
+    return {
+        "groups": reader.labels(raw.groups, "groups"),
+        "strata": reader.labels(raw.strata, "strata"),
+        "weights": reader.numbers(raw.weights, "weights"),
+        "offset": reader.numbers(raw.offset, "offset"),
+    }
+
+
+def _ready_tables(reader: RowReader, ready: Sequence[Any]) -> list[Matrix]:
+    tables = [reader.aligned(matrix, "h") for matrix in ready]
+    flat = [isinstance(table, np.ndarray) and table.ndim == 1 for table in tables]
+    return [as_table(t[:, None] if one else t, "h") for t, one in zip(tables, flat, strict=True)]
+
+
+def _coded(
+    reader: RowReader, covariates: Matrix, tables: Sequence[Matrix], schema: Schema, **vectors: Any
+) -> Dataset:
+    return Dataset(
+        X=schema.coding.apply(covariates, "X"),
+        index=pd.RangeIndex(reader.count) if reader.index is None else reader.index,
+        positions=np.arange(reader.count),
+        ready=tuple(coding.apply(t, "h") for coding, t in zip(schema.ready, tables, strict=False)),
+        **vectors,
+    )

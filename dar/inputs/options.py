@@ -1,0 +1,217 @@
+"""The arguments that are not data, checked and gathered."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dar.errors import InputError, suggestion
+from dar.families.base import BaseFamily
+from dar.families.lookup import read_family
+from dar.penalties import MCP, SCAD, Lasso, Penalty
+
+RULES = ("min", "1se")
+_PENALTIES: dict[str, type[Penalty]] = {"lasso": Lasso, "scad": SCAD, "mcp": MCP}
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """Ties `lambda2` or `lambda3` to λ1, so that one path tunes both.
+
+    Parameters
+    ----------
+    ratio : float
+        The λ is `ratio` × λ1.
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=50, p=20, p0=5)
+    >>> dar.fit(data.X, data.y, k="identity", lambda1=0.2, lambda2=dar.Ratio(0.5)).lambda2
+    0.1
+    """
+
+    ratio: float
+
+    def __post_init__(self) -> None:
+        check_number("Ratio", self.ratio)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The paper's iterative estimator, with its stopping rule spelled out.
+
+    Parameters
+    ----------
+    rule : {"min", "1se"}
+        Where on each round's tuning curve the latent effect Û = Hη̂ is read.
+    threshold : float, default 0.01
+        Stop once the mean squared change of Û is below this, in the predictor's units.
+    max_rounds : int, default 10
+        The most refits after the one-step fit. Reaching it gives a warning.
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=50, p=20, p0=10)
+    >>> rule = dar.Iterate("min", threshold=0.001)
+    >>> fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups, iterate=rule)
+    >>> bool(fit.rounds["change"].iloc[-1] < 0.001)
+    True
+    """
+
+    rule: str = "min"
+    _: KW_ONLY
+    threshold: float = 0.01
+    max_rounds: int = 10
+
+    def __post_init__(self) -> None:
+        check_choice("iterate", self.rule, RULES)
+        check_number("threshold", self.threshold)
+        check_count("max_rounds", self.max_rounds)
+
+
+class Model(NamedTuple):
+    """What is fitted."""
+
+    family: BaseFamily
+    h: Any
+    k: Any
+    penalty: Penalty
+    nuisance_penalty: Penalty
+    unpenalized: Any
+    penalty_factor: Any
+    standardize: bool
+    intercept: bool
+    drop_missing: bool
+    tol: float
+    random_state: int
+
+
+class Tuning(NamedTuple):
+    """How the λ are chosen. None stands for automatic, and one value for fixed."""
+
+    lambda1: tuple[float, ...] | None
+    lambda2: tuple[float | Ratio, ...] | None
+    lambda3: tuple[float | Ratio, ...] | None
+    tune: str | None  # None asks for the path alone.
+    cv: Any
+    rule: str
+    relax: bool
+    iterate: Iterate | None
+    n_jobs: int | None
+    progress: bool | str
+
+
+def read_model(given: dict[str, Any]) -> Model:
+    check_choice("missing", given["missing"], ("raise", "drop"))
+    if not isinstance(given["tol"], Real) or not 0 < given["tol"] < 1:
+        raise InputError(f"tol must lie strictly between 0 and 1, not {given['tol']!r}.")
+    return Model(
+        family=read_family(given["family"]),
+        h=given["h"],
+        k=given["k"],
+        penalty=_read_penalty("penalty", given["penalty"]),
+        nuisance_penalty=_read_penalty("nuisance_penalty", given["nuisance_penalty"]),
+        unpenalized=() if given["unpenalized"] is None else given["unpenalized"],
+        penalty_factor=given["penalty_factor"],
+        standardize=check_flag("standardize", given["standardize"]),
+        intercept=check_flag("intercept", given["intercept"]),
+        drop_missing=given["missing"] == "drop",
+        tol=float(given["tol"]),
+        random_state=read_seed(given["random_state"]),
+    )
+
+
+def read_tuning(given: dict[str, Any]) -> Tuning:
+    """`dar.path` has no arguments about choosing λ, so those may be absent."""
+    tune, iterate, n_jobs = given.get("tune"), given.get("iterate"), given.get("n_jobs")
+    if "tune" in given:
+        check_choice("tune", tune, ("cv", "aic", "bic", "ebic"))
+        check_choice("rule", given["rule"], RULES)
+    if iterate is not None and not isinstance(iterate, Iterate):
+        iterate = Iterate(iterate)
+    if iterate and iterate.rule == "1se" and tune != "cv":
+        raise InputError(
+            f'iterate="1se" needs standard errors, which tune={tune!r} lacks. Use "min".'
+        )
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be None, a count, or -1 for all cores, not {n_jobs!r}.")
+    check_choice("progress", given["progress"], ("auto", True, False))
+    tuning = Tuning(
+        lambda1=_read_lambda("lambda1", given["lambda1"]),
+        lambda2=_read_lambda("lambda2", given["lambda2"]),
+        lambda3=_read_lambda("lambda3", given["lambda3"]),
+        tune=tune,
+        cv=given.get("cv"),
+        rule=given.get("rule", "min"),
+        relax=check_flag("relax", given.get("relax", False)),
+        iterate=iterate,
+        n_jobs=None if n_jobs is None else int(n_jobs),
+        progress=given["progress"],
+    )
+    if given["k"] is None and tuning.lambda2 not in (None, (0,)):
+        raise InputError(
+            'lambda2 weighs the matrix k, and none is given. Add one, such as k="cov".'
+        )
+    if given["h"] is None and (iterate or tuning.lambda3 not in (None, (0,))):
+        what = "iterate" if iterate else "lambda3"
+        raise InputError(
+            f"{what} acts on the features h, and none are given. Add h, or drop {what}."
+        )
+    return tuning
+
+
+def read_seed(random_state: Any) -> int:
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if not isinstance(random_state, Integral) or not 0 <= int(random_state) < 2**32:
+        raise InputError(f"random_state must be a whole number below 2**32, not {random_state!r}.")
+    return int(random_state)
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if not np.isscalar(value) or value not in choices:
+        raise InputError(f"{name}={value!r} is unknown. {suggestion(value, choices)}")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number of 0 or more, not {value!r}.")
+    return float(value)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
+    return int(value)
+
+
+def _read_penalty(name: str, penalty: Any) -> Penalty:
+    if isinstance(penalty, Lasso | SCAD | MCP):
+        return penalty
+    check_choice(name, penalty, tuple(_PENALTIES))
+    return _PENALTIES[penalty]()
+
+
+def _read_lambda(name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    values = np.ravel(np.array(value, dtype=object)).tolist()
+    if not values:
+        raise InputError(f"{name} is empty. Give at least one value, or None.")
+    if name == "lambda1":
+        if any(isinstance(each, Ratio) for each in values):
+            raise InputError("lambda1 cannot be a Ratio: a Ratio ties lambda2 or lambda3 to it.")
+        return tuple(sorted({check_number(name, each) for each in values}, reverse=True))
+    return tuple(
+        dict.fromkeys(v if isinstance(v, Ratio) else check_number(name, v) for v in values)
+    )

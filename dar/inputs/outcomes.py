@@ -1,0 +1,84 @@
+"""y as numbers, two classes or survival times. Missing values come back as NaN."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dar.arrays import Floats
+from dar.errors import InputError, listing, warn
+from dar.inputs.columns import as_labels, as_numbers, holds_numbers
+from dar.inputs.rows import RowReader
+
+_SURVIVAL_FORMS = "two columns (time, event) or three (start, stop, event)"
+
+
+def read_outcome(y: Any, kind: str, reader: RowReader) -> tuple[Floats, tuple[Any, Any] | None]:
+    """The outcome, and for two classes their labels, with the event second."""
+    if y is None or isinstance(y, str):
+        raise InputError(f"y must hold the outcome of each row, not {y!r}.")
+    classes = None
+    if kind == "survival":
+        values = _survival(y, reader)
+    elif kind == "binary":
+        values, classes = _binary(reader.column(y, "y"))
+    else:
+        values = np.array(as_numbers(reader.column(y, "y"), "y"))
+    if np.isinf(values[:, 1:] if kind == "survival" else values).any():
+        raise InputError("y holds an infinite value. Fix or drop that row.")
+    return values, classes
+
+
+def _binary(column: pd.Series) -> tuple[Floats, tuple[Any, Any] | None]:
+    if holds_numbers(column, "y"):
+        values = np.array(as_numbers(column, "y"))
+        if np.all(np.isnan(values) | ((values >= 0) & (values <= 1))) and np.nansum(values % 1):
+            return values, None  # Proportions.
+    codes, found = pd.factorize(as_labels(column, "y"))
+    labels = found.tolist()
+    if len(labels) != 2:
+        count = "only one class" if len(labels) == 1 else f"{len(labels)} classes"
+        raise InputError(
+            f"y has {count} ({listing(labels)}), but the binomial family needs two, or "
+            "proportions between 0 and 1."
+        )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        other, event = sorted(labels, key=column.cat.categories.get_loc)
+    elif holds_numbers(column, "y"):
+        other, event = sorted(labels)
+    else:
+        other, event = sorted(labels, key=lambda label: str(label).casefold())
+    if (other, event) == (1, 2):
+        warn("y is coded 1 and 2, and 2 is taken as the event. Pass y == 2 or y == 1 to say which.")
+    return np.where(codes < 0, np.nan, codes == labels.index(event)), (other, event)
+
+
+def _survival(y: Any, reader: RowReader) -> Floats:
+    if isinstance(y, tuple) and len(y) in (2, 3) and len(y) != reader.count:
+        columns = [reader.column(part, "y") for part in y]
+    else:
+        table = reader.aligned(y, "y")
+        if table.ndim != 2 or table.shape[1] not in (2, 3):
+            raise InputError(f"y must be {_SURVIVAL_FORMS}, but its shape is {table.shape}.")
+        columns = [column for _, column in pd.DataFrame(table).items()]
+    if len(columns) == 2 and columns[0].dtype.kind == "b":  # scikit-survival's order.
+        columns.reverse()
+    names = ("start", "time", "event")[-len(columns) :]
+    *times, event = (as_numbers(c, f"y's {name}") for c, name in zip(columns, names, strict=True))
+    codes = np.unique(event[~np.isnan(event)])
+    if not set(codes) <= {0, 1}:
+        raise InputError(
+            f"y's event column holds {listing(codes)}, but it must be 1 or True for an event and "
+            f"0 or False for censoring, as in status == 2. y is {_SURVIVAL_FORMS}."
+        )
+    if len(times) == 1:
+        if (times[0] < 0).any():
+            raise InputError(f"y holds the time {np.nanmin(times[0]):g}, but none may be negative.")
+        times.insert(0, np.full(len(event), -np.inf))
+    if (backwards := times[0] >= times[1]).any():
+        row = backwards.argmax()
+        raise InputError(
+            f"y's row {row} starts at {times[0][row]:g} and stops at {times[1][row]:g}. "
+            "Every start must come before its stop."
+        )
+    return np.column_stack([*times, event])

@@ -1,0 +1,190 @@
+"""X as a float matrix, and the coding that turns new rows into the same columns."""
+
+import sys
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dar.arrays import Matrix
+from dar.errors import InputError, listing
+from dar.inputs.columns import as_codes, as_numbers, holds_numbers, levels_of
+from dar.memory import require_memory
+
+
+def is_dask(value: Any) -> bool:
+    return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(value)
+
+
+def as_table(value: Any, what: str) -> Matrix:
+    """A pandas DataFrame, a numeric 2-D array or a sparse matrix. Nothing large is copied."""
+    value = as_pandas_or_array(value, what)
+    if isinstance(value, pd.Series):
+        value = value.to_frame("x0" if value.name is None else value.name)
+    if value.ndim != 2:
+        raise InputError(
+            f"{what} must have rows and columns, but its shape is {value.shape}. "
+            "For one covariate use .reshape(-1, 1), and for one row .reshape(1, -1)."
+        )
+    if isinstance(value, pd.DataFrame):
+        if twice := [name for name, count in Counter(value.columns).items() if count > 1]:
+            raise InputError(f"{what} has more than one column {listing(twice)}. Rename them.")
+    elif value.dtype.kind == "c":
+        raise InputError(f"{what} holds complex numbers. Use its real part, or its modulus.")
+    return value
+
+
+def as_pandas_or_array(value: Any, what: str) -> Matrix:
+    if is_dask(value):
+        raise InputError(
+            f"{what} is a Dask collection, which cannot be used here. Call .compute() on it if "
+            "it fits in memory."
+        )
+    if isinstance(value, pd.DataFrame | pd.Series) or sparse.issparse(value):
+        return value
+    if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
+        return unindexed(pd.Series(value.to_flat_index() if isinstance(value, pd.Index) else value))
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(float if value.dtype.kind in "iufb" else object).filled(np.nan)
+    if isinstance(value, Mapping):
+        raise InputError(f"{what} is a dict. Make a table of it first, with pd.DataFrame.")
+    if not isinstance(value, np.ndarray | list | tuple):
+        import narwhals.stable.v2 as nw
+
+        foreign = nw.from_native(value, allow_series=True, pass_through=True)
+        if isinstance(foreign, nw.LazyFrame):
+            raise InputError(f"{what} is a lazy table. Collect it first.")
+        if isinstance(foreign, nw.Series):
+            return unindexed(_from_narwhals(foreign))
+        if isinstance(foreign, nw.DataFrame):
+            return unindexed(
+                pd.DataFrame({c.name: _from_narwhals(c) for c in foreign.iter_columns()})
+            )
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{what} has rows of different lengths.") from None
+    if array.dtype.names:
+        return unindexed(pd.DataFrame(array))
+    # NumPy turns the numbers of a mixed list into text.
+    return np.array(value, dtype=object) if array.dtype.kind in "US" else array
+
+
+class _Positions:
+    """The name of an index that was made up here, and so says nothing about the rows."""
+
+
+def unindexed(value: Any) -> Any:
+    value.index = pd.RangeIndex(len(value), name=_Positions)
+    return value
+
+
+def index_of(value: Any) -> pd.Index | None:
+    """The row labels that the user gave, if any."""
+    index = value.index if isinstance(value, pd.DataFrame | pd.Series) else None
+    return None if index is None or index.name is _Positions else index
+
+
+def _from_narwhals(column: Any) -> pd.Series:
+    import narwhals.stable.v2 as nw
+
+    if column.dtype == nw.Enum:
+        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
+    if column.dtype == nw.Categorical:
+        return pd.Series(pd.Categorical(column.to_list()))
+    if column.dtype.is_numeric() and not column.null_count():
+        return pd.Series(column.to_numpy(), name=column.name)
+    return pd.Series(column.to_list(), dtype=object, name=column.name)
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How the user's columns become numbers. A categorical gets a dummy per level but the first."""
+
+    sources: tuple[Hashable, ...]
+    levels: dict[Hashable, tuple[tuple[Any, ...], tuple[Any, ...]]]
+    named: bool
+
+    @classmethod
+    def learn(cls, table: Matrix, what: str) -> "Coding":
+        if not isinstance(table, pd.DataFrame):
+            sources = tuple(f"x{j}" for j in range(table.shape[1]))
+            if table.dtype.kind in "iufb":
+                return cls(sources, {}, False)
+            return cls(sources, cls.learn(pd.DataFrame(table, columns=sources), what).levels, False)
+        levels = {}
+        for name in _unusual_columns(table):
+            label = f"{what}'s column {name!r}"
+            if not holds_numbers(table[name], label):
+                levels[name] = levels_of(table[name], label)
+        coding = cls(tuple(table.columns), levels, True)
+        if twice := [name for name, count in Counter(coding.names).items() if count > 1]:
+            raise InputError(f"{what}'s column {twice[0]!r} has the name of a dummy. Rename it.")
+        return coding
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        if not self.levels:
+            return self.sources
+        return tuple(name for source in self.sources for name in self.names_of(source))
+
+    def names_of(self, source: Hashable) -> list[Hashable]:
+        if source not in self.levels:
+            return [source]
+        levels = self.levels[source][0]
+        # A single level keeps one column of zeros, which can carry its missing values.
+        return [f"{source}[{level}]" for level in levels[1:] or levels or ("",)]
+
+    def apply(self, table: Matrix, what: str) -> Matrix:
+        """The coded matrix, with NaN for missing values. It may share the user's memory."""
+        if self.named and isinstance(table, pd.DataFrame):
+            if absent := [name for name in self.sources if name not in table.columns]:
+                raise InputError(f"{what} lacks the column {listing(absent)}, which the fit uses.")
+            if tuple(table.columns) != self.sources:
+                table = table[list(self.sources)]
+        elif table.shape[1] != len(self.sources):
+            raise InputError(
+                f"{what} has {table.shape[1]} columns, but the fit has {len(self.sources)}."
+            )
+        if sparse.issparse(table) and not self.levels:
+            matrix = sparse.csc_array(table, dtype=float, copy=True)
+            matrix.sum_duplicates()
+            return matrix
+        require_memory(
+            what, table.shape[0], len(self.names), "Use a sparse matrix or fewer columns."
+        )
+        if isinstance(table, np.ndarray) and table.dtype.kind in "iufb" and not self.levels:
+            return np.asarray(table, dtype=float)
+        frame = pd.DataFrame(table).set_axis(self.sources, axis=1)
+        if not self.levels and not _unusual_columns(frame):
+            return frame.to_numpy(dtype=float)
+        return self._column_by_column(frame, what)
+
+    def _column_by_column(self, frame: pd.DataFrame, what: str) -> Matrix:
+        matrix, start = np.empty((len(frame), len(self.names)), order="F"), 0
+        for source, (_, column) in zip(self.sources, frame.items(), strict=True):
+            label, width = f"{what}'s column {source!r}", len(self.names_of(source))
+            if source in self.levels:
+                codes = as_codes(column, *self.levels[source], label)[:, None]
+                block = np.where(codes < 0, np.nan, codes == np.arange(1, width + 1))
+            else:
+                block = as_numbers(column, label)[:, None]
+            matrix[:, start : start + width] = block
+            start += width
+        return matrix
+
+    def source_of(self, position: int) -> Hashable:
+        owners = [source for source in self.sources for _ in self.names_of(source)]
+        return owners[position]
+
+
+def _unusual_columns(frame: pd.DataFrame) -> list[Hashable]:
+    return [
+        name
+        for name, dtype in frame.dtypes.items()
+        if not (isinstance(dtype, np.dtype) and dtype.kind in "iufb")
+    ]

@@ -1,0 +1,15 @@
+"""The built-in K matrices. They go through the same hook as any plugin's."""
+
+from collections.abc import Callable
+from typing import Any
+
+from dar.k_matrices import covariance, ridge
+from dar.registry.contract import hookimpl
+
+
+@hookimpl
+def dar_k_matrices() -> dict[str, Callable[..., Any]]:
+    return {
+        "identity": ridge.identity,
+        "cov": covariance.cov,
+    }

@@ -1,0 +1,1 @@
+"""The plugin contract, discovery, and the checks of what a plugin returns."""

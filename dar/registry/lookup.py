@@ -1,0 +1,140 @@
+"""From a name and its options to a feature map or a K function."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from dar.errors import InputError, listing, suggestion
+from dar.registry.contract import Design, FeatureMap
+from dar.registry.discovery import Entry, entries
+
+
+@dataclass(frozen=True)
+class Configured:
+    """A plugin's function with its options filled in."""
+
+    function: Callable[..., Any]
+    options: dict[str, Any]
+    name: str
+    source: str
+
+    def __call__(self, design: Design) -> Any:
+        return self.function(design, **self.options)
+
+
+def feature_map(name: str | FeatureMap, /, **options: Any) -> FeatureMap:
+    """A feature map with options, to pass as `h`.
+
+    Parameters
+    ----------
+    name : str or FeatureMap
+        A name from `dar.available()`, or `"source:name"` where two plugins share it.
+    **options
+        The map's keyword options.
+
+    Returns
+    -------
+    FeatureMap
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=50, p=20, p0=5)
+    >>> every_mean = dar.feature_map("cluster_means", screen=None)
+    >>> len(dar.fit(data.X, data.y, h=every_mean, groups=data.groups).nuisance_coef)
+    20
+    """
+    entry = (
+        Entry("h", name.name or "h", "", name) if isinstance(name, FeatureMap) else _find("h", name)
+    )
+    summarize = _configure(entry, entry.value.summarize, options)
+    return replace(entry.value, summarize=summarize, name=entry.name)
+
+
+def k_matrix(name: str | Callable[..., Any], /, **options: Any) -> Callable[[Design], Any]:
+    """A K matrix with options, to pass as `k`.
+
+    Parameters
+    ----------
+    name : str or callable
+        A name from `dar.available()`, or `"source:name"` where two plugins share it.
+    **options
+        The function's keyword options.
+
+    Returns
+    -------
+    callable
+        A function from a `dar.Design` to K.
+
+    Examples
+    --------
+    >>> dar.k_matrix("cov")(dar.Design(np.array([[0.0], [4.0]])))
+    array([[4.]])
+    """
+    if callable(name):
+        entry = Entry("k", getattr(name, "__name__", "function"), "", name)
+    else:
+        entry = _find("k", name)
+    return _configure(entry, entry.value, options)
+
+
+def available() -> pd.DataFrame:
+    """Every registered feature map and K matrix.
+
+    Returns
+    -------
+    DataFrame
+        With the columns `kind` ("h" or "k"), `name`, `source` and `description`.
+
+    Examples
+    --------
+    >>> dar.available().query("name == 'cov'")["kind"].item()
+    'k'
+    """
+    rows = []
+    for kind, name, source, value in entries():
+        described = inspect.getdoc(value.summarize if kind == "h" else value) or ""
+        rows.append((kind, name, source, described.partition("\n")[0]))
+    return pd.DataFrame(sorted(rows), columns=["kind", "name", "source", "description"])
+
+
+def _find(kind: str, name: Any) -> Entry:
+    if not isinstance(name, str):
+        raise InputError(f"{kind} must be named by text, not by {name!r}.")
+    known = [entry for entry in entries() if entry.kind == kind]
+    found = [entry for entry in known if name in (entry.name, f"{entry.source}:{entry.name}")]
+    if len(found) > 1:
+        choices = listing(f"{entry.source}:{entry.name}" for entry in found)
+        raise InputError(
+            f"{kind}={name!r} is offered by {len(found)} plugins. Pick one of {choices}."
+        )
+    if not found:
+        names = [f"{entry.source}:{entry.name}" if ":" in name else entry.name for entry in known]
+        raise InputError(f"{kind}={name!r} is not registered. {suggestion(name, names)}")
+    return found[0]
+
+
+def _configure(entry: Entry, function: Callable[..., Any], options: dict[str, Any]) -> Configured:
+    if isinstance(function, Configured):
+        entry = entry._replace(name=function.name, source=function.source)
+        function, options = function.function, function.options | options
+    parameters = list(inspect.signature(function).parameters.values())[1:]
+    named = [
+        each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+    ]
+    names = [each.name for each in named]
+    unknown = [option for option in options if option not in names]
+    if unknown and not any(each.kind is each.VAR_KEYWORD for each in parameters):
+        raise InputError(
+            f"{entry.name!r} has no option {unknown[0]!r}. {suggestion(unknown[0], names)}"
+        )
+    for each in named:
+        if each.default is each.empty and each.name not in options:
+            maker = "feature_map" if entry.kind == "h" else "k_matrix"
+            raise InputError(
+                f"{entry.name!r} needs the option {each.name!r}. "
+                f"Pass {entry.kind}=dar.{maker}({entry.name!r}, {each.name}=...)."
+            )
+    return Configured(function, options, entry.name, entry.source)

@@ -1,0 +1,1 @@
+"""`Fit` and `Path`, and how they print."""

@@ -1,0 +1,290 @@
+"""The result of `dar.fit`."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dar.arrays import Floats
+from dar.errors import InputError
+from dar.families.base import BaseFamily
+from dar.inputs.dataset import RawData
+from dar.inputs.options import RULES, check_choice, check_number
+from dar.results import report
+from dar.results.path import Path, as_index, frozen, make_path
+from dar.results.survival import survival_curves
+from dar.solver.symmetric import SparseVector
+from dar.tuning.estimate import Estimate, Tuned, finish, warn_of_trouble
+from dar.tuning.search import Curve, choose
+from dar.tuning.workers import blas_limit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It is immutable, and holds a standardized copy of the data.
+
+    A pickle carries it between processes of one version of dar. To keep results for longer,
+    save `coef` and the other tables.
+
+    Attributes
+    ----------
+    coef, nuisance_coef : Series
+        β and η in the user's units, by column name.
+    intercept : float
+    lambda1, lambda2, lambda3 : float
+        The penalties of this fit.
+    kkt : float
+        The worst violation of the optimality conditions, relative to λ1, or to the null model's
+        gradient when λ1 is 0.
+    family : object
+        The loss, with any parameter that was estimated.
+    folds : array, tuple or None
+        The fold of each fitted row, or the (train, test) pairs if the folds do not partition the
+        rows. Either can be passed as `cv` again.
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=100, p=30, p0=10)
+    >>> fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups, relax=True)
+    >>> fit.selected
+    ['x0', 'x5', 'x10', 'x11', 'x15', 'x16']
+    """
+
+    coef: pd.Series
+    nuisance_coef: pd.Series
+    intercept: float
+    lambda1: float
+    lambda2: float
+    lambda3: float
+    kkt: float
+    family: BaseFamily
+    folds: Any
+    _tuned: Tuned = field(repr=False)
+    _curve: Curve = field(repr=False)
+    _estimate: Estimate = field(repr=False)
+    _rule: str | None = field(repr=False)
+
+    @property
+    def selected(self) -> list[Hashable]:
+        """The names of the covariates with β ≠ 0."""
+        return self.coef.index[self.coef != 0].tolist()
+
+    @cached_property
+    def latent(self) -> pd.Series:
+        """The fitted latent effect Hη of each row. For Dask input it is a lazy Dask array."""
+        problem = self._tuned.prepared.problem
+        support, values = self._estimate.coef
+        nuisance = (support >= problem.p) & (support < len(problem.scale))
+        shift = self.nuisance_coef.to_numpy() @ problem.center[problem.p :]
+        latent = problem.sample.combine(SparseVector(support[nuisance], values[nuisance])) + shift
+        if not isinstance(latent, np.ndarray):
+            return latent
+        return pd.Series(
+            frozen(latent), self._tuned.prepared.labels.index, name="latent", copy=False
+        )
+
+    @cached_property
+    def path(self) -> Path:
+        """The penalized fits along λ1, at the chosen λ2 and λ3."""
+        return make_path(self._tuned, self._curve)
+
+    @property
+    def cv(self) -> pd.DataFrame | None:
+        """The tuning curve, with a row for each point searched, or None if nothing was tuned.
+
+        Its columns are `lambda1`, `lambda2`, `lambda3`, `score`, `std_error`, `n_selected` and
+        `n_nuisance`. An information criterion has `df` in place of `std_error`.
+        """
+        if not self._tuned.is_scored:
+            return None
+        return pd.concat(
+            [self._curve_table(curve) for curve in self._tuned.curves], ignore_index=True
+        )
+
+    @property
+    def rounds(self) -> pd.DataFrame | None:
+        """With `iterate`, each round's `lambda1`, `n_selected` and mean squared `change` of Û."""
+        return pd.DataFrame(self._tuned.rounds).set_index("round") if self._tuned.rounds else None
+
+    def at(self, where: str | float) -> "Fit":
+        """The fit under another rule, or solved exactly at another λ1.
+
+        Parameters
+        ----------
+        where : {"min", "1se"} or float
+            For a number, λ2 and λ3 stay as they were chosen: fixed, or tied to λ1.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> data = dar.simulate.clustered(m=50, p=20, p0=5)
+        >>> fit = dar.fit(data.X, data.y)
+        >>> fit.at("min").lambda1 <= fit.lambda1, fit.at(0.05).lambda1
+        (True, 0.05)
+        """
+        tuned = self._tuned
+        if isinstance(where, str):
+            check_choice("at's rule", where, RULES)
+            if not tuned.is_scored:
+                raise InputError(f"at({where!r}) needs a tuning curve, and every λ was fixed.")
+            if where == "1se" and tuned.tuning.tune != "cv":
+                raise InputError(
+                    f'at("1se") needs standard errors, which {tuned.tuning.tune} lacks.'
+                )
+        with blas_limit.held():
+            if isinstance(where, str):
+                return make_fit(tuned, where)
+            return _fit_on(tuned, self._curve, check_number("at's λ1", where), None)
+
+    def predict(
+        self,
+        X: Any,
+        groups: Any = None,
+        offset: Any = None,
+        kind: str = "response",
+        *,
+        h: Any = None,
+    ) -> Floats:
+        """Predictions for new rows.
+
+        Parameters
+        ----------
+        X : table or array
+            A table is matched by column name. A category that the fit never saw is refused.
+        groups : labels or column name, optional
+            A known label uses its stored summary, and a new one the new rows that carry it.
+        offset : array, number or column name, optional
+            Needed if the fit had one.
+        kind : {"response", "link", "structural"}
+            The mean (for Cox, the relative hazard), the linear predictor, or that without Hη.
+        h : matrix or list of matrices, optional
+            The new rows of whatever was given to `dar.fit` as a ready matrix.
+
+        Returns
+        -------
+        array
+
+        Examples
+        --------
+        >>> data = dar.simulate.clustered(m=50, p=20, p0=5)
+        >>> fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups)
+        >>> fit.predict(data.X[:8], groups=data.groups[:8]).shape
+        (8,)
+        """
+        check_choice("kind", kind, ("response", "link", "structural"))
+        raw, recipe = RawData(X, groups=groups, offset=offset), self._tuned.prepared.recipe
+        link = (
+            self.intercept + recipe.predictor(raw, h, self._slopes, latent=kind != "structural")[0]
+        )
+        return self.family.mean(link) if kind == "response" else link
+
+    def survival(
+        self,
+        X: Any,
+        *,
+        times: Any = None,
+        groups: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+        h: Any = None,
+    ) -> pd.DataFrame:
+        """Survival curves of a Cox fit, for new rows whose covariates stay as they are.
+
+        Parameters
+        ----------
+        X, groups, offset, h
+            As in `predict`.
+        times : sequence of float, optional
+            By default, the fitted event times.
+        strata : labels or column name, optional
+            Needed if the fit had strata.
+
+        Returns
+        -------
+        DataFrame
+            P(T > t), with a row for each row of X and a column for each time.
+
+        Examples
+        --------
+        >>> data = dar.simulate.clustered(m=50, p=20, p0=5, family="cox")
+        >>> dar.fit(data.X, data.y, family="cox").survival(data.X[:3], times=[0.5, 1]).shape
+        (3, 2)
+        """
+        if self.family._kind != "survival":
+            raise InputError(f'survival needs a fit with family="cox", not {self.family.name}.')
+        prepared, raw = (
+            self._tuned.prepared,
+            RawData(X, groups=groups, offset=offset, strata=strata),
+        )
+        link, data = prepared.recipe.predictor(raw, h, self._slopes, latent=True)
+        centred = link - self._slopes @ prepared.problem.center
+        return survival_curves(prepared, self._estimate.coef, centred, data, times)
+
+    def summary(self) -> report.Summary:
+        """What was fitted and every selected coefficient, as text that also shows in a notebook.
+
+        Examples
+        --------
+        >>> data = dar.simulate.clustered(m=50, p=20, p0=5)
+        >>> print(dar.fit(data.X, data.y).summary().splitlines()[0])
+        Penalized regression: gaussian, 200 rows, 20 covariates
+        """
+        return report.summary(self, most=None)
+
+    def __repr__(self) -> str:
+        return str(report.summary(self, most=12))
+
+    def _repr_html_(self) -> str:
+        return report.summary(self, most=25).html
+
+    @property
+    def _slopes(self) -> Floats:
+        return self._tuned.prepared.problem.in_user_units(self._estimate.coef)[0]
+
+    def _curve_table(self, curve: Curve) -> pd.DataFrame:
+        full = self._tuned.full
+        supports = [full.folded(point[0].solution.coef).support for point in curve.points]
+        table = pd.DataFrame([curve.along.at(lambda1) for lambda1 in curve.lambdas])
+        table["score"] = curve.scores
+        if self._tuned.tuning.tune == "cv":
+            table["std_error"] = curve.std_errors
+        else:
+            table["df"] = [point[0].scores[1] for point in curve.points]
+        table["n_selected"] = [np.sum(support < full.problem.p) for support in supports]
+        table["n_nuisance"] = [np.sum(support < len(full.problem.scale)) for support in supports]
+        table["n_nuisance"] -= table["n_selected"]
+        return table
+
+
+def make_fit(tuned: Tuned, rule: str) -> Fit:
+    curve, index = choose(tuned.curves, rule)
+    return _fit_on(tuned, curve, curve.lambdas[index], rule if tuned.is_scored else None)
+
+
+def _fit_on(tuned: Tuned, curve: Curve, lambda1: float, rule: str | None) -> Fit:
+    estimate = finish(tuned, curve, lambda1)
+    warn_of_trouble(tuned, curve, estimate)
+    problem, recipe = tuned.prepared.problem, tuned.prepared.recipe
+    slopes, intercept = problem.in_user_units(estimate.coef)
+    beta, eta = np.split(frozen(slopes), [problem.p])
+    return Fit(
+        coef=pd.Series(beta, as_index(recipe.names), name="coef", copy=False),
+        nuisance_coef=pd.Series(
+            eta, as_index(recipe.nuisance_names), name="nuisance_coef", copy=False
+        ),
+        intercept=intercept,
+        **estimate.level._asdict(),
+        kkt=estimate.kkt,
+        family=problem.family,
+        folds=tuned.folds,
+        _tuned=tuned,
+        _curve=curve,
+        _estimate=estimate,
+        _rule=rule,
+    )

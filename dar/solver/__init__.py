@@ -1,0 +1,1 @@
+"""The numerical engine. It works on standardized arrays and knows no names."""

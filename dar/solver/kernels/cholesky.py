@@ -1,0 +1,77 @@
+"""A Cholesky factor that gains and loses coordinates.
+
+The lower triangle is packed by rows. Row i belongs to the coordinate `order[i]` of the Gram matrix.
+"""
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.solver.kernels.jit import kernel
+from dar.solver.kernels.products import add_multiple, dot
+
+
+@kernel
+def packed_row(factor: Floats, i: int) -> Floats:
+    start = i * (i + 1) // 2
+    return factor[start : start + i + 1]
+
+
+@kernel
+def append(factor: Floats, gram: Floats, order: Ints, size: int, end: int, ridge: float) -> None:
+    """Extend the factor of `gram + ridge·I` from `order[:size]` to `order[:end]`."""
+    for i in range(size, end):
+        row, source = packed_row(factor, i), gram[order[i]]
+        for j in range(i + 1):
+            row[j] = source[order[j]]
+    # Four new rows share each pass over the rows above them.
+    for first in range(size, end, 4):
+        last = min(first + 3, end - 1)
+        a, b = packed_row(factor, first), packed_row(factor, min(first + 1, last))
+        c, d = packed_row(factor, min(first + 2, last)), packed_row(factor, last)
+        for j in range(first):
+            above = packed_row(factor, j)
+            sa, sb, sc, sd = a[j], b[j], c[j], d[j]
+            for k in range(j):
+                sa -= above[k] * a[k]
+                sb -= above[k] * b[k]
+                sc -= above[k] * c[k]
+                sd -= above[k] * d[k]
+            inverse = 1.0 / above[j]
+            a[j], b[j], c[j], d[j] = sa * inverse, sb * inverse, sc * inverse, sd * inverse
+        for i in range(first, last + 1):
+            row = packed_row(factor, i)
+            for j in range(first, i):
+                above = packed_row(factor, j)
+                row[j] = (row[j] - dot(above[:j], row)) / above[j]
+            # The exact pivot is at least the ridge, so the bound only undoes rounding.
+            row[i] = np.sqrt(max(row[i] + ridge - dot(row[:i], row), ridge))
+
+
+@kernel
+def remove(factor: Floats, order: Ints, size: int, position: int) -> None:
+    """Drop one coordinate. Givens rotations make the rows below it triangular again."""
+    cosines, sines = np.empty(size), np.empty(size)
+    for i in range(position, size - 1):
+        old, new = packed_row(factor, i + 1), packed_row(factor, i)
+        for j in range(position):
+            new[j] = old[j]
+        carried = old[position]
+        ahead, behind = old[position + 1 :], new[position:]
+        for j in range(i - position):
+            behind[j] = cosines[j] * carried + sines[j] * ahead[j]
+            carried = cosines[j] * ahead[j] - sines[j] * carried
+        new[i] = np.sqrt(carried * carried + old[i + 1] * old[i + 1])
+        cosines[i - position], sines[i - position] = carried / new[i], old[i + 1] / new[i]
+        order[i] = order[i + 1]
+
+
+@kernel
+def solve(factor: Floats, vector: Floats) -> None:
+    """Overwrite `vector` with the solution of L Lᵀ x = vector."""
+    for i in range(len(vector)):
+        row = packed_row(factor, i)
+        vector[i] = (vector[i] - dot(row[:i], vector)) / row[i]
+    for i in range(len(vector) - 1, -1, -1):
+        row = packed_row(factor, i)
+        vector[i] /= row[i]
+        add_multiple(vector[:i], -vector[i], row)

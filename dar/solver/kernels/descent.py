@@ -1,0 +1,199 @@
+"""The core: a quadratic plus a weighted ℓ1 norm, minimized on a packed Gram matrix.
+
+Coordinate descent finds the signs, and a Cholesky solve on the nonzero coordinates (the face)
+finishes exactly. `gradient` is that of the quadratic at `coef`, and every move keeps it so.
+"""
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.solver.kernels import cholesky
+from dar.solver.kernels.jit import kernel
+from dar.solver.kernels.products import add_multiple, dot
+
+# A call returns to Python this often, so that Ctrl-C is heard.
+_MOST_ROUNDS = 30
+# Until this round, coordinates may enter before the face is solved. It saves solves, but only
+# the stricter order is sure to end.
+_EAGER_ROUNDS = 6
+
+
+@kernel
+def store_rows(gram: Floats, strip: Floats, start: int) -> float:
+    """Write rows and their mirror image. Returns their largest diagonal entry."""
+    for i in range(len(strip)):
+        row, source = gram[start + i], strip[i]
+        for j in range(start + i + 1):
+            row[j] = source[j]
+    for j in range(strip.shape[1]):
+        for i in range(max(j - start, 0), len(strip)):
+            gram[j, start + i] = strip[i, j]
+    largest = 0.0
+    for i in range(start, start + len(strip)):
+        largest = max(largest, gram[i, i])
+    return largest
+
+
+@kernel
+def compact(gram: Floats, kept: Ints) -> None:
+    """Move the kept rows and columns, given in rising order, to the top left corner."""
+    for i in range(len(kept)):
+        row, source = gram[i], gram[kept[i]]
+        for j in range(len(kept)):
+            row[j] = source[kept[j]]
+
+
+@kernel
+def violation(coef: float, gradient: float, threshold: float) -> float:
+    """How far one coordinate is from its optimality condition."""
+    if coef == 0.0:
+        return max(abs(gradient) - threshold, 0.0)
+    return abs(gradient + np.copysign(threshold, coef))
+
+
+@kernel
+def worst_violation(coef: Floats, gradient: Floats, threshold: Floats, scale: Floats) -> float:
+    worst = 0.0
+    for j in range(len(coef)):
+        if not np.isfinite(gradient[j]):
+            return np.inf
+        worst = max(worst, violation(coef[j], gradient[j], threshold[j]) / scale[j])
+    return worst
+
+
+@kernel
+def _move(gram: Floats, coef: Floats, gradient: Floats, j: int, value: float) -> None:
+    add_multiple(gradient, value - coef[j], gram[j])
+    coef[j] = value
+
+
+@kernel
+def _sweep(
+    gram: Floats, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats, ridge: float
+) -> None:
+    """Coordinate descent over the coordinates that violate their condition."""
+    for j in range(len(coef)):
+        if violation(coef[j], gradient[j], threshold[j]) > slack[j]:
+            curvature = max(gram[j, j], ridge)
+            pull = curvature * coef[j] - gradient[j]
+            shrunk = np.copysign(max(abs(pull) - threshold[j], 0.0), pull)
+            _move(gram, coef, gradient, j, shrunk / curvature)
+
+
+@kernel
+def _match_factor(
+    gram: Floats, factor: Floats, order: Ints, size: int, coef: Floats, ridge: float
+) -> tuple[int, Ints]:
+    """Make the factor cover the nonzero coordinates. Returns their count, and the others."""
+    for position in range(size - 1, -1, -1):
+        if coef[order[position]] == 0.0:
+            cholesky.remove(factor, order, size, position)
+            size -= 1
+    covered = np.zeros(len(coef), np.int64)
+    for position in range(size):
+        covered[order[position]] = 1
+    zeros = np.empty(len(coef), np.int64)
+    end = size
+    count = 0
+    for j in range(len(coef)):
+        if coef[j] == 0.0:
+            zeros[count] = j
+            count += 1
+        elif not covered[j]:
+            order[end] = j
+            end += 1
+    cholesky.append(factor, gram, order, size, end, ridge)
+    return end, zeros[:count]
+
+
+@kernel
+def _step_length(
+    gram: Floats, face: Ints, coef: Floats, threshold: Floats, step: Floats, gain: float
+) -> float:
+    """Choose between stopping at the first sign change, and the full step with clipping.
+
+    `gain` is twice the fall of the objective along the full step, were no sign to change.
+    """
+    first = 1.0
+    crossing = np.empty(len(face), np.int64)
+    count = 0
+    for j in face:
+        if threshold[j] > 0.0 and coef[j] * (coef[j] + step[j]) < 0.0:
+            first = min(first, -coef[j] / step[j])
+            crossing[count] = j
+            count += 1
+    clipping_cost = 0.0
+    for j in crossing[:count]:
+        for k in crossing[:count]:
+            clipping_cost += (coef[j] + step[j]) * gram[j, k] * (coef[k] + step[k])
+    return 1.0 if clipping_cost <= (1.0 - first) ** 2 * gain else first
+
+
+@kernel
+def _face_step(
+    gram: Floats,
+    factor: Floats,
+    face: Ints,
+    zeros: Ints,
+    coef: Floats,
+    gradient: Floats,
+    threshold: Floats,
+    ridge: float,
+) -> bool:
+    """Take the Newton step on the face. Returns whether every sign survived.
+
+    Along a direction in which the face's columns are dependent, the ridge makes the step long
+    but finite, and the first sign change cuts it: the pivot of a simplex method.
+    """
+    pull = np.empty(len(face))
+    for i, j in enumerate(face):
+        pull[i] = -gradient[j] - np.copysign(threshold[j], coef[j])
+    solution = pull.copy()
+    cholesky.solve(factor, solution)
+    step = np.zeros(len(coef))
+    for i, j in enumerate(face):
+        step[j] = solution[i]
+    length = _step_length(gram, face, coef, threshold, step, dot(pull, solution))
+    for i, j in enumerate(face):
+        gradient[j] += length * (pull[i] - ridge * solution[i])
+    for j in zeros:
+        gradient[j] += length * dot(step, gram[j])
+    intact = True
+    for j in face:
+        crossed = threshold[j] > 0.0 and coef[j] * step[j] < 0.0 and -coef[j] / step[j] <= length
+        coef[j] += length * step[j]
+        if crossed:
+            _move(gram, coef, gradient, j, 0.0)
+            intact = False
+    return intact
+
+
+@kernel
+def minimize(
+    gram: Floats,
+    factor: Floats,
+    order: Ints,
+    size: int,
+    coef: Floats,
+    gradient: Floats,
+    threshold: Floats,
+    slack: Floats,
+    ridge: float,
+) -> int:
+    """Descend in place until no violation exceeds its slack, or for a bounded number of rounds.
+
+    Returns the new size of the factor.
+    """
+    for round_ in range(_MOST_ROUNDS):
+        size, zeros = _match_factor(gram, factor, order, size, coef, ridge)
+        intact = _face_step(gram, factor, order[:size], zeros, coef, gradient, threshold, ridge)
+        if worst_violation(coef, gradient, threshold, slack) <= 1.0:
+            break
+        if intact or round_ < _EAGER_ROUNDS:
+            # After a cut step the face is left to the next solve, which is far cheaper.
+            entry_slack = slack.copy()
+            for j in range(len(coef)):
+                if coef[j] != 0.0 and not intact:
+                    entry_slack[j] = np.inf
+            _sweep(gram, coef, gradient, threshold, entry_slack, ridge)
+    return size

@@ -1,0 +1,48 @@
+"""The one decorator that compiles and caches a kernel."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# These let sums vectorize. The other fastmath flags would assume away NaN and inf.
+_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+
+# Numba's cache misses an edit to a callee in another file, so every kernel's cache entry is
+# named after the source of them all.
+_SOURCE_DIGEST = hashlib.sha256(
+    b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:10]
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on its first call, and cache it wherever a folder is writable."""
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # A read-only installation with no home folder.
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+class _CompilationNotice(event.Listener):
+    """Explains the pause, once in a process, when a kernel is not in the cache."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.given and module.startswith(__package__):
+            self.given = True
+            print("dar: compiling the solver; later runs reuse it.", file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompilationNotice())

@@ -1,0 +1,129 @@
+"""Products with chosen columns of a design, which are never gathered into a copy.
+
+A dense design is stored transposed, so `columns[j]` is contiguous.
+"""
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.solver.kernels.jit import kernel
+
+# A dozen vectors of this length stay in the L2 cache while the columns stream past.
+_STRIP = 4096
+
+
+@kernel
+def dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def add_multiple(target: Floats, multiple: float, source: Floats) -> None:
+    for i in range(len(target)):
+        target[i] += multiple * source[i]
+
+
+@kernel
+def combine(columns: Floats, chosen: Ints, coef: Floats, out: Floats) -> None:
+    """Add the combination of the chosen columns to `out`, skipping zero coefficients."""
+    waiting = np.empty(4, np.int64)
+    count = 0
+    for k in range(len(chosen)):
+        if coef[k] != 0.0:
+            waiting[count] = k
+            count += 1
+        if count == 4:  # Four at once quarter the traffic on `out`.
+            a, b, c, d = waiting[0], waiting[1], waiting[2], waiting[3]
+            xa, xb = columns[chosen[a]], columns[chosen[b]]
+            xc, xd = columns[chosen[c]], columns[chosen[d]]
+            ca, cb, cc, cd = coef[a], coef[b], coef[c], coef[d]
+            for i in range(len(out)):
+                out[i] += ca * xa[i] + cb * xb[i] + cc * xc[i] + cd * xd[i]
+            count = 0
+    for k in range(count):
+        add_multiple(out, coef[waiting[k]], columns[chosen[waiting[k]]])
+
+
+@kernel
+def correlate(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
+    """The inner product of each chosen column with `vector`."""
+    last = len(chosen) - 1
+    out = np.empty(len(chosen) + 3)
+    for k in range(0, len(chosen), 4):
+        xa, xb = columns[chosen[k]], columns[chosen[min(k + 1, last)]]
+        xc, xd = columns[chosen[min(k + 2, last)]], columns[chosen[min(k + 3, last)]]
+        a = b = c = d = 0.0
+        for i in range(len(vector)):
+            a += xa[i] * vector[i]
+            b += xb[i] * vector[i]
+            c += xc[i] * vector[i]
+            d += xd[i] * vector[i]
+        out[k], out[k + 1], out[k + 2], out[k + 3] = a, b, c, d
+    return out[: len(chosen)]
+
+
+@kernel
+def cross(columns: Floats, chosen: Ints, vectors: Floats, out: Floats) -> None:
+    """Add to `out[v, k]` the inner product of vector v with chosen column k.
+
+    Works in tiles of three vectors by four columns, and `out` is padded to whole tiles. Unlike
+    BLAS, it sums an entry in the same order whatever else is in the batch, which is what makes
+    results independent of how folds are shared among threads.
+    """
+    last, last_vector = len(chosen) - 1, len(vectors) - 1
+    for start in range(0, columns.shape[1], _STRIP):
+        stop = start + _STRIP
+        for k in range(0, len(chosen), 4):
+            xa = columns[chosen[k]][start:stop]
+            xb = columns[chosen[min(k + 1, last)]][start:stop]
+            xc = columns[chosen[min(k + 2, last)]][start:stop]
+            xd = columns[chosen[min(k + 3, last)]][start:stop]
+            for v in range(0, len(vectors), 3):
+                r = vectors[v][start:stop]
+                s = vectors[min(v + 1, last_vector)][start:stop]
+                t = vectors[min(v + 2, last_vector)][start:stop]
+                ra = rb = rc = rd = sa = sb = sc = sd = ta = tb = tc = td = r[0] - r[0]
+                for i in range(len(r)):
+                    a, b, c, d = xa[i], xb[i], xc[i], xd[i]
+                    ra, rb, rc, rd = ra + r[i] * a, rb + r[i] * b, rc + r[i] * c, rd + r[i] * d
+                    sa, sb, sc, sd = sa + s[i] * a, sb + s[i] * b, sc + s[i] * c, sd + s[i] * d
+                    ta, tb, tc, td = ta + t[i] * a, tb + t[i] * b, tc + t[i] * c, td + t[i] * d
+                for j, value in enumerate((ra, rb, rc, rd, sa, sb, sc, sd, ta, tb, tc, td)):
+                    out[v + j // 4, k + j % 4] += value
+
+
+@kernel
+def weighted_squares(columns: Floats, weights: Floats) -> Floats:
+    out = np.empty(len(columns))
+    for j in range(len(columns)):
+        column, total = columns[j], 0.0
+        for i in range(len(weights)):
+            total += weights[i] * column[i] * column[i]
+        out[j] = total
+    return out
+
+
+@kernel
+def combine_sparse(
+    starts: Ints, rows: Ints, values: Floats, chosen: Ints, coef: Floats, out: Floats
+) -> None:
+    for k in range(len(chosen)):
+        if coef[k] != 0.0:
+            for entry in range(starts[chosen[k]], starts[chosen[k] + 1]):
+                out[rows[entry]] += coef[k] * values[entry]
+
+
+@kernel
+def correlate_sparse(
+    starts: Ints, rows: Ints, values: Floats, chosen: Ints, vector: Floats
+) -> Floats:
+    out = np.empty(len(chosen))
+    for k in range(len(chosen)):
+        total = 0.0
+        for entry in range(starts[chosen[k]], starts[chosen[k] + 1]):
+            total += values[entry] * vector[rows[entry]]
+        out[k] = total
+    return out

@@ -1,0 +1,96 @@
+"""The Cox partial likelihood and its derivatives, each in one pass over the rows.
+
+A slot is a distinct event time within a stratum. The slots of a stratum are consecutive and
+followed by one blank slot, at which running sums restart. Row i is at risk in the slots
+`span[i, 0] <= t < span[i, 1]`, and if it has an event, that is in the last of them.
+"""
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.solver.kernels.jit import kernel
+
+
+@kernel
+def risk_sums(span: Ints, event: Floats, ties: Ints, values: Floats) -> tuple[Floats, Floats]:
+    """For each slot, the sum of `values` over the rows at risk, and over those that fail."""
+    at_risk, failing = np.zeros(len(ties)), np.zeros(len(ties))
+    for i in range(len(values)):
+        first, end = span[i, 0], span[i, 1]
+        if first < end:
+            at_risk[end - 1] += values[i]
+            at_risk[first - 1] -= values[i]
+            failing[end - 1] += event[i] * values[i]
+    running = 0.0
+    for t in range(len(ties) - 1, -1, -1):
+        running = running + at_risk[t] if ties[t] else 0.0
+        at_risk[t] = running
+    return at_risk, failing
+
+
+@kernel
+def exposure(span: Ints, event: Floats, ties: Ints, hazard: Floats, relief: Floats) -> Floats:
+    """For each row, `hazard` summed over its time at risk, less `relief` at its own event."""
+    cumulative = np.empty(len(ties))
+    running = 0.0
+    for t in range(len(ties)):
+        running = running + hazard[t] if ties[t] else 0.0
+        cumulative[t] = running
+    out = np.empty(len(event))
+    for i in range(len(event)):
+        first, end = span[i, 0], span[i, 1]
+        out[i] = cumulative[end - 1] - cumulative[first - 1] - event[i] * relief[end - 1]
+    return out
+
+
+@kernel
+def tie_sums(
+    at_risk: Floats, failing: Floats, ties: Ints, event_weight: Floats, efron: bool, power: int
+) -> Floats:
+    """For each slot, Σ w·fᵐ / Dᵖᵒʷᵉʳ over its tied events, for m = 0, 1, 2.
+
+    D is the risk set's sum less the fraction f of the failing rows' (Efron) or none of it
+    (Breslow), and w is the events' mean weight. Power 0 stands for log D.
+    """
+    out = np.zeros((3, len(ties)))
+    for t in range(len(ties)):
+        count = ties[t] if efron else min(ties[t], 1)
+        for k in range(count):
+            fraction = k / count
+            denominator = at_risk[t] - fraction * failing[t]
+            term = event_weight[t] / count
+            if power == 0:
+                term *= np.log(denominator)
+            else:
+                term /= denominator if power == 1 else denominator * denominator
+            out[0, t] += term
+            out[1, t] += term * fraction
+            out[2, t] += term * fraction * fraction
+    return out
+
+
+@kernel
+def hessian_product(
+    span: Ints,
+    event: Floats,
+    ties: Ints,
+    risk: Floats,
+    expected: Floats,
+    squares: Floats,
+    vectors: Floats,
+) -> Floats:
+    """The Hessian in the linear predictor, applied to each row of `vectors`."""
+    out = np.empty_like(vectors)
+    for v in range(len(vectors)):
+        vector, result = vectors[v], out[v]
+        for i in range(len(risk)):
+            result[i] = risk[i] * vector[i]
+        hazard, relief = risk_sums(span, event, ties, result)
+        for t in range(len(ties)):
+            at_risk, failing = hazard[t], relief[t]
+            hazard[t] = squares[0, t] * at_risk - squares[1, t] * failing
+            relief[t] = squares[1, t] * at_risk - squares[2, t] * failing
+        shared = exposure(span, event, ties, hazard, relief)
+        for i in range(len(risk)):
+            result[i] = expected[i] * vector[i] - risk[i] * shared[i]
+    return out

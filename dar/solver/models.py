@@ -1,0 +1,122 @@
+"""The quadratic model of the objective on a working set, and its ℓ1-penalized minimum."""
+
+import numpy as np
+
+from dar.arrays import Bools, Floats, Ints
+from dar.solver.kernels import acceleration, descent
+from dar.solver.symmetric import SparseVector, Symmetric
+
+# Relative to the largest curvature. It is above a Gram matrix's rounding error, so duplicate
+# columns still factor, and it damps steps only: the optimum does not move.
+_RIDGE = 1e-12
+# Only the lower triangle is computed, in strips of this many rows.
+_STRIP = 48
+
+
+class PackedModel:
+    """Holds the working set's Gram matrix, and the Cholesky factor of its nonzero part."""
+
+    def __init__(self, hessian: Symmetric) -> None:
+        self.gram, self.factor, self.order = np.empty((0, 0)), np.empty(0), np.empty(0, np.int64)
+        self.reset(hessian)
+
+    def reset(self, hessian: Symmetric) -> None:
+        self.hessian = hessian
+        self.count = self.factored = 0
+        self.ridge = 1e-300
+
+    def cover(self, members: Ints) -> None:
+        """Catch up with a working set that has grown at its end."""
+        if len(members) == self.count:
+            return
+        self._reserve(len(members))
+        for start in range(self.count, len(members), _STRIP):
+            end = min(start + _STRIP, len(members))
+            strip = self.hessian.block(members[start:end], members[:end])
+            self.ridge = max(self.ridge, _RIDGE * descent.store_rows(self.gram, strip, start))
+        self.count = len(members)
+
+    def keep(self, wanted: Bools) -> Ints:
+        """Shrink the working set to the wanted members and those in the factor."""
+        wanted[self.order[: self.factored]] = True
+        kept = wanted.nonzero()[0]
+        covered = kept[kept < self.count]
+        descent.compact(self.gram, covered)
+        self.order[: self.factored] = np.searchsorted(kept, self.order[: self.factored])
+        self.count = len(covered)
+        return kept
+
+    def extrapolate(
+        self, now: tuple[Floats, Floats], before: tuple[Floats, Floats], by: float
+    ) -> tuple[Floats, Floats]:
+        return acceleration.extrapolate(self.gram, *now, *before, by)
+
+    def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
+        """The model's minimum, or at least a lower point. `gradient` is taken at `coef`."""
+        coef, gradient = coef.copy(), gradient.copy()
+        self.factored = descent.minimize(
+            self.gram, self.factor, self.order, self.factored,
+            coef, gradient, threshold, slack, self.ridge,
+        )  # fmt: skip
+        return coef
+
+    def _reserve(self, count: int) -> None:
+        if count <= len(self.order):
+            return
+        # An odd multiple of a cache line, so that a column does not map to one cache set.
+        capacity = (count * 3 // 2 + 32) // 16 * 16 + 8
+        gram, factor = np.empty((capacity, capacity)), np.empty(capacity * (capacity + 1) // 2)
+        gram[: self.count, : self.count] = self.gram[: self.count, : self.count]
+        filled = self.factored * (self.factored + 1) // 2
+        factor[:filled] = self.factor[:filled]
+        self.gram, self.factor, self.order = gram, factor, np.resize(self.order, capacity)
+
+
+class MatrixFreeModel:
+    """For a working set too large to pack: conjugate gradients on each face, then clipping."""
+
+    def __init__(self, hessian: Symmetric) -> None:
+        self.reset(hessian)
+
+    def reset(self, hessian: Symmetric) -> None:
+        self.hessian = hessian
+
+    def cover(self, members: Ints) -> None:
+        self.members = members
+
+    def keep(self, wanted: Bools) -> Ints:
+        return wanted.nonzero()[0]
+
+    def extrapolate(
+        self, now: tuple[Floats, Floats], before: tuple[Floats, Floats], by: float
+    ) -> tuple[Floats, Floats]:
+        return now
+
+    def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
+        """A lower point of the model. The caller's loop does the rest."""
+        face = ((coef != 0) | (np.abs(gradient) > threshold + slack)).nonzero()[0]
+        start, chosen = coef[face], self.members[face]
+        signs = np.where(start != 0, np.sign(start), -np.sign(gradient[face]))
+        pull = -gradient[face] - signs * threshold[face]
+        step = self._conjugate_gradients(chosen, pull)
+        out = coef.copy()
+        for _ in range(60):
+            end = start + step
+            end[(end * signs < 0) & (threshold[face] > 0)] = 0
+            if self.hessian.form(SparseVector(chosen, end - start)) < 2 * pull @ (end - start):
+                out[face] = end
+                break
+            step /= 2
+        return out
+
+    def _conjugate_gradients(self, chosen: Ints, pull: Floats) -> Floats:
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        def product(vector: Floats) -> Floats:
+            return self.hessian.product(SparseVector(chosen, vector), chosen) + damping * vector
+
+        if not pull.any():
+            return pull
+        damping = 1e-8 * self.hessian.form(SparseVector(chosen, pull)) / (pull @ pull) + 1e-300
+        operator = LinearOperator((len(chosen),) * 2, product, dtype=float)
+        return cg(operator, pull, rtol=1e-2, maxiter=100)[0]

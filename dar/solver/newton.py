@@ -1,0 +1,259 @@
+"""Proximal Newton (IRLS) on a working set of columns.
+
+Each step minimizes a quadratic model plus the penalty's tangent, a weighted ℓ1 norm. Gradients
+are always exact, but the model's Hessian is kept across steps and across λ until rebuilding it is
+cheaper than the extra steps that it causes. Least squares with a lasso takes one step.
+"""
+
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.solver.kernels import acceleration, descent
+from dar.solver.models import MatrixFreeModel, PackedModel
+from dar.solver.objectives import Objective
+from dar.solver.regularizer import Regularizer
+from dar.solver.symmetric import SparseVector, Sum, Symmetric
+
+_MOST_STEPS = 2000
+_MOST_IDLE_STEPS = 10
+_ANDERSON_DEPTH = 12
+# What a solve takes with a new Hessian. Steps beyond these are charged to the old one.
+_FREE_STEPS = 3
+# Rebuilding costs about one step for each this many members.
+_MEMBERS_PER_STEP = 9
+_MOST_STALE_STEPS = 12
+
+
+class Cancelled(Exception):
+    """Ends a worker thread after the caller was interrupted."""
+
+
+class Settings(NamedTuple):
+    tol: float
+    most_packed: int  # The largest working set whose Gram matrix is stored.
+    cancel: threading.Event | None = None
+
+
+class Target(NamedTuple):
+    """One problem to solve. The arrays cover all columns."""
+
+    thresholds: Floats
+    lambda2: float
+    slack: Floats  # The violation that each column may keep.
+
+
+class Point(NamedTuple):
+    """Coefficients of the members, with the gradient of the loss and of the K term."""
+
+    coef: Floats
+    gradient: Floats
+    state: Any
+
+
+class Newton:
+    """The changing state of one fit: its working set, its point and its model."""
+
+    def __init__(self, objective: Objective, regularizer: Regularizer, settings: Settings) -> None:
+        self.objective, self.regularizer, self.settings = objective, regularizer, settings
+        size = len(regularizer.factor)
+        self.target = Target(np.full(size, np.inf), 0.0, np.ones(size))
+        self.members: Ints = np.empty(0, np.int64)
+        self.point = self._evaluate(np.empty(0))
+        self.model: PackedModel | MatrixFreeModel = PackedModel(self.hessian())
+        self._previous: Point | None = None  # The solution before last, along a path.
+        self._stride = 0.0
+        self._fresh, self._debt = True, 0
+        self._start_value = abs(objective.value(self.point.state))
+
+    @property
+    def coef(self) -> SparseVector:
+        return SparseVector(self.members, self.point.coef)
+
+    def hessian(self) -> Symmetric:
+        hessian, k = self.objective.hessian(self.point.state), self.regularizer.k
+        if k is None or not self.target.lambda2:
+            return hessian
+        return Sum((1.0, hessian), (self.target.lambda2, k))
+
+    def gradient(self, coef: Floats, state: Any, chosen: Ints) -> Floats:
+        gradient, k = self.objective.gradient(state, chosen), self.regularizer.k
+        if k is not None and self.target.lambda2:
+            gradient += self.target.lambda2 * k.product(SparseVector(self.members, coef), chosen)
+        return gradient
+
+    def violation(self, scale: Floats) -> float:
+        """The members' worst violation, each divided by its column's entry of `scale`."""
+        slopes = self._slopes(self.point.coef)
+        return descent.worst_violation(*self.point[:2], slopes, scale[self.members])
+
+    def retarget(self, target: Target, stride: float = 0.0) -> None:
+        """Set the next problem. `stride` is its distance along a path, in units of the last."""
+        objective = self.objective.adapted(self.point.state)
+        changed = target.lambda2 != self.target.lambda2 or objective is not self.objective
+        self.objective, self.target = objective, target
+        self._select()
+        if changed:
+            self.point = self._evaluate(self.point.coef)
+            self._fresh = False
+        if changed or self.objective.quadratic or not self.regularizer.convex:
+            stride, self._previous = 0.0, None
+        self._stride = stride
+
+    def move_to(self, coef: SparseVector) -> None:
+        self.admit(np.setdiff1d(coef.support, self.members))
+        self.point = self._evaluate(coef.dense(len(self.target.slack))[self.members])
+        self._previous = None
+        self._fresh &= self.objective.quadratic
+
+    def admit(self, columns: Ints) -> None:
+        if not len(columns):
+            return
+
+        def widened(point: Point) -> Point:
+            gradient = np.concatenate(
+                [point.gradient, self.gradient(point.coef, point.state, columns)]
+            )
+            return Point(
+                np.concatenate([point.coef, np.zeros(len(columns))]), gradient, point.state
+            )
+
+        self.point = widened(self.point)
+        self._previous = self._previous and widened(self._previous)
+        self.members = np.concatenate([self.members, columns])
+        self._select()
+
+    def prune(self) -> None:
+        """Let go of members that are far from entering, once there are enough to matter."""
+        wanted = (self.point.coef != 0) | (np.abs(self.point.gradient) >= 0.85 * self._thresholds)
+        if len(wanted) - np.count_nonzero(wanted) < 16 + 0.1 * len(wanted):
+            return
+        kept = self.model.keep(wanted)
+
+        def narrowed(point: Point) -> Point:
+            return Point(point.coef[kept], point.gradient[kept], point.state)
+
+        self.point = narrowed(self.point)
+        self._previous = self._previous and narrowed(self._previous)
+        self.members = self.members[kept]
+        self._select()
+
+    def descend(self) -> None:
+        """Step until the members are optimal, or until rounding stops all progress."""
+        best = self._worst(self.point)
+        if best <= 1:
+            return
+        history = np.empty((_ANDERSON_DEPTH, 2, len(self.members)))
+        steps = stale_steps = idle_steps = 0
+        budget = 1 + len(self.members) / _MEMBERS_PER_STEP
+        while best > 1 and steps < _MOST_STEPS and idle_steps < _MOST_IDLE_STEPS:
+            if self.settings.cancel is not None and self.settings.cancel.is_set():
+                raise Cancelled
+            if not self._fresh and (self._debt > budget or stale_steps >= _MOST_STALE_STEPS):
+                self._refresh()
+                stale_steps = 0
+            before, progress = self.point, False
+            for coef in self._proposals(history, stale_steps % _ANDERSON_DEPTH):
+                trial = self._evaluate(coef)
+                worst = self._worst(trial)
+                if self.regularizer.convex and worst < 0.9 * best:
+                    progress = True
+                else:
+                    fall, noise = self._fall(before, trial)
+                    if not (fall >= -noise and np.isfinite(worst)):
+                        continue
+                    progress = fall > noise or worst < best
+                self.point, best = trial, min(best, worst)
+                break
+            steps += 1
+            idle_steps = 0 if progress else idle_steps + 1
+            self._debt += steps > _FREE_STEPS
+            if self._stride:
+                self._previous, self._stride = before, 0.0
+            else:
+                stale_steps += 1
+            if self.point is before:
+                stale_steps = _MOST_STALE_STEPS
+            else:
+                self._fresh &= self.objective.quadratic
+
+    def polish(self) -> bool:
+        """Take full Newton steps from an optimum. Returns False if they run away from it."""
+        for _ in range(3):
+            if not self._fresh:
+                self._refresh()
+            before = self.point
+            trial = self._evaluate(self._minimize(before.coef, before.gradient))
+            self._fresh = self.objective.quadratic
+            if not self.objective.runs_away(before.state, trial.state):
+                self.point = min(trial, before, key=self._worst)
+                return True
+            if not np.isfinite(self._worst(trial)):
+                break
+            self.point = trial
+        return False
+
+    def _proposals(self, history: Floats, count: int) -> Iterator[Floats]:
+        """Candidates for the next point, from the boldest to the safest."""
+        now = self.point[:2]
+        if self._stride and self._previous:
+            self._cover()
+            yield self._minimize(*self.model.extrapolate(now, self._previous[:2], self._stride))
+            return
+        target = self._minimize(*now)
+        guess = acceleration.anderson(history, count, now[0], target)
+        if count:
+            yield guess
+        if count and not self.regularizer.convex:
+            # Near a saddle the tangent's steps are tiny, and Anderson's lead back to it.
+            for stretch in (64.0, 8.0):
+                far = now[0] + stretch * (target - now[0])
+                yield np.where(far * target > 0, far, 0.0)
+        yield target
+        if self._fresh:
+            for halvings in range(1, 60):
+                yield now[0] + (target - now[0]) / 2**halvings
+
+    def _minimize(self, coef: Floats, gradient: Floats) -> Floats:
+        self._cover()
+        return self.model.minimize(coef, gradient, self._slopes(coef), self._model_slack)
+
+    def _cover(self) -> None:
+        if len(self.members) > self.settings.most_packed and isinstance(self.model, PackedModel):
+            self.model = MatrixFreeModel(self.model.hessian)
+        self.model.cover(self.members)
+
+    def _refresh(self) -> None:
+        self.model.reset(self.hessian())
+        self._fresh, self._debt = True, 0
+
+    def _select(self) -> None:
+        self._thresholds = self.target.thresholds[self.members]
+        self._slack = self.target.slack[self.members]
+        self._model_slack = 0.3 * self._slack
+
+    def _evaluate(self, coef: Floats) -> Point:
+        state = self.objective.at(SparseVector(self.members, coef))
+        return Point(coef, self.gradient(coef, state, self.members), state)
+
+    def _slopes(self, coef: Floats) -> Floats:
+        return self.regularizer.slopes(self.members, coef, self._thresholds)
+
+    def _worst(self, point: Point) -> float:
+        slopes = self._slopes(point.coef)
+        return descent.worst_violation(point.coef, point.gradient, slopes, self._slack)
+
+    def _fall(self, before: Point, after: Point) -> tuple[float, float]:
+        """How much lower the whole objective is, and the rounding error of that."""
+        start = self._value(before)
+        return start - self._value(after), 1e-14 * max(abs(start), self._start_value)
+
+    def _value(self, point: Point) -> float:
+        value = self.objective.value(point.state)
+        if self.regularizer.k is not None and self.target.lambda2:
+            form = self.regularizer.k.form(SparseVector(self.members, point.coef))
+            value += self.target.lambda2 * form / 2
+        return value + self.regularizer.value(self.members, point.coef, self._thresholds)

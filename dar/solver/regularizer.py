@@ -1,0 +1,72 @@
+"""The penalties as they apply to one set of training rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dar.arrays import Bools, Floats, Ints
+from dar.penalties import Lasso, Penalty
+from dar.solver.symmetric import Symmetric
+
+
+class Level(NamedTuple):
+    lambda1: float
+    lambda2: float
+    lambda3: float
+
+
+@dataclass(frozen=True)
+class Regularizer:
+    """Coefficient j is penalized as P(|b_j|·unit_j; λ·factor_j), and b'Kb is added."""
+
+    factor: Floats  # 0 frees a column and inf removes it.
+    unit: Floats
+    structural: Bools  # Where P and λ1 apply, and not Q and λ3.
+    penalty: Penalty
+    nuisance_penalty: Penalty
+    k: Symmetric | None
+    ones: int  # The position of the intercept's column.
+
+    @cached_property
+    def convex(self) -> bool:
+        return isinstance(self.penalty, Lasso) and isinstance(self.nuisance_penalty, Lasso)
+
+    @cached_property
+    def penalized(self) -> Bools:
+        return (self.factor > 0) & np.isfinite(self.factor)
+
+    @cached_property
+    def _scaled_factor(self) -> Floats:
+        return self.factor * self.unit
+
+    def thresholds(self, level: Level) -> Floats:
+        """The gradient that each coefficient must exceed to leave zero."""
+        out = self._scaled_factor.copy()
+        lambdas = np.where(self.structural, level.lambda1, level.lambda3)
+        return np.multiply(out, lambdas, out=out, where=self.penalized)
+
+    def slopes(self, members: Ints, coef: Floats, thresholds: Floats) -> Floats:
+        """The members' thresholds at `coef`, given those at zero."""
+        if self.convex:
+            return thresholds
+        unit = self.unit[members]
+        sizes, levels = np.abs(coef) * unit, thresholds / unit
+        return unit * np.where(
+            self.structural[members],
+            self.penalty._slope(sizes, levels),
+            self.nuisance_penalty._slope(sizes, levels),
+        )
+
+    def value(self, members: Ints, coef: Floats, thresholds: Floats) -> float:
+        """The sum of P and Q."""
+        unit = self.unit[members]
+        sizes, levels = np.abs(coef) * unit, np.where(coef != 0, thresholds, 0) / unit
+        return float(
+            np.where(
+                self.structural[members],
+                self.penalty._value(sizes, levels),
+                self.nuisance_penalty._value(sizes, levels),
+            ).sum()
+        )

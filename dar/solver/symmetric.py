@@ -1,0 +1,182 @@
+"""Symmetric matrices that are read in pieces: Gram matrices, Hessians and K."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dar.arrays import Floats, Ints, Matrix
+from dar.solver.columns import Columns, DenseColumns, SparseColumns
+from dar.solver.kernels import products
+
+# The most entries of dense columns that a block is built from at one time.
+_SCRATCH_ENTRIES = 2**21
+
+
+class SparseVector(NamedTuple):
+    """A vector that is zero outside `support`."""
+
+    support: Ints
+    values: Floats
+
+    def dense(self, length: int) -> Floats:
+        out = np.zeros(length)
+        out[self.support] = self.values
+        return out
+
+    def trimmed(self) -> "SparseVector":
+        nonzero = self.values.nonzero()[0]
+        return SparseVector(self.support[nonzero], self.values[nonzero])
+
+
+class Symmetric(ABC):
+    size: int
+
+    @abstractmethod
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        """A new array M[rows][:, columns]. It is cheapest with few rows."""
+
+    @abstractmethod
+    def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
+        """A new array (M @ vector)[rows], by default for all rows."""
+
+    @abstractmethod
+    def diagonal(self) -> Floats: ...
+
+    def form(self, vector: SparseVector) -> float:
+        """vectorᵀ M vector."""
+        return float(vector.values @ self.product(vector, vector.support))
+
+    def survey(self, vectors: Sequence[SparseVector]) -> tuple[Floats, Floats]:
+        """M @ each vector, perhaps roughly, and for each a bound on the error."""
+        return np.array([self.product(vector) for vector in vectors]), np.zeros(len(vectors))
+
+
+class Explicit(Symmetric):
+    """A matrix that is stored entry by entry, dense or sparse."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
+        self.columns = SparseColumns(matrix) if sparse.issparse(matrix) else DenseColumns(matrix)
+        self.size = matrix.shape[0]
+
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        if sparse.issparse(self.matrix):
+            return self.matrix[rows][:, columns].toarray()
+        return self.matrix[rows].take(columns, axis=1)
+
+    def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
+        whole = self.columns.combine(*vector)
+        return whole if rows is None else whole[rows]
+
+    def diagonal(self) -> Floats:
+        return self.matrix.diagonal()
+
+
+class Factored(Symmetric):
+    """ZᵀWZ. W is the identity, a vector of weights, or a function of a batch of vectors."""
+
+    def __init__(
+        self, columns: Columns, middle: Floats | Callable[[Floats], Floats] | None = None
+    ) -> None:
+        self.columns, self.middle = columns, middle
+        self.size = columns.width
+
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        at_once = max(3, _SCRATCH_ENTRIES // max(self.columns.height, 1))
+        out = np.empty((len(rows), len(columns)))
+        for start in range(0, len(rows), at_once):
+            part = slice(start, start + at_once)
+            out[part] = self.columns.cross(columns, self._weigh(self.columns.take(rows[part])))
+        return out
+
+    def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
+        rows = np.arange(self.size) if rows is None else rows
+        return self.columns.correlate(rows, self._weigh(self.columns.combine(*vector)[None])[0])
+
+    def diagonal(self) -> Floats:
+        assert not callable(self.middle), "the diagonal is asked only of Gram matrices and K"
+        ones = np.ones(self.columns.height)
+        return self.columns.squares(ones if self.middle is None else self.middle)
+
+    def form(self, vector: SparseVector) -> float:
+        image = self.columns.combine(*vector)
+        return products.dot(image, self._weigh(image[None].copy())[0])
+
+    def survey(self, vectors: Sequence[SparseVector]) -> tuple[Floats, Floats]:
+        images = np.array([self.columns.combine(*vector) for vector in vectors])
+        return self.columns.survey(self._weigh(images))
+
+    def _weigh(self, scratch: Floats) -> Floats:
+        if callable(self.middle):
+            return self.middle(scratch)
+        if self.middle is not None:
+            scratch *= self.middle
+        return scratch
+
+
+class Sum(Symmetric):
+    """A linear combination, given as (multiple, matrix) pairs."""
+
+    def __init__(self, *terms: tuple[float, Symmetric]) -> None:
+        self.terms = terms
+        self.size = terms[0][1].size
+
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        return self._total(lambda term: term.block(rows, columns))
+
+    def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
+        return self._total(lambda term: term.product(vector, rows))
+
+    def diagonal(self) -> Floats:
+        return self._total(lambda term: term.diagonal())
+
+    def survey(self, vectors: Sequence[SparseVector]) -> tuple[Floats, Floats]:
+        values, errors = np.zeros((len(vectors), self.size)), np.zeros(len(vectors))
+        for multiple, term in self.terms:
+            value, error = term.survey(vectors)
+            values += multiple * value
+            errors += abs(multiple) * error
+        return values, errors
+
+    def _total(self, piece: Callable[[Symmetric], Floats]) -> Floats:
+        (multiple, term), *others = self.terms
+        total = multiple * piece(term)
+        for multiple, term in others:
+            total += multiple * piece(term)
+        return total
+
+
+class Padded(Symmetric):
+    """A matrix in the top left corner of a larger one of zeros: K acts on β alone."""
+
+    def __init__(self, corner: Symmetric, size: int) -> None:
+        self.corner, self.size = corner, size
+
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        out = np.zeros((len(rows), len(columns)))
+        down, across = rows < self.corner.size, columns < self.corner.size
+        if down.any():
+            out[np.ix_(down, across)] = self.corner.block(rows[down], columns[across])
+        return out
+
+    def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
+        rows = np.arange(self.size) if rows is None else rows
+        out, inside = np.zeros(len(rows)), rows < self.corner.size
+        out[inside] = self.corner.product(self._cropped(vector), rows[inside])
+        return out
+
+    def diagonal(self) -> Floats:
+        return np.pad(self.corner.diagonal(), (0, self.size - self.corner.size))
+
+    def survey(self, vectors: Sequence[SparseVector]) -> tuple[Floats, Floats]:
+        values = np.zeros((len(vectors), self.size))
+        cropped = [self._cropped(vector) for vector in vectors]
+        values[:, : self.corner.size], errors = self.corner.survey(cropped)
+        return values, errors
+
+    def _cropped(self, vector: SparseVector) -> SparseVector:
+        inside = vector.support < self.corner.size
+        return SparseVector(vector.support[inside], vector.values[inside])

@@ -1,0 +1,1 @@
+"""Choosing the λ: folds, grids, criteria and the iteration."""

@@ -1,0 +1,94 @@
+"""Following the full fit and its folds along one path, and scoring each point."""
+
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dar.assembly.problem import Split
+from dar.solver.newton import Settings
+from dar.solver.path import Lane, Solution, Status, solve
+from dar.solver.refit import Refitter
+from dar.solver.regularizer import Level
+from dar.solver.symmetric import SparseVector
+from dar.tuning.criteria import information
+from dar.tuning.grids import Slice, new_lane
+
+
+class Course(NamedTuple):
+    """A path to follow, and what to measure on it."""
+
+    along: Slice
+    top: float
+    lambdas: Sequence[float]
+    relax: bool = False
+    criterion: str | None = None
+
+
+class Record(NamedTuple):
+    """One split at one λ1."""
+
+    solution: Solution
+    scored: SparseVector  # The refit if there is one, and else the solution.
+    scores: tuple[float, ...]  # The errors of the split's tests, or a criterion and its freedom.
+    ends_path: bool
+
+
+def trace(
+    splits: Sequence[Split], course: Course, cancel: threading.Event | None = None
+) -> Iterator[list[Record]]:
+    """For each λ1, a record of each split. The splits share their columns."""
+    problem = splits[0].problem
+    lanes = [
+        new_lane(split, Settings(problem.tol, problem.most_packed, cancel)) for split in splits
+    ]
+    refitters = [
+        Refitter(lane) if course.relax and (split.trial.tests or course.criterion) else None
+        for split, lane in zip(splits, lanes, strict=True)
+    ]
+    # Where free columns separate the outcome from the start, no later λ is to blame for it.
+    doomed = [
+        each.status is Status.DIVERGED for each in solve(lanes, course.along.null(course.top))
+    ]
+    if 0 < course.lambdas[0] < course.top:
+        solve(lanes, course.along.at(course.top))
+    for lambda1 in course.lambdas:
+        solutions = solve(lanes, course.along.at(lambda1))
+        records = [
+            _record(*each, course.criterion)
+            for each in zip(splits, lanes, refitters, solutions, doomed, strict=True)
+        ]
+        yield records
+        if any(record.ends_path for record in records):
+            return
+
+
+def refit_of(split: Split, level: Level, selection: SparseVector) -> Solution | None:
+    """The refit of a selection that is already known."""
+    lane = new_lane(split)
+    lane.aim(level)
+    return Refitter(lane).refit(selection)
+
+
+def _record(
+    split: Split,
+    lane: Lane,
+    refitter: Refitter | None,
+    solution: Solution,
+    doomed: bool,
+    criterion: str | None,
+) -> Record:
+    newton, scored = lane.newton, solution.coef
+    if refitter and (refit := refitter.refit(solution.coef)):
+        newton, scored = refitter.newton, refit.coef
+    if criterion:
+        scores: tuple[float, ...] = information(criterion, split, newton)
+    else:
+        errors = (test.error(newton.point.state) for test in split.trial.tests)
+        scores = tuple(error if np.isfinite(error) else math.inf for error in errors)
+    diverged = solution.status is Status.DIVERGED
+    if doomed and not diverged:
+        solution = solution._replace(status=Status.DIVERGED)
+    return Record(solution, scored, scores, diverged and not doomed)

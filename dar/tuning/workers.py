@@ -1,0 +1,145 @@
+"""Sharing the splits among threads, or among the workers of a joblib backend."""
+
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from itertools import islice, pairwise
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from dar.assembly.problem import Split
+from dar.solver.objectives import RowObjective
+from dar.tuning.grids import POINTS
+from dar.tuning.tracing import Course, Record, trace
+
+# How many λ a thread solves before the curve is looked at. A fold's factor stays in the cache.
+_BLOCK = 5
+# Below this many entries of [X, H], the time goes to Python and threads only get in the way.
+_LEAST_THREADED = 200_000
+
+
+def records(splits: Sequence[Split], course: Course, n_jobs: int | None) -> Iterator[list[Record]]:
+    """For each λ1, the record of every split, computed little ahead of what is asked for.
+
+    The records are the same however the work is shared.
+    """
+    count, remote = _workers(splits, n_jobs)
+    batches = _batches(splits, count)
+    blocks = (
+        _remote_blocks(batches, course, count) if remote else _local_blocks(batches, course, count)
+    )
+    for block in blocks:
+        # A batch that diverged is short, and so ends them all.
+        for point in zip(*block, strict=False):
+            yield [record for batch in point for record in batch]
+        if not all(block) or len({len(part) for part in block}) > 1:
+            return
+
+
+class _BlasLimit:
+    """Holds BLAS to one thread while any fit is running, then restores the user's setting."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._limit: Any = None
+        self.allowed = 1  # What the user's setting was.
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                blas = _blas()
+                self.allowed = min(
+                    (each["num_threads"] for each in blas.info()), default=os.cpu_count() or 1
+                )
+                self._limit = blas.limit(limits=1)
+            self._holders += 1
+        try:
+            # Overflow in a trial step is expected. The solver tests for it and steps back.
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limit.restore_original_limits()
+
+
+blas_limit = _BlasLimit()
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (It brings a BLAS of its own, which must be found too.)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _workers(splits: Sequence[Split], n_jobs: int | None) -> tuple[int, bool]:
+    """How many workers, and whether they are other processes."""
+    if len(splits) == 1:
+        return 1, False
+    import joblib
+
+    backend, configured = joblib.parallel.get_active_backend(prefer="threads")
+    remote = not getattr(backend, "uses_threads", False)
+    if n_jobs is None and configured not in (None, 1):
+        n_jobs = configured
+    if n_jobs is not None:
+        count = backend.effective_n_jobs(n_jobs)
+    else:
+        problem = splits[0].problem
+        height = getattr(getattr(problem.sample, "columns", None), "height", 0)
+        count = blas_limit.allowed if height * len(problem.scale) >= _LEAST_THREADED else 1
+    return min(max(count, 1), len(splits)), remote and n_jobs is not None and count > 1
+
+
+def _batches(splits: Sequence[Split], count: int) -> list[Sequence[Split]]:
+    """Splits that share columns on the residual route go together, for one product at each λ."""
+    shared = all(split.problem is splits[0].problem for split in splits)
+    if not shared or not isinstance(splits[0].trial.objective, RowObjective):
+        count = len(splits)
+    ends = np.linspace(0, len(splits), count + 1).astype(int)
+    return [splits[start:end] for start, end in pairwise(ends)]
+
+
+def _local_blocks(
+    batches: list[Sequence[Split]], course: Course, count: int
+) -> Iterator[list[Any]]:
+    cancel = threading.Event()
+    tracers = [trace(batch, course, cancel) for batch in batches]
+
+    def advance(tracer: Iterator[list[Record]]) -> list[list[Record]]:
+        with np.errstate(all="ignore"):
+            return list(islice(tracer, _BLOCK))
+
+    with ThreadPoolExecutor(count) as pool:
+        try:
+            while True:
+                yield list((pool.map if count > 1 else map)(advance, tracers))
+        finally:
+            cancel.set()
+
+
+def _remote_blocks(
+    batches: list[Sequence[Split]], course: Course, count: int
+) -> Iterator[list[Any]]:
+    """A worker keeps no state, so it solves a whole grid, and starts again if that must grow."""
+    import joblib
+
+    done = 0
+    for end in sorted({min(POINTS, len(course.lambdas)), len(course.lambdas)}):
+        shortened = course._replace(lambdas=course.lambdas[:end])
+        tasks = (joblib.delayed(_whole_trace)(batch, shortened) for batch in batches)
+        yield [part[done:] for part in joblib.Parallel(count, max_nbytes=None)(tasks)]
+        done = end
+
+
+def _whole_trace(splits: Sequence[Split], course: Course) -> list[list[Record]]:
+    with blas_limit.held():
+        return list(trace(splits, course))
