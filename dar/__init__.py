@@ -15,6 +15,7 @@ from dar.results.path import Path
 
 if TYPE_CHECKING:
     from dar import simulate as simulate
+    from dar import testing as testing
 
 __version__ = "0.1.0"
 
@@ -43,7 +44,7 @@ __all__ = [
     "unregister",
 ]
 
-_LOADED_ON_FIRST_USE = ("simulate",)
+_LOADED_ON_FIRST_USE = ("simulate", "testing")
 
 
 def __getattr__(name: str) -> Any:

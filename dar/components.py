@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dar.arrays import Floats, Matrix
+from dar.inputs.options import check_count
 from dar.registry.contract import Design
 
 MOST_AUTOMATIC = 20
@@ -22,7 +23,7 @@ class Projection(NamedTuple):
     def scores(self, X: Matrix) -> Floats:
         if sparse.issparse(X):
             return X @ self.loadings - self.mean @ self.loadings
-        step = max(1, 2**20 // X.shape[1])
+        step = max(1, 2**20 // max(X.shape[1], 1))
         strips = (X[top : top + step] for top in range(0, len(X), step))
         return np.vstack([(strip - self.mean) @ self.loadings for strip in strips])
 
@@ -81,6 +82,8 @@ class Standardized:
 
     def leading(self, count: int | None) -> tuple[Floats, Floats]:
         """`eigen`, by default down to the last clear gap above the noise, and at least one."""
+        if count is not None:
+            check_count("count", count)
         values, vectors = self.eigen(count or MOST_AUTOMATIC + 1)
         if count is None:
             rows, width = self.design.weights.sum(), np.count_nonzero(self.inverse_spread)

@@ -1,11 +1,36 @@
 """The built-in feature maps. They go through the same hook as any plugin's."""
 
-from dar.feature_maps import cluster_means
+from dar.feature_maps import (
+    censoring_survival,
+    cluster_means,
+    cluster_moments,
+    factor_scores,
+    interactions,
+    missingness,
+    pca,
+    proxies,
+    proximal_control,
+    sparse_pca,
+    splines,
+    subgroups,
+)
 from dar.registry.contract import FeatureMap, hookimpl
 
 
 @hookimpl
 def dar_feature_maps() -> dict[str, FeatureMap]:
     return {
+        "censoring_survival": censoring_survival.MAP,
         "cluster_means": cluster_means.MAP,
+        "cluster_moments": cluster_moments.MAP,
+        "factor_scores": factor_scores.MAP,
+        "interactions": interactions.MAP,
+        "missingness": missingness.MAP,
+        "pca": pca.MAP,
+        "proxies": proxies.MAP,
+        "proximal_control": proximal_control.MAP,
+        "sparse_pca": sparse_pca.MAP,
+        "splines": splines.MAP,
+        "subgroup_distances": subgroups.DISTANCES,
+        "subgroup_indicators": subgroups.INDICATORS,
     }

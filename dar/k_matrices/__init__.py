@@ -10,6 +10,10 @@ from dar.registry.contract import hookimpl
 @hookimpl
 def dar_k_matrices() -> dict[str, Callable[..., Any]]:
     return {
-        "identity": ridge.identity,
         "cov": covariance.cov,
+        "identity": ridge.identity,
+        "pooled_cov": covariance.pooled_cov,
+        "shrunk_cov": covariance.shrunk_cov,
+        "subgroup_cov": covariance.subgroup_cov,
+        "weak_directions": ridge.weak_directions,
     }

@@ -42,6 +42,8 @@ def blaming(kind: str, function: Any) -> Iterator[None]:
         label += f" (from {function.source})"
     try:
         yield
+    except Warning:  # One that the user's filters made an error.
+        raise
     except InputError as error:
         raise InputError(f"{kind}={function.name!r}: {error}") from None
     except Unusable as fault:

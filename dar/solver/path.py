@@ -127,7 +127,8 @@ def solve(lanes: Sequence[Lane], level: Level) -> list[Solution]:
         _converge(lanes)
     # Under a lasso, a fit exists at every level at which no further coefficient is set free.
     regularizer = lanes[0].regularizer
-    polish = not regularizer.convex or level.lambda1 in (0, math.inf) or level.lambda3 == 0
+    frees_nuisance = level.lambda3 == 0 and (regularizer.penalized & ~regularizer.structural).any()
+    polish = not regularizer.convex or level.lambda1 in (0, math.inf) or frees_nuisance
     return [lane.solution(polish=polish) for lane in lanes]
 
 

@@ -1,0 +1,83 @@
+"""Ten-fold CV and the full fit over 100 λ: dar beside glmnet and adelie, on one thread each.
+
+    python benchmarks/speed.py [--workloads NAME ...] [--solvers NAME ...] [--repeats N]
+
+It runs on Linux. glmnet needs Rscript (Debian: r-cran-glmnet). adelie needs NumPy below 2, so it
+is installed into an environment of its own, unless ADELIE_PYTHON names one. The mice are read
+from the folder DAR_DATA.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import workloads
+
+HERE = Path(__file__).parent
+SOLVERS = ("glmnet", "adelie", "dar", "dar-2")  # The last has two threads.
+
+
+def adelie_python():
+    if "ADELIE_PYTHON" in os.environ:
+        return os.environ["ADELIE_PYTHON"]
+    python = HERE / "results" / "adelie" / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", "numpy<2", "adelie"], check=True)
+    return python
+
+
+def run(solver, family, arrays, repeats):
+    """The median seconds, the peak megabytes and the path, from a process of its own."""
+    if solver == "glmnet":
+        command = ["Rscript", HERE / "solvers" / "run_glmnet.R"]
+    elif solver == "adelie":
+        command = [adelie_python(), HERE / "solvers" / "run_adelie.py"]
+    else:
+        command = [sys.executable, HERE / "solvers" / "run_dar.py"]
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    threads["THREADS"] = "2" if solver == "dar-2" else "1"
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for key, array in arrays.items():
+            np.asarray(array, dtype=float).T.ravel().tofile(folder / key)
+        subprocess.run(
+            [*command, folder, family, str(repeats)], env=os.environ | threads, check=True
+        )
+        path = np.fromfile(folder / "path").reshape(-1, arrays["Z"].shape[1] + 1)
+        return *np.fromfile(folder / "figures"), path
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    print("Each cell is seconds, peak MB and the worst relative KKT violation.\n")
+    print(f"| Workload | Size | {' | '.join(options.solvers)} | Times faster |")
+    print("|---" * (len(options.solvers) + 3) + "|")
+    for name in options.workloads:
+        workload = workloads.load(name)
+        if workload is None:
+            print(f"| {name} | skipped: set DAR_DATA |")
+            continue
+        arrays = {key: getattr(workload, key) for key in ("Z", "y", "lambdas", "folds")}
+        cells, seconds = [], {}
+        for solver in options.solvers:
+            seconds[solver], peak, path = run(solver, workload.family, arrays, options.repeats)
+            short = "" if len(path) == len(workload.lambdas) else f" (only {len(path)} λ)"
+            kkt = workloads.worst_kkt(workload, path)
+            cells.append(f"{seconds[solver]:.2f} s, {peak:.0f} MB, {kkt:.0e}{short}")
+        peer = min((seconds[each] for each in SOLVERS[:2] if each in seconds), default=np.nan)
+        size = "{:,} × {:,}".format(*workload.Z.shape)
+        ratio = peer / seconds.get("dar", np.nan)
+        print(f"| {name} | {size} | {' | '.join(cells)} | {ratio:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""The problems that the speed benchmark solves, and an independent check of a solution."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import dar
+
+
+class Workload(NamedTuple):
+    family: str
+    Z: np.ndarray  # Standardized.
+    y: np.ndarray
+    lambdas: np.ndarray
+    folds: np.ndarray
+
+
+# The generator's arguments, whether the screened means are added, and the smallest λ / λmax.
+SIMULATED = {
+    "gaussian": ({}, True, 0.01),
+    "gaussian-dense": ({"setting": "independent"}, True, 0.01),
+    "tall": ({"m": 25_000, "p": 200}, False, 0.01),
+    "binomial": ({"family": "binomial"}, True, 0.01),
+    "poisson": ({"family": "poisson"}, True, 0.01),
+    "cox": ({"family": "cox"}, True, 0.05),
+    "wide": ({"family": "binomial", "m": 315, "size": 2, "p": 3480, "p0": 2480}, True, 0.01),
+}
+NAMES = (*SIMULATED, "mice")
+
+
+def load(name):
+    """The workload, or None if it is the mice and DAR_DATA does not hold them."""
+    if name == "mice":
+        mice = read_mice()
+        return mice and build("gaussian", *mice, 0.1)
+    arguments, with_means, smallest = SIMULATED[name]
+    data = dar.simulate.clustered(**arguments)
+    X = data.X.to_numpy()
+    if with_means:
+        means, design = dar.feature_map("cluster_means"), dar.Design(X, groups=data.groups)
+        X = np.hstack([X, means.transform(design, means.summarize(design))])
+    return build(data.family, X, data.y, data.groups, smallest)
+
+
+def read_mice():
+    file = Path(os.environ.get("DAR_DATA", "")) / "mice_full.csv.gz"
+    if not file.exists():
+        return None
+    table = pd.read_csv(file)
+    return table.iloc[:, 8:].to_numpy(float), table["Obesity.BMI"].to_numpy(), table["cage"]
+
+
+def build(family, X, y, groups, smallest):
+    Z = np.asfortranarray((X - X.mean(axis=0)) / X.std(axis=0))
+    # The columns are centred, so the null model's gradient is the same at any constant predictor.
+    top = np.abs(Z.T @ score(family, y, np.zeros(len(Z)))).max()
+    codes = pd.factorize(groups)[0]
+    folds = np.random.default_rng(0).permutation(codes.max() + 1)[codes] % 10
+    return Workload(family, Z, y, np.geomspace(top, smallest * top, 100), folds)
+
+
+def score(family, y, eta):
+    """The gradient of the mean loss in the predictor. The Cox times have no ties."""
+    if family != "cox":
+        mean = {"gaussian": np.asarray, "binomial": expit, "poisson": np.exp}[family]
+        return (mean(eta) - y) / len(y)
+    order = np.argsort(y[:, 0])
+    risk, event = np.exp(eta[order]), y[order, 1]
+    out = np.empty(len(y))
+    out[order] = risk * np.cumsum(event / np.cumsum(risk[::-1])[::-1]) - event
+    return out / len(y)
+
+
+def worst_kkt(workload, path):
+    """The worst violation relative to λ. A row of `path` is an intercept, then coefficients."""
+    family, Z, y, lambdas, _ = workload
+    scores = np.array([score(family, y, eta) for eta in path[:, :1] + path[:, 1:] @ Z.T])
+    gradient, coef, level = scores @ Z, path[:, 1:], lambdas[: len(path), None]
+    excess = np.where(coef == 0, np.abs(gradient) - level, np.abs(gradient + level * np.sign(coef)))
+    return (np.column_stack([excess, np.abs(scores.sum(axis=1))]) / level).max()

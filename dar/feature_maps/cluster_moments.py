@@ -1,0 +1,76 @@
+"""Within-cluster spread and shape, against a latent effect that goes with them."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dar.arrays import Floats, Ints, Matrix
+from dar.errors import InputError
+from dar.feature_maps.by_cluster import ClusterTable, cluster_codes
+from dar.feature_maps.shared import chosen_columns
+from dar.inputs.columns import as_list
+from dar.inputs.options import check_count
+from dar.memory import require_memory
+from dar.moments import dense, group_means
+from dar.registry.contract import ByGroup, Design, FeatureMap
+
+
+class Moments(NamedTuple):
+    clusters: ClusterTable
+    terms: list[tuple[int, ...]]  # The columns whose deviations are multiplied.
+    names: list[Hashable]
+
+
+def summarize(
+    design: Design, *, columns: Any = None, orders: Any = (2,), covariances: Any = ()
+) -> Moments:
+    """Within-cluster variances, higher central moments and chosen covariances.
+
+    Each of `columns`, by default all, gets a moment of each of the `orders`. `covariances` holds
+    pairs of columns.
+    """
+    powers = [check_count("Each of orders", order, least=2) for order in as_list(orders)]
+    terms = [(j,) * power for power in powers for j in chosen_columns(design, columns)]
+    for pair in as_list(covariances):
+        if len(positions := design.positions(pair)) != 2:
+            raise InputError(f"covariances must hold pairs of numeric columns, not {pair!r}.")
+        terms.append(tuple(sorted(positions)))
+    terms = list(dict.fromkeys(terms))
+    codes, labels = cluster_codes(design)
+    require_memory("H", len(labels), len(terms), "Name fewer columns.")
+    table = _moments(design.X, codes, design.weights, terms)
+    # A column that is constant within clusters has moments of pure rounding error.
+    sizes = np.array([design.spread[list(term)].prod() for term in terms])
+    kept = np.flatnonzero(np.ptp(table, axis=0) > 1e-10 * sizes)
+    terms = [terms[j] for j in kept]
+    return Moments(ClusterTable(labels, table[:, kept]), terms, [_name(design, t) for t in terms])
+
+
+def transform(design: Design, summary: Moments) -> ByGroup:
+    table, rows = summary.clusters.extended(design, lambda *new: _moments(*new, summary.terms))
+    return ByGroup(table, rows, summary.names)
+
+
+def _moments(X: Matrix, codes: Ints, weights: Floats, terms: list[tuple[int, ...]]) -> Floats:
+    table, at_once = np.empty((codes.max() + 1, len(terms))), max(1, 2**20 // len(codes))
+    for start in range(0, len(terms), at_once):
+        some = terms[start : start + at_once]
+        needed = np.unique(np.concatenate(some))
+        values = dense(X[:, needed])
+        deviations = values - group_means(values, codes, weights)[0][codes]
+        products = [deviations[:, np.searchsorted(needed, term)].prod(axis=1) for term in some]
+        table[:, start : start + at_once] = group_means(np.column_stack(products), codes, weights)[
+            0
+        ]
+    return table
+
+
+def _name(design: Design, term: tuple[int, ...]) -> str:
+    first, last = design.columns[term[0]], design.columns[term[-1]]
+    if term[0] != term[-1]:
+        return f"cov({first}, {last})"
+    return f"var({first})" if len(term) == 2 else f"moment{len(term)}({first})"
+
+
+MAP = FeatureMap(summarize, transform, needs_groups=True)

@@ -1,0 +1,64 @@
+"""Features of what is missing, against selection and dropout."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dar.arrays import Ints
+from dar.components import Projection
+from dar.feature_maps.shared import centred_predictor, first_stage
+from dar.inputs.options import check_count
+from dar.registry.contract import Design, FeatureMap
+
+# With fewer rows in a class than folds, the response model cannot be tuned.
+_LEAST_IN_CLASS = 10
+
+
+class Response(NamedTuple):
+    predictor: Projection | None
+    log_odds_at_mean: float
+    degree: int
+    incomplete: Ints
+
+
+def summarize(design: Design, *, degree: int = 2) -> Response:
+    """A basis of the fitted response probability, and indicators of missing covariates.
+
+    The probability π comes from a logistic lasso on all rows, those with no outcome included.
+    Its basis is the inverse Mills ratio and the powers of π up to `degree`.
+    """
+    check_count("degree", degree, least=0)
+    incomplete = (
+        np.empty(0, int) if design.missing is None else design.missing.sum(axis=0).nonzero()[0]
+    )
+    observed = design.observed
+    if (
+        observed is not None
+        and _LEAST_IN_CLASS <= observed.sum() <= len(observed) - _LEAST_IN_CLASS
+    ):
+        fit = first_stage(design, design.X, observed, family="binomial", relax=True)
+        if fit.selected:
+            at_mean = fit.intercept + design.mean @ fit.coef.to_numpy()
+            return Response(centred_predictor(design, fit), at_mean, degree, incomplete)
+    return Response(None, 0.0, degree, incomplete)
+
+
+def transform(design: Design, summary: Response) -> pd.DataFrame:
+    from scipy.special import expit, ndtri
+
+    features = {}
+    if summary.predictor is not None:
+        log_odds = summary.log_odds_at_mean + summary.predictor.scores(design.X)[:, 0]
+        chance = expit(np.clip(log_odds, -30, 30))
+        features["mills(response)"] = (
+            np.exp(-(ndtri(chance) ** 2) / 2) / np.sqrt(2 * np.pi) / chance
+        )
+        features |= {f"response^{power}": chance**power for power in range(1, summary.degree + 1)}
+    for j in summary.incomplete:
+        gaps = 0.0 if design.missing is None else design.missing[:, [j]].toarray()[:, 0]
+        features[f"missing({design.columns[j]})"] = gaps
+    return pd.DataFrame(features, index=range(design.X.shape[0]))
+
+
+MAP = FeatureMap(summarize, transform, handles_missing=True)

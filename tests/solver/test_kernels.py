@@ -1,0 +1,67 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dar.solver.columns import DenseColumns
+from dar.solver.kernels import cholesky, products
+
+quick = settings(max_examples=25, deadline=None, derandomize=True)
+
+
+@quick
+@given(st.integers(1, 9), st.integers(1, 7), st.sampled_from([1, 17, 5000]))
+def test_products_match_numpy(count, batch, height):
+    rng = np.random.default_rng(count)
+    values, vectors = rng.normal(size=(9, height)), rng.normal(size=(batch, height))
+    chosen, coef = rng.permutation(9)[:count], rng.normal(size=count) * (rng.random(count) < 0.8)
+    columns = DenseColumns(values)
+    np.testing.assert_allclose(columns.combine(chosen, coef), coef @ values[chosen], atol=1e-10)
+    np.testing.assert_allclose(
+        columns.cross(chosen, vectors), vectors @ values[chosen].T, atol=1e-10
+    )
+    np.testing.assert_allclose(
+        products.correlate(values, chosen, vectors[0]), values[chosen] @ vectors[0]
+    )
+    rough, error = columns.survey(vectors)
+    assert (np.abs(rough - vectors @ values.T) <= error[:, None]).all()
+
+
+def test_a_survey_does_not_depend_on_its_batch():
+    rng = np.random.default_rng(0)
+    columns, vectors = DenseColumns(rng.normal(size=(30, 1001))), rng.normal(size=(11, 1001))
+    alone = [columns.survey(vector[None])[0][0] for vector in vectors]
+    np.testing.assert_array_equal(columns.survey(vectors)[0], alone)
+
+
+@quick
+@given(st.integers(2, 23), st.data())
+def test_an_updated_factor_solves_the_system(size, data):
+    rng = np.random.default_rng(size)
+    root = rng.normal(size=(size, 2 * size))
+    gram, order, factor = root @ root.T, rng.permutation(size), np.empty(size * size)
+    first, gone = data.draw(st.integers(0, size)), data.draw(st.integers(0, size - 1))
+    kept = np.delete(order, gone)
+    cholesky.append(factor, gram, order, 0, first, 1e-14)
+    cholesky.append(factor, gram, order, first, size, 1e-14)
+    cholesky.remove(factor, order, size, gone)
+    vector = rng.normal(size=size - 1)
+    expected = np.linalg.solve(gram[np.ix_(kept, kept)], vector)
+    cholesky.solve(factor, vector)
+    assert order[:-1].tolist() == kept.tolist()
+    np.testing.assert_allclose(vector, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "cox"])
+def test_the_kernels_stay_in_bounds_with_the_jit_off(family):
+    script = (
+        "from reference import *\n"
+        f"case = make_case({family!r}, 'hkwd', n=30, p=9)\n"
+        "assert path_violation(case, case.path(lambda1=[0.2, 0.1, 0.05, 0.01])) < 1e-6"
+    )
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
