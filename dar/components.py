@@ -1,6 +1,6 @@
 """Principal components of the standardized covariates, dense or sparse."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,11 +29,17 @@ class Projection(NamedTuple):
 
 
 class Standardized:
-    """The matrix Z for which ZᵀZ is the weighted correlation matrix. Sparse X stays sparse."""
+    """The matrix Z for which ZᵀZ is the weighted correlation matrix. Sparse X stays sparse.
 
-    def __init__(self, design: Design) -> None:
+    With `columns`, Z is zero in all others.
+    """
+
+    def __init__(self, design: Design, columns: Any = None) -> None:
         self.design = design
-        self.inverse_spread = 1 / np.where(design.spread > 0, design.spread, np.inf)
+        used = design.spread > 0
+        if columns is not None:
+            used &= np.isin(np.arange(len(used)), design.positions(columns))
+        self.inverse_spread = 1 / np.where(used, design.spread, np.inf)
         self.roots = np.sqrt(design.weights / design.weights.sum())[:, None]
         self.whole = None
         if not sparse.issparse(design.X):

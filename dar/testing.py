@@ -80,7 +80,7 @@ def check_feature_map(
                 H[rows],
                 features(some, copy, names),
                 part.name,
-                "changes with the other rows in the batch. Learn from the rows in summarize, not in transform",
+                "changes with the other rows in the batch. Learn from the rows in summarize alone",
             )
         if design.groups is not None:
             strangers = np.array([f"new {label}" for label in design.groups], dtype=object)

@@ -11,6 +11,7 @@ from dar.arrays import Floats, Ints
 from dar.families import Gaussian
 from dar.families.base import BaseFamily, Outcome
 from dar.solver.columns import Columns, DenseColumns
+from dar.solver.kernels.products import weighted_rows
 from dar.solver.objectives import GramObjective, GramState, Objective, RowObjective, RowState
 from dar.solver.symmetric import Explicit, Factored, SparseVector, Sum, Symmetric
 
@@ -29,7 +30,7 @@ class Fold(NamedTuple):
 
 class Test(NamedTuple):
     weight: float
-    error: Callable[[Any], float]  # Of an objective's state.
+    error: Callable[[SparseVector, Any], float]  # Of coefficients, or of the state at them.
 
 
 class Trial(NamedTuple):
@@ -70,9 +71,8 @@ class Sums:
         objective = GramObjective(gram, self.products / self.weight, self.square / self.weight)
         return Trial(objective, tuple(Test(test.weight, test.squared_error) for test in tests))
 
-    def squared_error(self, state: GramState) -> float:
-        support, values = state.coef
-        total = self.square - 2 * values @ self.products[support] + self.gram.form(state.coef)
+    def squared_error(self, coef: SparseVector, state: GramState) -> float:
+        total = self.square - 2 * (coef.values @ self.products[coef.support]) + self.gram.form(coef)
         return max(float(total), 0.0) / self.weight
 
 
@@ -141,11 +141,10 @@ class Rows:
         """A part with fewer rows than columns keeps its rows in place of their Gram matrix."""
         width, height = values.shape
         y, weights = self.outcome.y - self.offset, self.outcome.weights
-        roots = None if (weights == 1).all() else np.sqrt(weights)
+        roots = np.sqrt(weights)
 
         def weighted(rows: Ints) -> Floats:
-            block = values.take(rows, axis=1)
-            return block if roots is None else np.multiply(block, roots[rows], out=block)
+            return weighted_rows(values, rows, roots[rows])
 
         grams = [
             np.zeros((width, width)) if explicit or len(rows) > width else None for rows in parts
@@ -159,14 +158,14 @@ class Rows:
                     strip = rows[slice(*np.searchsorted(rows, (top, top + step)))]
                     block = weighted(strip)
                     gram += block @ block.T
-                    product += block @ (y[strip] * np.sqrt(weights[strip]))
+                    product += block @ (y[strip] * roots[strip])
         sums = []
         for rows, gram, product in zip(parts, grams, products, strict=True):
             matrix: Symmetric
             if gram is None:
                 block = weighted(rows)
                 matrix = Factored(DenseColumns(block))
-                product += block @ (y[rows] * np.sqrt(weights[rows]))
+                product += block @ (y[rows] * roots[rows])
             else:
                 matrix = Explicit(gram)
             sums.append(Sums(matrix, product, weights[rows] @ y[rows] ** 2, weights[rows].sum()))
@@ -183,5 +182,5 @@ def total_of(parts: Sequence[Any]) -> Sums:
     )
 
 
-def _row_error(error: Callable[[Floats], float], state: RowState) -> float:
+def _row_error(error: Callable[[Floats], float], coef: SparseVector, state: RowState) -> float:
     return error(state.predictor)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
+from dar.solver.kernels import scores
 from dar.solver.objectives import Loss
 
 
@@ -31,6 +32,7 @@ class BaseFamily(ABC):
     _error_name = "deviance"
     _is_location = False  # Whether shifting y only shifts the intercept.
     _can_diverge = True
+    _code: int | None = None  # Its gradient in `kernels.scores`, if it has one there.
 
     @property
     def name(self) -> str:
@@ -106,6 +108,9 @@ class RowLoss(Loss):
         self.family, self.y = family, outcome.y
         self.weights = outcome.weights / outcome.weights.sum()
         self.can_diverge = family._can_diverge
+        # Not inherited, since a subclass may change the loss.
+        if (code := vars(type(family)).get("_code")) is not None:
+            self.compiled = scores.row_loss(code, self.y, self.weights)
         # Rows of zero weight are evaluated at 0, where no overflow can turn 0 × inf into NaN.
         self._used = (self.weights > 0).astype(float)
 

@@ -7,6 +7,7 @@ import numpy as np
 from dar.arrays import Floats
 from dar.errors import InputError
 from dar.families.base import Family, sigmoid
+from dar.solver.kernels import scores
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Binomial(Family):
     """
 
     _kind = "binary"
+    _code = scores.BINOMIAL
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
         return np.maximum(eta, 0) - y * eta + np.log1p(np.exp(-np.abs(eta)))

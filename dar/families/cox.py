@@ -1,5 +1,6 @@
 """Cox regression. Inside, y is always three columns: start, stop and event."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,7 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
 from dar.families.base import BaseFamily, Outcome
-from dar.solver.kernels import risk_sets
+from dar.solver.kernels import risk_sets, scores
 from dar.solver.objectives import Loss
 
 
@@ -81,7 +82,6 @@ class PartialLikelihood(Loss):
         self.total = float(outcome.weights.sum())
         self.weights = outcome.weights / self.total
         self.event = outcome.y[:, 2] * (self.weights > 0)
-        self._weighted_event = self.weights * self.event
         # One integer key orders the rows by stratum, then time. Each stratum ends with a blank.
         times, ranks = np.unique(outcome.y[:, :2], return_inverse=True)
         stride = len(times) + 1
@@ -98,32 +98,27 @@ class PartialLikelihood(Loss):
         self.event_weight = np.bincount(own_slot, self.weights[self.event > 0], len(slots))
         self.event_weight = self.event_weight.astype(float)
         self.layout = (self.span, self.event, self.ties)
-        self._mask = np.where((self.weights > 0) & (self.span[:, 0] < self.span[:, 1]), 0, -np.inf)
+        self._slots = (*self.layout, self.event_weight, efron)
+        code = scores.EFRON if efron else scores.BRESLOW
+        self.compiled = (code, self.event, self.weights, self.span, self.ties, self.event_weight)
+        # The kernels sum weights that were divided by their total.
+        self._constant = self.event_weight.sum() * np.log(self.total)
 
     def risk(self, predictor: Floats) -> tuple[Floats, float]:
-        """Each row's weight × exp(predictor − shift), and the shift that prevents overflow."""
-        masked = predictor + self._mask
-        shift = max(masked.max(), -1e300)
-        return self.weights * np.exp(masked - shift), shift
+        return risk_sets.risk(self.span, self.weights, predictor)
 
     def tie_sums(self, risk: Floats, power: int) -> Floats:
         at_risk, failing = risk_sets.risk_sums(*self.layout, risk)
         return risk_sets.tie_sums(at_risk, failing, self.ties, self.event_weight, self.efron, power)
 
     def value(self, predictor: Floats) -> float:
-        risk, shift = self.risk(predictor)
-        logs = self.tie_sums(risk, 0)[0].sum() + self._weighted_event.sum() * np.log(self.total)
-        value = float(logs - self._weighted_event @ (predictor - shift))
-        return value if np.isfinite(value) else np.inf  # A risk set underflowed.
+        value = self._constant - risk_sets.log_likelihood(*self._slots, self.weights, predictor)
+        return value if math.isfinite(value) else math.inf  # A risk set underflowed.
 
     def score(self, predictor: Floats) -> Floats:
-        return self._expected_events(self.risk(predictor)[0]) - self._weighted_event
+        return scores.score(self.compiled, predictor)
 
     def hessian(self, predictor: Floats) -> Callable[[Floats], Floats]:
         risk = self.risk(predictor)[0]
-        parts = (risk, self._expected_events(risk), self.tie_sums(risk, 2))
+        parts = (risk, risk_sets.expected_events(*self._slots, risk), self.tie_sums(risk, 2))
         return partial(risk_sets.hessian_product, *self.layout, *parts)
-
-    def _expected_events(self, risk: Floats) -> Floats:
-        hazard, relief, _ = self.tie_sums(risk, 1)
-        return risk * risk_sets.exposure(*self.layout, hazard, relief)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.families.base import Family, check_counts, x_log_x
+from dar.solver.kernels import scores
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,8 @@ class Poisson(Family):
     >>> dar.families.Poisson().mean(np.array([0.0]))
     array([1.])
     """
+
+    _code = scores.POISSON
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
         return np.exp(eta) - y * eta + x_log_x(y) - y

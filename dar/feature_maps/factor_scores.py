@@ -1,5 +1,7 @@
 """Factor scores, which unlike principal components give noisy covariates less say."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -13,12 +15,12 @@ _MOST_EM_STEPS = 100
 _LEAST_UNIQUENESS = 0.02
 
 
-def summarize(design: Design, *, count: int | None = None) -> Projection:
+def summarize(design: Design, *, columns: Any = None, count: int | None = None) -> Projection:
     """Regression scores of a factor model, fitted by maximum likelihood.
 
-    `count` is chosen as for `pca`. The fit is by EM (Rubin and Thayer, 1982).
+    `columns` and `count` are as for `pca`. The fit is by EM (Rubin and Thayer, 1982).
     """
-    standardized = Standardized(design)
+    standardized = Standardized(design, columns)
     values, vectors = standardized.leading(count)
     loadings, uniqueness = vectors * np.sqrt(values), np.full(len(vectors), 0.5)
     for _ in range(_MOST_EM_STEPS):

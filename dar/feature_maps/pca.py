@@ -1,5 +1,7 @@
 """Principal component scores, against a confounder that loads on many covariates."""
 
+from typing import Any
+
 import pandas as pd
 
 from dar.components import Projection, Standardized
@@ -7,12 +9,13 @@ from dar.feature_maps.shared import numbered
 from dar.registry.contract import Design, FeatureMap
 
 
-def summarize(design: Design, *, count: int | None = None) -> Projection:
+def summarize(design: Design, *, columns: Any = None, count: int | None = None) -> Projection:
     """Leading principal component scores of the standardized covariates.
 
-    By default `count` reaches the last clear gap in the eigenvalues, and is from 1 to 20.
+    They come from `columns`, by default all. By default `count` reaches the last clear gap in the
+    eigenvalues, and is from 1 to 20.
     """
-    standardized = Standardized(design)
+    standardized = Standardized(design, columns)
     return standardized.projection(standardized.leading(count)[1])
 
 

@@ -1,5 +1,7 @@
 """Sparse component scores, by thresholded power iteration (Ma, 2013; Yuan and Zhang, 2013)."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -15,16 +17,16 @@ _WIDEST_CORRELATION = 3000
 
 
 def summarize(
-    design: Design, *, count: int | None = None, nonzero: int | None = None
+    design: Design, *, columns: Any = None, count: int | None = None, nonzero: int | None = None
 ) -> Projection:
     """Scores of sparse principal components of the standardized covariates.
 
-    `count` is chosen as for `pca`. A component keeps its `nonzero` largest loadings, by default
-    those that stand out from noise.
+    `columns` and `count` are as for `pca`. A component keeps its `nonzero` largest loadings, by
+    default those that stand out from noise.
     """
     if nonzero is not None:
         check_count("nonzero", nonzero, least=2)
-    standardized, width = Standardized(design), len(design.columns)
+    standardized, width = Standardized(design, columns), len(design.columns)
     noise = np.sqrt(2 * np.log(max(width, 2)) / design.weights.sum())
     principal = standardized.leading(count)[1]
     correlation = None

@@ -1,6 +1,18 @@
-"""Data with a known truth: the paper's designs, and more for its other settings."""
+"""Data with a known truth, and a runner that compares methods on it."""
 
-from dar.simulate.clusters import clustered
+from dar.simulate.clusters import clustered, frailty
+from dar.simulate.confounding import causal
 from dar.simulate.data import Data
+from dar.simulate.heterogeneity import informative_censoring, missing_outcomes, subgroups
+from dar.simulate.runner import study
 
-__all__ = ["Data", "clustered"]
+__all__ = [
+    "Data",
+    "causal",
+    "clustered",
+    "frailty",
+    "informative_censoring",
+    "missing_outcomes",
+    "study",
+    "subgroups",
+]

@@ -58,3 +58,22 @@ def clustered(
         latent = 0.8 * latent + 0.2 * rng.normal(size=m)
     X[:, rng.choice(p, p0, replace=False)] += means[groups]
     return with_outcome(rng, X, latent[groups], family, groups)
+
+
+def frailty(
+    *, m: int = 400, size: int = 4, p: int = 1000, p0: int | None = None, random_state: Any = 0
+) -> Data:
+    """Survival times with a shared frailty that goes with the covariates' cluster means.
+
+    It is `clustered("endogenous", family="cox")`, and takes the same arguments.
+
+    Returns
+    -------
+    Data
+
+    Examples
+    --------
+    >>> dar.simulate.frailty(m=10, p=20).y.shape
+    (40, 2)
+    """
+    return clustered(m=m, size=size, p=p, p0=p0, family="cox", random_state=random_state)

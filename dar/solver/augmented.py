@@ -45,6 +45,14 @@ class Bordered(Symmetric):
         values = self.inner.product(folded(vector, self.direction, self.inner.size), needed)
         return _bordered(values, rows, self.direction, self.inner.size)
 
+    def products(self, support: Ints, batch: Floats) -> Floats:
+        whole = np.zeros((len(batch), self.size))
+        whole[:, support] = batch
+        whole[:, self.direction.support] += np.outer(whole[:, -1], self.direction.values)
+        used = whole[:, :-1].any(axis=0).nonzero()[0]
+        inner = self.inner.products(used, whole[:, used])
+        return np.column_stack([inner, inner[:, self.direction.support] @ self.direction.values])
+
     def diagonal(self) -> Floats:
         return np.append(self.inner.diagonal(), self.inner.form(self.direction))
 
@@ -75,9 +83,10 @@ class Augmented(Objective):
         return self.inner.magnitude(state)
 
     def survey(self, states: Sequence[Any]) -> tuple[Floats, Floats]:
-        # Each fold has its own extra column, so it is always named for an exact look.
+        # Each fold has its own extra column, so it is always named for an exact look, and the
+        # survey never passes for exact.
         values, errors = self.inner.survey(states)
-        return np.column_stack([values, np.full(len(states), np.inf)]), errors
+        return np.column_stack([values, np.full(len(states), np.inf)]), errors + 1e-300
 
     def runs_away(self, before: Any, after: Any) -> bool:
         return self.inner.runs_away(before, after)

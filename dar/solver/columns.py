@@ -1,5 +1,6 @@
 """A design matrix as the solver sees it: dense, sparse, stored by cluster, or side by side."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -10,6 +11,8 @@ from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
 from dar.solver.kernels import products
+
+_SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 
 
 class Columns(ABC):
@@ -43,6 +46,10 @@ class Columns(ABC):
         """vectors @ Z[:, chosen]."""
         return np.array([self.correlate(chosen, vector) for vector in vectors])
 
+    def weighted_cross(self, left: Ints, weights: Floats, right: Ints) -> Floats:
+        """Z[:, left]ᵀ diag(weights) Z[:, right]."""
+        return self.cross(right, self.take(left) * weights)
+
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
         """vectors @ Z, perhaps roughly, and for each vector a bound on the error."""
         return self.cross(np.arange(self.width), vectors), np.zeros(len(vectors))
@@ -56,7 +63,7 @@ class DenseColumns(Columns):
         self.width, self.height = transposed.shape
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_rounded"}
+        return {name: value for name, value in vars(self).items() if name != "rounded"}
 
     def add_combination(self, chosen: Ints, coef: Floats, out: Floats) -> None:
         products.combine(self.values, chosen, coef, out)
@@ -71,26 +78,57 @@ class DenseColumns(Columns):
         return products.weighted_squares(self.values, weights)
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
-        return _cross(self.values, chosen, vectors)
+        padded = np.zeros((len(vectors) + 2, len(chosen) + 3))
+        products.cross(self.values, chosen, self.conformed(vectors), padded)
+        return padded[: len(vectors), : len(chosen)]
+
+    def weighted_cross(self, left: Ints, weights: Floats, right: Ints) -> Floats:
+        padded = np.zeros((len(left) + 2, len(right) + 3))
+        products.weighted_cross(self.values, left, self.conformed(weights), right, padded)
+        return padded[: len(left), : len(right)]
 
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
-        # Single precision halves the cost, and a survey only names columns to look at exactly.
-        rounded, largest_norm = self._rounded
+        # A survey only names columns to look at exactly.
         norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-300
-        rough = _cross(rounded, np.arange(self.width), (vectors / norms).astype(np.float32))
-        relative_error = np.finfo(np.float32).eps * (4 + np.sqrt(self.height))
-        return rough * norms, relative_error * largest_norm * norms[:, 0]
+        rough = self.rounded.cross(np.arange(self.width), vectors / norms)
+        relative_error = _SINGLE_PRECISION * (4 + self.height**0.5)
+        return rough * norms, relative_error * self._largest_norm * norms[:, 0]
 
     @cached_property
-    def _rounded(self) -> tuple[Floats, float]:
-        largest_square = self.squares(np.ones(self.height)).max(initial=0)
-        return self.values.astype(np.float32), np.sqrt(largest_square)
+    def rounded(self) -> "RoundedColumns":
+        return RoundedColumns(self.values)
+
+    @cached_property
+    def _largest_norm(self) -> float:
+        return self.squares(np.ones(self.height)).max(initial=0) ** 0.5
+
+    def conformed(self, vectors: Floats) -> Floats:
+        """Vectors with an entry per row, in the type and length of `values`' own."""
+        return vectors
 
 
-def _cross(values: Floats, chosen: Ints, vectors: Floats) -> Floats:
-    padded = np.zeros((len(vectors) + 2, len(chosen) + 3))
-    products.cross(values, chosen, vectors, padded)
-    return padded[: len(vectors), : len(chosen)]
+class RoundedColumns(DenseColumns):
+    """A single-precision copy, which halves the cost of a product that need not be exact.
+
+    Its columns are padded with zeros to whole cache lines, and start on one.
+    """
+
+    def __init__(self, transposed: Floats) -> None:
+        self.width, self.height = transposed.shape
+        self.values = self.conformed(transposed)
+
+    def take(self, chosen: Ints) -> Floats:
+        return self.values[chosen, : self.height].astype(float)
+
+    def conformed(self, vectors: Floats) -> Floats:
+        shape = (*vectors.shape[:-1], -(-self.height // 16) * 16)
+        if vectors.shape == shape and vectors.dtype == np.float32:
+            return vectors
+        spacious = np.zeros(math.prod(shape) + 16, np.float32)
+        start = -spacious.ctypes.data % 64 // 4
+        padded = spacious[start : start + math.prod(shape)].reshape(shape)
+        padded[..., : self.height] = vectors
+        return padded
 
 
 class SparseColumns(Columns):
@@ -188,10 +226,3 @@ class StackedColumns(Columns):
             where = ((chosen >= start) & (chosen < start + block.width)).nonzero()[0]
             if len(where):
                 yield block, where, chosen[where] - start
-
-
-def as_columns(matrix: Matrix) -> Columns:
-    """A private copy of a dense or sparse matrix."""
-    if sparse.issparse(matrix):
-        return SparseColumns(matrix.astype(float))
-    return DenseColumns(np.array(matrix.T, dtype=float, order="C"))

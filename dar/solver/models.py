@@ -8,7 +8,7 @@ from dar.solver.symmetric import SparseVector, Symmetric
 
 # Relative to the largest curvature. It is above a Gram matrix's rounding error, so duplicate
 # columns still factor, and it damps steps only: the optimum does not move.
-_RIDGE = 1e-12
+_RIDGE, _ROUGH_RIDGE = 1e-12, 2e-6
 # Only the lower triangle is computed, in strips of this many rows.
 _STRIP = 48
 
@@ -20,8 +20,15 @@ class PackedModel:
         self.gram, self.factor, self.order = np.empty((0, 0)), np.empty(0), np.empty(0, np.int64)
         self.reset(hessian)
 
-    def reset(self, hessian: Symmetric) -> None:
-        self.hessian = hessian
+    @property
+    def arrays(self) -> descent.Model:
+        return self.gram, self.factor, self.order, self.factored, self.ridge
+
+    def reset(self, hessian: Symmetric, *, rough: bool = False) -> None:
+        """Start again with another Hessian, in single precision if `rough` and it offers that."""
+        rounded = hessian.rounded() if rough else None
+        self.hessian, self._source = hessian, rounded or hessian
+        self._relative_ridge = _ROUGH_RIDGE if rounded else _RIDGE
         self.count = self.factored = 0
         self.ridge = 1e-300
 
@@ -32,8 +39,9 @@ class PackedModel:
         self._reserve(len(members))
         for start in range(self.count, len(members), _STRIP):
             end = min(start + _STRIP, len(members))
-            strip = self.hessian.block(members[start:end], members[:end])
-            self.ridge = max(self.ridge, _RIDGE * descent.store_rows(self.gram, strip, start))
+            strip = self._source.block(members[start:end], members[:end])
+            largest = descent.store_rows(self.gram, np.ascontiguousarray(strip), start)
+            self.ridge = max(self.ridge, self._relative_ridge * largest)
         self.count = len(members)
 
     def keep(self, wanted: Bools) -> Ints:
@@ -53,18 +61,22 @@ class PackedModel:
 
     def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
         """The model's minimum, or at least a lower point. `gradient` is taken at `coef`."""
-        coef, gradient = coef.copy(), gradient.copy()
-        self.factored = descent.minimize(
-            self.gram, self.factor, self.order, self.factored,
-            coef, gradient, threshold, slack, self.ridge,
-        )  # fmt: skip
+        coef = coef.copy()
+        self.factored = descent.minimize(self.arrays, coef, gradient.copy(), threshold, slack)
         return coef
+
+    def follow(self, coef: Floats, gradient: Floats, thresholds: Floats, slack: Floats) -> Floats:
+        """`minimize` for each row of `thresholds`."""
+        self.factored, coefs = descent.follow(
+            self.arrays, coef.copy(), gradient.copy(), thresholds, slack
+        )
+        return coefs
 
     def _reserve(self, count: int) -> None:
         if count <= len(self.order):
             return
         # An odd multiple of a cache line, so that a column does not map to one cache set.
-        capacity = (count * 3 // 2 + 32) // 16 * 16 + 8
+        capacity = (2 * count + 32) // 16 * 16 + 8
         gram, factor = np.empty((capacity, capacity)), np.empty(capacity * (capacity + 1) // 2)
         gram[: self.count, : self.count] = self.gram[: self.count, : self.count]
         filled = self.factored * (self.factored + 1) // 2
@@ -78,7 +90,7 @@ class MatrixFreeModel:
     def __init__(self, hessian: Symmetric) -> None:
         self.reset(hessian)
 
-    def reset(self, hessian: Symmetric) -> None:
+    def reset(self, hessian: Symmetric, *, rough: bool = False) -> None:
         self.hessian = hessian
 
     def cover(self, members: Ints) -> None:

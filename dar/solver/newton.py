@@ -7,14 +7,16 @@ cheaper than the extra steps that it causes. Least squares with a lasso takes on
 
 import threading
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.solver.columns import DenseColumns
 from dar.solver.kernels import acceleration, descent
+from dar.solver.kernels.sprint import sprint
 from dar.solver.models import MatrixFreeModel, PackedModel
-from dar.solver.objectives import Objective
+from dar.solver.objectives import Objective, RowObjective, RowState
 from dar.solver.regularizer import Regularizer
 from dar.solver.symmetric import SparseVector, Sum, Symmetric
 
@@ -24,8 +26,10 @@ _ANDERSON_DEPTH = 12
 # What a solve takes with a new Hessian. Steps beyond these are charged to the old one.
 _FREE_STEPS = 3
 # Rebuilding costs about one step for each this many members.
-_MEMBERS_PER_STEP = 9
+_MEMBERS_PER_STEP = 16
 _MOST_STALE_STEPS = 12
+# A compiled call cannot be interrupted, so it must be short. Larger steps gain nothing from it.
+_MOST_SPRINT_ENTRIES = 2**26
 
 
 class Cancelled(Exception):
@@ -39,11 +43,12 @@ class Settings(NamedTuple):
 
 
 class Target(NamedTuple):
-    """One problem to solve. The arrays cover all columns."""
+    """One problem to solve. Column j may keep a violation of max(tolerance·unit_j, floor)."""
 
-    thresholds: Floats
+    thresholds: Floats  # Of all columns, at zero.
     lambda2: float
-    slack: Floats  # The violation that each column may keep.
+    tolerance: float
+    floor: float
 
 
 class Point(NamedTuple):
@@ -60,13 +65,14 @@ class Newton:
     def __init__(self, objective: Objective, regularizer: Regularizer, settings: Settings) -> None:
         self.objective, self.regularizer, self.settings = objective, regularizer, settings
         size = len(regularizer.factor)
-        self.target = Target(np.full(size, np.inf), 0.0, np.ones(size))
+        self.target = Target(np.full(size, np.inf), 0.0, 0.0, 1.0)
         self.members: Ints = np.empty(0, np.int64)
         self.point = self._evaluate(np.empty(0))
         self.model: PackedModel | MatrixFreeModel = PackedModel(self.hessian())
         self._previous: Point | None = None  # The solution before last, along a path.
         self._stride = 0.0
         self._fresh, self._debt = True, 0
+        self._select()
         self._start_value = abs(objective.value(self.point.state))
 
     @property
@@ -86,9 +92,9 @@ class Newton:
         return gradient
 
     def violation(self, scale: Floats) -> float:
-        """The members' worst violation, each divided by its column's entry of `scale`."""
-        slopes = self._slopes(self.point.coef)
-        return descent.worst_violation(*self.point[:2], slopes, scale[self.members])
+        """The members' worst violation, each divided by its entry of `scale`."""
+        coef, gradient, _ = self.point
+        return descent.worst_violation(coef, gradient, self._slopes(coef), scale)
 
     def retarget(self, target: Target, stride: float = 0.0) -> None:
         """Set the next problem. `stride` is its distance along a path, in units of the last."""
@@ -99,36 +105,39 @@ class Newton:
         if changed:
             self.point = self._evaluate(self.point.coef)
             self._fresh = False
+            if self.objective.quadratic:
+                self._refresh()
         if changed or self.objective.quadratic or not self.regularizer.convex:
             stride, self._previous = 0.0, None
         self._stride = stride
 
     def move_to(self, coef: SparseVector) -> None:
         self.admit(np.setdiff1d(coef.support, self.members))
-        self.point = self._evaluate(coef.dense(len(self.target.slack))[self.members])
+        self.point = self._evaluate(coef.dense(len(self.target.thresholds))[self.members])
         self._previous = None
         self._fresh &= self.objective.quadratic
 
-    def admit(self, columns: Ints) -> None:
+    def admit(self, columns: Ints, known: Floats | None = None) -> None:
+        """`known` is the columns' exact gradient at the present point."""
         if not len(columns):
             return
 
-        def widened(point: Point) -> Point:
-            gradient = np.concatenate(
-                [point.gradient, self.gradient(point.coef, point.state, columns)]
-            )
-            return Point(
-                np.concatenate([point.coef, np.zeros(len(columns))]), gradient, point.state
-            )
+        def widened(point: Point, gradient: Floats | None = None) -> Point:
+            if gradient is None:
+                gradient = self.gradient(point.coef, point.state, columns)
+            coef = np.concatenate([point.coef, np.zeros(len(columns))])
+            return Point(coef, np.concatenate([point.gradient, gradient]), point.state)
 
-        self.point = widened(self.point)
+        self.point = widened(self.point, known)
         self._previous = self._previous and widened(self._previous)
         self.members = np.concatenate([self.members, columns])
         self._select()
 
-    def prune(self) -> None:
+    def prune(self, fraction: float) -> None:
         """Let go of members that are far from entering, once there are enough to matter."""
-        wanted = (self.point.coef != 0) | (np.abs(self.point.gradient) >= 0.85 * self._thresholds)
+        wanted = (self.point.coef != 0) | (
+            np.abs(self.point.gradient) >= fraction * self._thresholds
+        )
         if len(wanted) - np.count_nonzero(wanted) < 16 + 0.1 * len(wanted):
             return
         kept = self.model.keep(wanted)
@@ -144,11 +153,16 @@ class Newton:
     def descend(self) -> None:
         """Step until the members are optimal, or until rounding stops all progress."""
         best = self._worst(self.point)
+        budget = 1 + len(self.members) / _MEMBERS_PER_STEP
+        for _ in range(2 if self._can_sprint else 0):
+            if best > 1:
+                if self._debt > budget:
+                    self._refresh(rough=True)
+                best = self._sprint(best)
         if best <= 1:
             return
         history = np.empty((_ANDERSON_DEPTH, 2, len(self.members)))
         steps = stale_steps = idle_steps = 0
-        budget = 1 + len(self.members) / _MEMBERS_PER_STEP
         while best > 1 and steps < _MOST_STEPS and idle_steps < _MOST_IDLE_STEPS:
             if self.settings.cancel is not None and self.settings.cancel.is_set():
                 raise Cancelled
@@ -156,7 +170,7 @@ class Newton:
                 self._refresh()
                 stale_steps = 0
             before, progress = self.point, False
-            for coef in self._proposals(history, stale_steps % _ANDERSON_DEPTH):
+            for coef, is_guess in self._proposals(history, stale_steps % _ANDERSON_DEPTH):
                 trial = self._evaluate(coef)
                 worst = self._worst(trial)
                 if self.regularizer.convex and worst < 0.9 * best:
@@ -165,7 +179,9 @@ class Newton:
                     fall, noise = self._fall(before, trial)
                     if not (fall >= -noise and np.isfinite(worst)):
                         continue
-                    progress = fall > noise or worst < best
+                    progress = fall > noise or worst < (0.9 if is_guess else 1) * best
+                    if is_guess and not progress:
+                        continue
                 self.point, best = trial, min(best, worst)
                 break
             steps += 1
@@ -196,44 +212,90 @@ class Newton:
             self.point = trial
         return False
 
-    def _proposals(self, history: Floats, count: int) -> Iterator[Floats]:
-        """Candidates for the next point, from the boldest to the safest."""
+    def covering_model(self) -> PackedModel | MatrixFreeModel:
+        if len(self.members) > self.settings.most_packed and isinstance(self.model, PackedModel):
+            self.model = MatrixFreeModel(self.model.hessian)
+        self.model.cover(self.members)
+        return self.model
+
+    @property
+    def _can_sprint(self) -> bool:
+        objective = self.objective
+        return (
+            isinstance(objective, RowObjective)
+            and objective.loss.compiled is not None
+            and isinstance(objective.columns, DenseColumns)
+            and self.regularizer.convex
+            and not self.target.lambda2
+            and self.target.tolerance > 0
+            and isinstance(self.model, PackedModel)
+            and len(self.members) <= self.settings.most_packed
+            and len(self.members) * objective.columns.height <= _MOST_SPRINT_ENTRIES
+        )
+
+    def _sprint(self, worst: float) -> float:
+        """Try the compiled steps, and keep their result if its violation, returned, is less."""
+        objective, model = cast(Any, self.objective), cast(PackedModel, self.covering_model())
+        before = self.point
+        guess = before[:2]
+        if self._stride and self._previous:
+            guess = model.extrapolate(guess, self._previous[:2], self._stride)
+        design = (
+            objective.columns.values,
+            objective.columns.rounded.values,
+            objective.offset,
+            self.members,
+        )
+        model.factored, steps, coef, gradient, *state = sprint(
+            design,
+            objective.loss.compiled,
+            model.arrays,
+            (*before[:2], *before.state),
+            guess,
+            self._thresholds,
+            self.slack,
+        )
+        if self._stride:
+            self._previous, self._stride = before, 0.0
+        self._debt += max(steps - _FREE_STEPS, 0)
+        trial = Point(coef, gradient, RowState(*state))
+        if not (after := self._worst(trial)) < worst:
+            return worst
+        self.point, self._fresh = trial, False
+        return after
+
+    def _proposals(self, history: Floats, count: int) -> Iterator[tuple[Floats, bool]]:
+        """Candidates for the next point, from the boldest to the safest, and which are guesses."""
         now = self.point[:2]
         if self._stride and self._previous:
-            self._cover()
-            yield self._minimize(*self.model.extrapolate(now, self._previous[:2], self._stride))
+            ahead = self.covering_model().extrapolate(now, self._previous[:2], self._stride)
+            yield self._minimize(*ahead), True
             return
         target = self._minimize(*now)
         guess = acceleration.anderson(history, count, now[0], target)
         if count:
-            yield guess
+            yield guess, True
         if count and not self.regularizer.convex:
             # Near a saddle the tangent's steps are tiny, and Anderson's lead back to it.
             for stretch in (64.0, 8.0):
                 far = now[0] + stretch * (target - now[0])
-                yield np.where(far * target > 0, far, 0.0)
-        yield target
+                yield np.where(far * target > 0, far, 0.0), True
+        yield target, False
         if self._fresh:
             for halvings in range(1, 60):
-                yield now[0] + (target - now[0]) / 2**halvings
+                yield now[0] + (target - now[0]) / 2**halvings, False
 
     def _minimize(self, coef: Floats, gradient: Floats) -> Floats:
-        self._cover()
-        return self.model.minimize(coef, gradient, self._slopes(coef), self._model_slack)
+        return self.covering_model().minimize(coef, gradient, self._slopes(coef), self.slack)
 
-    def _cover(self) -> None:
-        if len(self.members) > self.settings.most_packed and isinstance(self.model, PackedModel):
-            self.model = MatrixFreeModel(self.model.hessian)
-        self.model.cover(self.members)
-
-    def _refresh(self) -> None:
-        self.model.reset(self.hessian())
-        self._fresh, self._debt = True, 0
+    def _refresh(self, *, rough: bool = False) -> None:
+        self.model.reset(self.hessian(), rough=rough)
+        self._fresh, self._debt = not rough, 0
 
     def _select(self) -> None:
         self._thresholds = self.target.thresholds[self.members]
-        self._slack = self.target.slack[self.members]
-        self._model_slack = 0.3 * self._slack
+        self.unit = self.regularizer.unit[self.members]
+        self.slack = np.maximum(self.target.tolerance * self.unit, self.target.floor)
 
     def _evaluate(self, coef: Floats) -> Point:
         state = self.objective.at(SparseVector(self.members, coef))
@@ -244,7 +306,7 @@ class Newton:
 
     def _worst(self, point: Point) -> float:
         slopes = self._slopes(point.coef)
-        return descent.worst_violation(point.coef, point.gradient, slopes, self._slack)
+        return descent.worst_violation(point.coef, point.gradient, slopes, self.slack)
 
     def _fall(self, before: Point, after: Point) -> tuple[float, float]:
         """How much lower the whole objective is, and the rounding error of that."""

@@ -18,6 +18,7 @@ class Loss(ABC):
     weights: Floats  # They sum to one, and are zero on held-out rows.
     quadratic = False
     can_diverge = True
+    compiled: Any = None  # The loss as `kernels.scores` takes it, if it can.
 
     @abstractmethod
     def value(self, predictor: Floats) -> float: ...
@@ -61,7 +62,7 @@ class Objective(ABC):
     def survey(self, states: Sequence[Any]) -> tuple[Floats, Floats]:
         """Whole gradients, perhaps rough, and a bound on the error of each.
 
-        The states may come from any objectives on the same columns.
+        On the residual route, the states may come from any objectives on the same columns.
         """
 
     def runs_away(self, before: Any, after: Any) -> bool:
@@ -120,9 +121,10 @@ class RowObjective(Objective):
         return self if loss is self.loss else replace(self, loss=loss)
 
 
-class GramState(NamedTuple):
+@dataclass
+class GramState:
     coef: SparseVector
-    gradient: Floats
+    whole_gradient: Floats | None = None  # Filled in when it is first needed.
 
 
 @dataclass(frozen=True)
@@ -135,15 +137,19 @@ class GramObjective(Objective):
     quadratic = True
 
     def at(self, coef: SparseVector) -> GramState:
-        return GramState(coef, self.moments.product(coef) - self.products)
+        return GramState(coef)
 
     def value(self, state: GramState) -> float:
         support, values = state.coef
-        twice = self.outcome_square + values @ (state.gradient[support] - self.products[support])
+        twice = self.outcome_square + values @ (
+            self.gradient(state, support) - self.products[support]
+        )
         return max(float(twice), 0.0) / 2
 
     def gradient(self, state: GramState, chosen: Ints) -> Floats:
-        return state.gradient[chosen]
+        if state.whole_gradient is None:
+            state.whole_gradient = self.moments.product(state.coef) - self.products
+        return state.whole_gradient[chosen]
 
     def hessian(self, state: GramState) -> Symmetric:
         return self.moments
@@ -152,4 +158,7 @@ class GramObjective(Objective):
         return float(np.sqrt(self.outcome_square))
 
     def survey(self, states: Sequence[GramState]) -> tuple[Floats, Floats]:
-        return np.array([state.gradient for state in states]), np.zeros(len(states))
+        everything = np.arange(self.moments.size)
+        return np.array([self.gradient(state, everything) for state in states]), np.zeros(
+            len(states)
+        )

@@ -9,7 +9,7 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.solver.kernels import acceleration
-from dar.solver.newton import Newton, Settings, Target
+from dar.solver.newton import Newton, Point, Settings, Target
 from dar.solver.objectives import Objective
 from dar.solver.regularizer import Level, Regularizer
 from dar.solver.symmetric import SparseVector
@@ -18,6 +18,10 @@ from dar.solver.symmetric import SparseVector
 _ROUNDING = 2e-14
 # A solve that stalls within this multiple of that floor has met the limit of the arithmetic.
 _STALL_ALLOWANCE = 1e3
+# Screening assumes that a gradient changes at most this fast with λ1. At 1 it is the strong rule.
+_SLOPE = 0.4
+# A member stays while its gradient is within this fraction of what would admit it.
+_KEEP = 0.95
 
 
 class Status(Enum):
@@ -39,10 +43,10 @@ class Lane:
         self.regularizer, self.tol = regularizer, settings.tol
         self.newton = Newton(objective, regularizer, settings)
         self.levels: list[Level] = []  # The last two that were solved.
+        if objective.quadratic:
+            self.gradient_at_zero = self.exact_gradient()
         self._fit_intercept()
-        self.null_value = self.newton.objective.value(self.state)
-        # The last known gradient of every column, and a bound on its error.
-        self.gradient, self.error = self.exact_gradient(), 0.0
+        self.learn(self.exact_gradient(), 0.0)
         usable = np.isfinite(regularizer.factor)
         largest = np.abs(self.gradient / regularizer.unit)[usable].max(initial=0)
         self.null_gradient = max(float(largest), self.floor)
@@ -56,7 +60,7 @@ class Lane:
         everything = np.arange(len(self.regularizer.factor))
         return self.newton.gradient(self.newton.point.coef, self.state, everything)
 
-    def aim(self, level: Level) -> None:
+    def aim(self, level: Level, fraction: float | None = None) -> None:
         """Set the next level, and admit the columns that are likely to enter there."""
         finite = 0 < level.lambda1 < math.inf
         self.reference = level.lambda1 if finite else self.null_gradient
@@ -64,19 +68,35 @@ class Lane:
         tol = self.tol * (1e-4 if level.lambda1 == math.inf else 1)
         target = self.target(self.regularizer.thresholds(level), level.lambda2, tol)
         lambdas = [each.lambda1 for each in (*self.levels, level)]
-        stride, fraction = 0.0, 1.0
+        stride, strong = 0.0, 1.0
         if finite and len(lambdas) > 1 and level.lambda1 < lambdas[-2] < math.inf:
-            fraction = max(2 - lambdas[-2] / level.lambda1, 0.5)  # The sequential strong rule.
+            strong = max(1 - _SLOPE * (lambdas[-2] / level.lambda1 - 1), 0.5)
             if len(lambdas) > 2 and lambdas[0] > lambdas[1]:
                 stride = min((lambdas[1] - lambdas[2]) / (lambdas[0] - lambdas[1]), 2.0) + 1e-9
         self.levels = [*self.levels[-1:], level]
         self.newton.retarget(target, stride)
-        self.newton.prune()
-        self.admit(fraction)
+        self.newton.prune(_KEEP * (fraction or strong))
+        self.admit(fraction or strong)
+
+    def land(self, level: Level, coef: Floats, gradient: Floats) -> None:
+        """Take up a point of the Gram route that was found outside, with its whole gradient."""
+        members = self.newton.members
+        state = self.newton.objective.at(SparseVector(members, coef))
+        self.newton.point = Point(coef, gradient[members], state)
+        self.levels = [level]
+        self.learn(gradient, 0.0)
+
+    def learn(self, gradient: Floats, error: float) -> None:
+        """Note every column's gradient at the present point, and a bound on its error."""
+        self.gradient, self.error, self.known_at = gradient, error, self.state
 
     def target(self, thresholds: Floats, lambda2: float, tol: float) -> Target:
-        slack = np.maximum(tol * self.reference * self.regularizer.unit, self.floor)
-        return Target(thresholds, lambda2, slack)
+        return Target(thresholds, lambda2, tol * self.reference, self.floor)
+
+    def may_diverge(self, level: Level) -> bool:
+        """Under a lasso, a fit exists at every level that sets no further coefficient free."""
+        frees_nuisance = level.lambda3 == 0 and self.regularizer.has_nuisance
+        return not self.regularizer.convex or level.lambda1 in (0, math.inf) or frees_nuisance
 
     def admit(self, fraction: float = 1.0) -> bool:
         """Admit columns whose gradient may pass a fraction of their threshold. Were there any?"""
@@ -86,25 +106,18 @@ class Lane:
         if len(found) > most:  # Far from the optimum most violators are false, so grow by stages.
             urgency = np.abs(self.gradient[found]) / (thresholds[found] + self.floor)
             found = found[np.argsort(-urgency, kind="stable")[:most]]
-        self.newton.admit(found)
+        is_exact = self.error == 0 and self.known_at is self.state
+        self.newton.admit(found, self.gradient[found] if is_exact else None)
         return len(found) > 0
 
-    def solution(self, *, polish: bool) -> Solution:
+    def solution(self, newton: Newton, *, polish: bool) -> Solution:
         """The point as it stands. Only with `polish` is divergence looked for."""
-        newton = self.newton
-        if polish and not newton.polish():
-            status = Status.DIVERGED
-        else:
-            status = Status.SOLVED if self.is_solved(newton) else Status.STALLED
-        kkt = newton.violation(self.regularizer.unit) / self.reference
+        status = Status.DIVERGED if polish and not newton.polish() else Status.SOLVED
+        kkt = newton.violation(newton.unit) / self.reference
+        if status is Status.SOLVED and not kkt <= self.tol:
+            attainable = np.maximum(newton.slack, _STALL_ALLOWANCE * self.floor)
+            status = Status.SOLVED if newton.violation(attainable) <= 1 else Status.STALLED
         return Solution(newton.coef.trimmed(), kkt, status)
-
-    def is_solved(self, newton: Newton) -> bool:
-        slack = newton.target.slack
-        return (
-            newton.violation(slack) <= 1
-            or newton.violation(np.maximum(slack, _STALL_ALLOWANCE * self.floor)) <= 1
-        )
 
     def _fit_intercept(self) -> None:
         ones, size = self.regularizer.ones, len(self.regularizer.factor)
@@ -113,7 +126,7 @@ class Lane:
         # The rounding floor depends on the fit, so the first pass finds it for the second.
         for _ in range(2):
             self.floor = _ROUNDING * self.newton.objective.magnitude(self.state) + 1e-300
-            self.newton.retarget(Target(thresholds, 0.0, np.full(size, 10 * self.floor)))
+            self.newton.retarget(Target(thresholds, 0.0, 0.0, 10 * self.floor))
             if thresholds[ones] == 0 and not len(self.newton.members):
                 self.newton.admit(np.array([ones]))
             self.newton.descend()
@@ -125,23 +138,16 @@ def solve(lanes: Sequence[Lane], level: Level) -> list[Solution]:
         for lane in lanes:
             lane.aim(stop)
         _converge(lanes)
-    # Under a lasso, a fit exists at every level at which no further coefficient is set free.
-    regularizer = lanes[0].regularizer
-    frees_nuisance = level.lambda3 == 0 and (regularizer.penalized & ~regularizer.structural).any()
-    polish = not regularizer.convex or level.lambda1 in (0, math.inf) or frees_nuisance
-    return [lane.solution(polish=polish) for lane in lanes]
+    return [lane.solution(lane.newton, polish=lane.may_diverge(level)) for lane in lanes]
 
 
 def _converge(lanes: Sequence[Lane]) -> None:
     """Alternate between solving the working sets and checking all columns, in one product."""
-    surveyed: dict[Lane, Any] = {}
     while lanes:
         for lane in lanes:
             lane.newton.descend()
-        moved = [lane for lane in lanes if surveyed.get(lane) is not lane.state]
-        if moved:
+        if moved := [lane for lane in lanes if lane.known_at is not lane.state]:
             _survey(moved)
-            surveyed.update((lane, lane.state) for lane in moved)
         lanes = [lane for lane in lanes if lane.admit()]
 
 
@@ -153,7 +159,7 @@ def _survey(lanes: Sequence[Lane]) -> None:
         gradients += first.target.lambda2 * products
         errors += first.target.lambda2 * k_errors
     for lane, gradient, error in zip(lanes, gradients, errors, strict=True):
-        lane.gradient, lane.error = gradient, error
+        lane.learn(gradient, error)
 
 
 def _waypoints(lane: Lane, level: Level) -> Iterator[Level]:

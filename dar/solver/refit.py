@@ -39,11 +39,11 @@ class Refitter:
         # An iterative loss gains from the last refit as its start, and least squares does not.
         start = newton.coef if self._last and not newton.objective.quadratic else selection
         newton.move_to(SparseVector(chosen, start.dense(len(thresholds))[chosen]))
-        newton.prune()
+        newton.prune(1.0)
         newton.descend()
-        if not newton.polish() or not self.lane.is_solved(newton):
+        solution = self.lane.solution(newton, polish=True)
+        if solution.status is not Status.SOLVED:
             self._last, self._separating = None, chosen
             return None
-        kkt = newton.violation(newton.regularizer.unit) / self.lane.reference
-        self._last = chosen, lambda2, Solution(newton.coef.trimmed(), kkt, Status.SOLVED)
-        return self._last[2]
+        self._last = chosen, lambda2, solution
+        return solution

@@ -8,6 +8,7 @@ import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
 from dar.penalties import Lasso, Penalty
+from dar.solver.kernels.acceleration import scaled_thresholds
 from dar.solver.symmetric import Symmetric
 
 
@@ -38,14 +39,16 @@ class Regularizer:
         return (self.factor > 0) & np.isfinite(self.factor)
 
     @cached_property
+    def has_nuisance(self) -> bool:
+        return bool((self.penalized & ~self.structural).any())
+
+    @cached_property
     def _scaled_factor(self) -> Floats:
         return self.factor * self.unit
 
     def thresholds(self, level: Level) -> Floats:
         """The gradient that each coefficient must exceed to leave zero."""
-        out = self._scaled_factor.copy()
-        lambdas = np.where(self.structural, level.lambda1, level.lambda3)
-        return np.multiply(out, lambdas, out=out, where=self.penalized)
+        return scaled_thresholds(self._scaled_factor, self.structural, level.lambda1, level.lambda3)
 
     def slopes(self, members: Ints, coef: Floats, thresholds: Floats) -> Floats:
         """The members' thresholds at `coef`, given those at zero."""

@@ -45,6 +45,14 @@ class Symmetric(ABC):
     @abstractmethod
     def diagonal(self) -> Floats: ...
 
+    def products(self, support: Ints, batch: Floats) -> Floats:
+        """`product` for each row of `batch`, which holds the values on `support`."""
+        return np.array([self.product(SparseVector(support, values.copy())) for values in batch])
+
+    def rounded(self) -> "Symmetric | None":
+        """A copy whose blocks are cheaper and of single precision, if there is one."""
+        return None
+
     def form(self, vector: SparseVector) -> float:
         """vectorᵀ M vector."""
         return float(vector.values @ self.product(vector, vector.support))
@@ -65,11 +73,14 @@ class Explicit(Symmetric):
     def block(self, rows: Ints, columns: Ints) -> Floats:
         if sparse.issparse(self.matrix):
             return self.matrix[rows][:, columns].toarray()
-        return self.matrix[rows].take(columns, axis=1)
+        return products.submatrix(self.matrix, rows, columns)
 
     def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
         whole = self.columns.combine(*vector)
         return whole if rows is None else whole[rows]
+
+    def products(self, support: Ints, batch: Floats) -> Floats:
+        return batch @ self.matrix[support]
 
     def diagonal(self) -> Floats:
         return self.matrix.diagonal()
@@ -86,11 +97,30 @@ class Factored(Symmetric):
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
         at_once = max(3, _SCRATCH_ENTRIES // max(self.columns.height, 1))
-        out = np.empty((len(rows), len(columns)))
-        for start in range(0, len(rows), at_once):
-            part = slice(start, start + at_once)
-            out[part] = self.columns.cross(columns, self._weigh(self.columns.take(rows[part])))
-        return out
+        if len(rows) > at_once:
+            return np.vstack(
+                [self.block(rows[i : i + at_once], columns) for i in range(0, len(rows), at_once)]
+            )
+        if isinstance(self.middle, np.ndarray):
+            return self.columns.weighted_cross(rows, self.middle, columns)
+        if not len(rows):
+            return np.empty((0, len(columns)))
+        return self.columns.cross(columns, self._weigh(self.columns.take(rows)))
+
+    def products(self, support: Ints, batch: Floats) -> Floats:
+        if not isinstance(self.columns, DenseColumns):
+            return super().products(support, batch)
+        return self.columns.cross(
+            np.arange(self.size), self._weigh(batch @ self.columns.take(support))
+        )
+
+    def rounded(self) -> Symmetric | None:
+        if not isinstance(self.columns, DenseColumns):
+            return None
+        columns, middle = self.columns.rounded, self.middle
+        return Factored(
+            columns, columns.conformed(middle) if isinstance(middle, np.ndarray) else middle
+        )
 
     def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
         rows = np.arange(self.size) if rows is None else rows
@@ -121,14 +151,20 @@ class Sum(Symmetric):
     """A linear combination, given as (multiple, matrix) pairs."""
 
     def __init__(self, *terms: tuple[float, Symmetric]) -> None:
-        self.terms = terms
         self.size = terms[0][1].size
+        self.terms: list[tuple[float, Symmetric]] = []
+        for multiple, term in terms:
+            inner = term.terms if isinstance(term, Sum) else [(1.0, term)]
+            self.terms += [(multiple * own, matrix) for own, matrix in inner]
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
         return self._total(lambda term: term.block(rows, columns))
 
     def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
         return self._total(lambda term: term.product(vector, rows))
+
+    def products(self, support: Ints, batch: Floats) -> Floats:
+        return self._total(lambda term: term.products(support, batch))
 
     def diagonal(self) -> Floats:
         return self._total(lambda term: term.diagonal())
@@ -166,6 +202,11 @@ class Padded(Symmetric):
         rows = np.arange(self.size) if rows is None else rows
         out, inside = np.zeros(len(rows)), rows < self.corner.size
         out[inside] = self.corner.product(self._cropped(vector), rows[inside])
+        return out
+
+    def products(self, support: Ints, batch: Floats) -> Floats:
+        out, inside = np.zeros((len(batch), self.size)), support < self.corner.size
+        out[:, : self.corner.size] = self.corner.products(support[inside], batch[:, inside])
         return out
 
     def diagonal(self) -> Floats:

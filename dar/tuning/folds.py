@@ -1,5 +1,6 @@
 """The `cv` argument, as training and test rows."""
 
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -110,7 +111,10 @@ def _pairs(ids: Ints) -> list[tuple[Ints, Ints]]:
 
 def _from_splitter(cv: Any, count: int, y: Floats, units: Ints | None) -> list[tuple[Ints, Ints]]:
     try:
-        pairs = list(cv.split(np.zeros((count, 1)), y, units))
+        with warnings.catch_warnings():
+            # The clusters are offered unasked, so a splitter is free to ignore them.
+            warnings.filterwarnings("ignore", "The groups parameter is ignored")
+            pairs = list(cv.split(np.zeros((count, 1)), y, units))
     except ValueError as error:
         raise InputError(f"cv could not split the rows: {error}") from error
     return _given_pairs(pairs, count, np.arange(count))

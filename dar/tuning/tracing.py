@@ -5,16 +5,19 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from dar.assembly.problem import Split
+from dar.solver.leap import leap
 from dar.solver.newton import Settings
+from dar.solver.objectives import GramObjective
 from dar.solver.path import Lane, Solution, Status, solve
 from dar.solver.refit import Refitter
 from dar.solver.regularizer import Level
 from dar.solver.symmetric import SparseVector
 from dar.tuning.criteria import information
 from dar.tuning.grids import Slice, new_lane
+
+# How many λ a split is taken through at one time, while its factor is in the cache.
+BLOCK = 6
 
 
 class Course(NamedTuple):
@@ -39,7 +42,7 @@ class Record(NamedTuple):
 def trace(
     splits: Sequence[Split], course: Course, cancel: threading.Event | None = None
 ) -> Iterator[list[Record]]:
-    """For each λ1, a record of each split. The splits share their columns."""
+    """For each λ1, a record of each split. They share columns, or are one on the Gram route."""
     problem = splits[0].problem
     lanes = [
         new_lane(split, Settings(problem.tol, problem.most_packed, cancel)) for split in splits
@@ -54,8 +57,13 @@ def trace(
     ]
     if 0 < course.lambdas[0] < course.top:
         solve(lanes, course.along.at(course.top))
-    for lambda1 in course.lambdas:
-        solutions = solve(lanes, course.along.at(lambda1))
+    levels = [course.along.at(lambda1) for lambda1 in course.lambdas]
+    ahead: list[Solution] = []
+    leaps = isinstance(splits[0].trial.objective, GramObjective) and not course.criterion
+    for index, level in enumerate(levels):
+        if leaps and not ahead:
+            ahead = leap(lanes[0], levels[index : index + BLOCK - index % BLOCK])
+        solutions = [ahead.pop(0)] if ahead else solve(lanes, level)
         records = [
             _record(*each, course.criterion)
             for each in zip(splits, lanes, refitters, solutions, doomed, strict=True)
@@ -86,8 +94,9 @@ def _record(
     if criterion:
         scores: tuple[float, ...] = information(criterion, split, newton)
     else:
-        errors = (test.error(newton.point.state) for test in split.trial.tests)
-        scores = tuple(error if np.isfinite(error) else math.inf for error in errors)
+        own = split.folded(scored)
+        errors = (test.error(own, newton.point.state) for test in split.trial.tests)
+        scores = tuple(error if math.isfinite(error) else math.inf for error in errors)
     diverged = solution.status is Status.DIVERGED
     if doomed and not diverged:
         solution = solution._replace(status=Status.DIVERGED)

@@ -15,10 +15,8 @@ from threadpoolctl import ThreadpoolController
 from dar.assembly.problem import Split
 from dar.solver.objectives import RowObjective
 from dar.tuning.grids import POINTS
-from dar.tuning.tracing import Course, Record, trace
+from dar.tuning.tracing import BLOCK, Course, Record, trace
 
-# How many λ a thread solves before the curve is looked at. A fold's factor stays in the cache.
-_BLOCK = 5
 # Below this many entries of [X, H], the time goes to Python and threads only get in the way.
 _LEAST_THREADED = 200_000
 
@@ -116,7 +114,7 @@ def _local_blocks(
 
     def advance(tracer: Iterator[list[Record]]) -> list[list[Record]]:
         with np.errstate(all="ignore"):
-            return list(islice(tracer, _BLOCK))
+            return list(islice(tracer, BLOCK))
 
     with ThreadPoolExecutor(count) as pool:
         try:

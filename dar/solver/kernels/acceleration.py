@@ -1,13 +1,13 @@
-"""Guesses that save Newton steps. None of them is trusted: the caller checks the result."""
+"""Screening, and guesses that save Newton steps. The caller checks what comes of them."""
 
 import numpy as np
 
-from dar.arrays import Floats, Ints
-from dar.solver.kernels.jit import kernel
+from dar.arrays import Bools, Floats, Ints
+from dar.solver.kernels.jit import brief_kernel
 from dar.solver.kernels.products import add_multiple, dot
 
 
-@kernel
+@brief_kernel
 def anderson(history: Floats, count: int, coef: Floats, target: Floats) -> Floats:
     """Anderson's extrapolation of the iteration coef → target, kept on the target's face.
 
@@ -42,7 +42,7 @@ def anderson(history: Floats, count: int, coef: Floats, target: Floats) -> Float
     return guess
 
 
-@kernel
+@brief_kernel
 def extrapolate(
     gram: Floats, coef: Floats, gradient: Floats, old_coef: Floats, old_gradient: Floats, by: float
 ) -> tuple[Floats, Floats]:
@@ -58,7 +58,7 @@ def extrapolate(
     return next_coef, next_gradient
 
 
-@kernel
+@brief_kernel
 def exceeding(
     gradient: Floats, margin: float, threshold: Floats, fraction: float, members: Ints
 ) -> Ints:
@@ -74,3 +74,13 @@ def exceeding(
             found[count] = j
             count += 1
     return found[:count].copy()
+
+
+@brief_kernel
+def scaled_thresholds(factor: Floats, structural: Bools, lambda1: float, lambda3: float) -> Floats:
+    """factor × λ, where a factor of 0 or inf overrules any λ."""
+    out = factor.copy()
+    for j in range(len(factor)):
+        if 0.0 < factor[j] < np.inf:
+            out[j] *= lambda1 if structural[j] else lambda3
+    return out

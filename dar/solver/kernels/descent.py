@@ -4,11 +4,13 @@ Coordinate descent finds the signs, and a Cholesky solve on the nonzero coordina
 finishes exactly. `gradient` is that of the quadratic at `coef`, and every move keeps it so.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import cholesky
-from dar.solver.kernels.jit import kernel
+from dar.solver.kernels.jit import brief_kernel, kernel
 from dar.solver.kernels.products import add_multiple, dot
 
 # A call returns to Python this often, so that Ctrl-C is heard.
@@ -16,9 +18,14 @@ _MOST_ROUNDS = 30
 # Until this round, coordinates may enter before the face is solved. It saves solves, but only
 # the stricter order is sure to end.
 _EAGER_ROUNDS = 6
+# The model is solved a little more tightly than the objective that it stands for.
+_TIGHTENING = 0.3
+
+# The Gram matrix, the factor, its order, its size, and the ridge that it was made with.
+Model: TypeAlias = tuple[Floats, Floats, Ints, int, float]
 
 
-@kernel
+@brief_kernel
 def store_rows(gram: Floats, strip: Floats, start: int) -> float:
     """Write rows and their mirror image. Returns their largest diagonal entry."""
     for i in range(len(strip)):
@@ -51,7 +58,7 @@ def violation(coef: float, gradient: float, threshold: float) -> float:
     return abs(gradient + np.copysign(threshold, coef))
 
 
-@kernel
+@brief_kernel
 def worst_violation(coef: Floats, gradient: Floats, threshold: Floats, scale: Floats) -> float:
     worst = 0.0
     for j in range(len(coef)):
@@ -69,11 +76,19 @@ def _move(gram: Floats, coef: Floats, gradient: Floats, j: int, value: float) ->
 
 @kernel
 def _sweep(
-    gram: Floats, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats, ridge: float
+    gram: Floats,
+    coef: Floats,
+    gradient: Floats,
+    threshold: Floats,
+    slack: Floats,
+    ridge: float,
+    zeros_only: bool,
 ) -> None:
     """Coordinate descent over the coordinates that violate their condition."""
     for j in range(len(coef)):
-        if violation(coef[j], gradient[j], threshold[j]) > slack[j]:
+        if zeros_only and coef[j] != 0.0:
+            continue
+        if violation(coef[j], gradient[j], threshold[j]) > _TIGHTENING * slack[j]:
             curvature = max(gram[j, j], ridge)
             pull = curvature * coef[j] - gradient[j]
             shrunk = np.copysign(max(abs(pull) - threshold[j], 0.0), pull)
@@ -169,31 +184,32 @@ def _face_step(
 
 
 @kernel
-def minimize(
-    gram: Floats,
-    factor: Floats,
-    order: Ints,
-    size: int,
-    coef: Floats,
-    gradient: Floats,
-    threshold: Floats,
-    slack: Floats,
-    ridge: float,
-) -> int:
+def minimize(model: Model, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> int:
     """Descend in place until no violation exceeds its slack, or for a bounded number of rounds.
 
     Returns the new size of the factor.
     """
+    gram, factor, order, size, ridge = model
     for round_ in range(_MOST_ROUNDS):
         size, zeros = _match_factor(gram, factor, order, size, coef, ridge)
         intact = _face_step(gram, factor, order[:size], zeros, coef, gradient, threshold, ridge)
-        if worst_violation(coef, gradient, threshold, slack) <= 1.0:
+        if worst_violation(coef, gradient, threshold, slack) <= _TIGHTENING:
             break
         if intact or round_ < _EAGER_ROUNDS:
             # After a cut step the face is left to the next solve, which is far cheaper.
-            entry_slack = slack.copy()
-            for j in range(len(coef)):
-                if coef[j] != 0.0 and not intact:
-                    entry_slack[j] = np.inf
-            _sweep(gram, coef, gradient, threshold, entry_slack, ridge)
+            _sweep(gram, coef, gradient, threshold, slack, ridge, not intact)
     return size
+
+
+@kernel
+def follow(
+    model: Model, coef: Floats, gradient: Floats, thresholds: Floats, slack: Floats
+) -> tuple[int, Floats]:
+    """`minimize` for each row of `thresholds` in turn. Also returns the solutions."""
+    gram, factor, order, size, ridge = model
+    solutions = np.empty(thresholds.shape)
+    for k in range(len(thresholds)):
+        size = minimize((gram, factor, order, size, ridge), coef, gradient, thresholds[k], slack)
+        for j in range(len(coef)):
+            solutions[k, j] = coef[j]
+    return size, solutions

@@ -12,7 +12,11 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # These let sums vectorize. The other fastmath flags would assume away NaN and inf.
-_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 # Numba's cache misses an edit to a callee in another file, so every kernel's cache entry is
 # named after the source of them all.
@@ -21,13 +25,18 @@ _SOURCE_DIGEST = hashlib.sha256(
 ).hexdigest()[:10]
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, *, nogil: bool = True) -> Function:
     """Compile `function` on its first call, and cache it wherever a folder is writable."""
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function))
     except RuntimeError:  # A read-only installation with no home folder.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(nogil=nogil, **_OPTIONS)(function))
+
+
+def brief_kernel(function: Function) -> Function:
+    """A kernel that keeps the GIL, because it is over sooner than a thread can win it back."""
+    return kernel(function, nogil=False)
 
 
 class _CompilationNotice(event.Listener):

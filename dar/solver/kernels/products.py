@@ -44,7 +44,9 @@ def combine(columns: Floats, chosen: Ints, coef: Floats, out: Floats) -> None:
                 out[i] += ca * xa[i] + cb * xb[i] + cc * xc[i] + cd * xd[i]
             count = 0
     for k in range(count):
-        add_multiple(out, coef[waiting[k]], columns[chosen[waiting[k]]])
+        xa, ca = columns[chosen[waiting[k]]], coef[waiting[k]]
+        for i in range(len(out)):
+            out[i] += ca * xa[i]
 
 
 @kernel
@@ -55,7 +57,7 @@ def correlate(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
     for k in range(0, len(chosen), 4):
         xa, xb = columns[chosen[k]], columns[chosen[min(k + 1, last)]]
         xc, xd = columns[chosen[min(k + 2, last)]], columns[chosen[min(k + 3, last)]]
-        a = b = c = d = 0.0
+        a = b = c = d = vector.dtype.type(0)
         for i in range(len(vector)):
             a += xa[i] * vector[i]
             b += xb[i] * vector[i]
@@ -85,7 +87,7 @@ def cross(columns: Floats, chosen: Ints, vectors: Floats, out: Floats) -> None:
                 r = vectors[v][start:stop]
                 s = vectors[min(v + 1, last_vector)][start:stop]
                 t = vectors[min(v + 2, last_vector)][start:stop]
-                ra = rb = rc = rd = sa = sb = sc = sd = ta = tb = tc = td = r[0] - r[0]
+                ra = rb = rc = rd = sa = sb = sc = sd = ta = tb = tc = td = r.dtype.type(0)
                 for i in range(len(r)):
                     a, b, c, d = xa[i], xb[i], xc[i], xd[i]
                     ra, rb, rc, rd = ra + r[i] * a, rb + r[i] * b, rc + r[i] * c, rd + r[i] * d
@@ -93,6 +95,38 @@ def cross(columns: Floats, chosen: Ints, vectors: Floats, out: Floats) -> None:
                     ta, tb, tc, td = ta + t[i] * a, tb + t[i] * b, tc + t[i] * c, td + t[i] * d
                 for j, value in enumerate((ra, rb, rc, rd, sa, sb, sc, sd, ta, tb, tc, td)):
                     out[v + j // 4, k + j % 4] += value
+
+
+@kernel
+def weighted_cross(columns: Floats, left: Ints, weights: Floats, right: Ints, out: Floats) -> None:
+    """`cross` of the right columns with the left ones times the weights."""
+    vectors = np.empty((len(left), len(weights)), columns.dtype)
+    for v in range(len(left)):
+        vector, column = vectors[v], columns[left[v]]
+        for i in range(len(weights)):
+            vector[i] = weights[i] * column[i]
+    cross(columns, right, vectors, out)
+
+
+@kernel
+def weighted_rows(columns: Floats, rows: Ints, weights: Floats) -> Floats:
+    """columns[:, rows] * weights."""
+    out = np.empty((len(columns), len(rows)))
+    for j in range(len(columns)):
+        target, column = out[j], columns[j]
+        for i in range(len(rows)):
+            target[i] = weights[i] * column[np.uint64(rows[i])]
+    return out
+
+
+@kernel
+def submatrix(matrix: Floats, rows: Ints, columns: Ints) -> Floats:
+    out = np.empty((len(rows), len(columns)))
+    for i in range(len(rows)):
+        target, source = out[i], matrix[rows[i]]
+        for j in range(len(columns)):
+            target[j] = source[np.uint64(columns[j])]
+    return out
 
 
 @kernel

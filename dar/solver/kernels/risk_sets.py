@@ -12,6 +12,19 @@ from dar.solver.kernels.jit import kernel
 
 
 @kernel
+def risk(span: Ints, weights: Floats, predictor: Floats) -> tuple[Floats, float]:
+    """Each row's weight × exp(predictor − shift), and the shift that prevents overflow."""
+    shift, out = -1e300, np.zeros(len(weights))
+    for i in range(len(weights)):
+        if weights[i] > 0.0 and span[i, 0] < span[i, 1]:
+            shift = max(shift, predictor[i])
+    for i in range(len(weights)):
+        if weights[i] > 0.0 and span[i, 0] < span[i, 1]:
+            out[i] = weights[i] * np.exp(predictor[i] - shift)
+    return out, shift
+
+
+@kernel
 def risk_sums(span: Ints, event: Floats, ties: Ints, values: Floats) -> tuple[Floats, Floats]:
     """For each slot, the sum of `values` over the rows at risk, and over those that fail."""
     at_risk, failing = np.zeros(len(ties)), np.zeros(len(ties))
@@ -19,7 +32,8 @@ def risk_sums(span: Ints, event: Floats, ties: Ints, values: Floats) -> tuple[Fl
         first, end = span[i, 0], span[i, 1]
         if first < end:
             at_risk[end - 1] += values[i]
-            at_risk[first - 1] -= values[i]
+            if ties[first - 1]:
+                at_risk[first - 1] -= values[i]
             failing[end - 1] += event[i] * values[i]
     running = 0.0
     for t in range(len(ties) - 1, -1, -1):
@@ -70,11 +84,43 @@ def tie_sums(
 
 
 @kernel
+def expected_events(
+    span: Ints, event: Floats, ties: Ints, event_weight: Floats, efron: bool, risks: Floats
+) -> Floats:
+    at_risk, failing = risk_sums(span, event, ties, risks)
+    sums = tie_sums(at_risk, failing, ties, event_weight, efron, np.int64(1))
+    out = exposure(span, event, ties, sums[0], sums[1])
+    for i in range(len(out)):
+        out[i] *= risks[i]
+    return out
+
+
+@kernel
+def log_likelihood(
+    span: Ints,
+    event: Floats,
+    ties: Ints,
+    event_weight: Floats,
+    efron: bool,
+    weights: Floats,
+    predictor: Floats,
+) -> float:
+    risks, shift = risk(span, weights, predictor)
+    at_risk, failing = risk_sums(span, event, ties, risks)
+    logs, total = tie_sums(at_risk, failing, ties, event_weight, efron, np.int64(0))[0], 0.0
+    for t in range(len(logs)):
+        total -= logs[t]
+    for i in range(len(event)):
+        total += weights[i] * event[i] * (predictor[i] - shift)
+    return total
+
+
+@kernel
 def hessian_product(
     span: Ints,
     event: Floats,
     ties: Ints,
-    risk: Floats,
+    risks: Floats,
     expected: Floats,
     squares: Floats,
     vectors: Floats,
@@ -83,14 +129,14 @@ def hessian_product(
     out = np.empty_like(vectors)
     for v in range(len(vectors)):
         vector, result = vectors[v], out[v]
-        for i in range(len(risk)):
-            result[i] = risk[i] * vector[i]
+        for i in range(len(risks)):
+            result[i] = risks[i] * vector[i]
         hazard, relief = risk_sums(span, event, ties, result)
         for t in range(len(ties)):
             at_risk, failing = hazard[t], relief[t]
             hazard[t] = squares[0, t] * at_risk - squares[1, t] * failing
             relief[t] = squares[1, t] * at_risk - squares[2, t] * failing
         shared = exposure(span, event, ties, hazard, relief)
-        for i in range(len(risk)):
-            result[i] = expected[i] * vector[i] - risk[i] * shared[i]
+        for i in range(len(risks)):
+            result[i] = expected[i] * vector[i] - risks[i] * shared[i]
     return out

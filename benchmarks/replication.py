@@ -1,0 +1,113 @@
+"""The paper's Tables 1 and 2 by its own protocol, beside the published figures.
+
+    python benchmarks/replication.py [--parts table1 table2 recommended] [--replications N] [--jobs N]
+
+A run can be stopped and started again: finished replications are kept in benchmarks/results.
+"""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import selection
+import studies
+
+import dar
+
+HERE = Path(__file__).parent
+KEYS = ["setting", "method", "rule"]
+RULES = ("min", "1se")
+UPDATES = {"one-step": None, "iterated at min": "min", "iterated at 1se": "1se"}
+CAUSAL = {
+    setting: partial(dar.simulate.causal, setting)
+    for setting in ("weak", "strong", "misspecified", "treatment", "outcome")
+}
+
+
+def table1(options):
+    methods = {"lasso": {"cv": selection.ROW_FOLDS}} | {
+        name: {"h": "cluster_means", "iterate": rule, "cv": selection.ROW_FOLDS}
+        for name, rule in UPDATES.items()
+    }
+    ours = studies.resumed("table1", selection.CELLS, methods, options, rules=RULES).groupby(KEYS)
+    digits = {"true_positives": 1, "false_positives": 1, "rmse": 3, "l1_error": 3}
+    rows = [
+        dict(zip(KEYS, key, strict=True))
+        | {
+            name.replace("_", " "): beside(ours.get_group(key)[name], published[name], each)
+            for name, each in digits.items()
+        }
+        for key, published in read_published(1).iterrows()
+    ]
+    studies.show("Table 1: ours ± its Monte Carlo error (published)", rows)
+
+
+def table2(options):
+    table = studies.resumed("table2", CAUSAL, {"all": causal_estimates}, options)
+    ours, rows = table.groupby(KEYS)["error"], []
+    for key, published in read_published(2).iterrows():
+        errors = ours.get_group(key)
+        rmse = np.sqrt(np.mean(errors**2))
+        rows.append(
+            dict(zip(KEYS, key, strict=True))
+            | {
+                "bias": beside(errors, published["bias"], 3),
+                "rmse": f"{rmse:.3f} ± {(errors**2).sem() / (2 * rmse):.3f} ({published.rmse:.3f})",
+            }
+        )
+    studies.show("Table 2: ours ± its Monte Carlo error (published)", rows)
+
+
+def causal_estimates(data):
+    """Every row of Table 2. The rows share one first stage, which takes most of the time."""
+    fit = partial(dar.fit, y=data.y, unpenalized=data.treatment, progress=False)
+    proxies = data.X[data.z + data.w]
+    X = data.X.drop(columns=proxies.columns)
+    scores = features(data, "sparse_pca", columns=X.columns.drop(data.treatment))
+    control = features(data, "proximal_control", treatment=data.treatment, z=data.z, w=data.w)
+    fits = {"lasso on X": fit(X), "lasso on X, Z, W": fit(data.X)}
+    fits |= {name: fit(X, h=[proxies, scores], iterate=rule) for name, rule in UPDATES.items()}
+    fits["proximal control"] = fit(X, h=[control, scores])
+    fits = {(name, rule): each.at(rule) for name, each in fits.items() for rule in RULES}
+    bridge = X.join(control)
+    fits["proximal g", "min"] = lasso = fit(bridge, rule="min")
+    fits["proximal g, refitted", "min"] = fit(bridge[lasso.selected], lambda1=0)
+    return [
+        {"method": name, "rule": rule, "error": (each.coef - data.coef)[data.treatment]}
+        for (name, rule), each in fits.items()
+    ]
+
+
+def features(data, name, **options):
+    feature_map = dar.feature_map(name, **options)
+    design = dar.Design(data.X.to_numpy(), columns=tuple(data.X.columns))
+    return feature_map.transform(design, feature_map.summarize(design))
+
+
+def recommended(options):
+    selection.relaxed(options)
+    table = studies.resumed("debiased", CAUSAL, {"debiased": debiased}, options)
+    rows = studies.summary(table.rename(columns={"error": "bias"}), ["setting"], bias=3, covered=2)
+    best = read_published(2).groupby("setting")["bias"].min()
+    studies.show(
+        "dar.treatment_effect's default",
+        [row | {"best published bias": f"{best[row['setting']]:.3f}"} for row in rows],
+    )
+
+
+def debiased(data):
+    return dar.treatment_effect(data.X, data.y, treatment=data.treatment, z=data.z, w=data.w)
+
+
+def read_published(number):
+    """The figures of Ye, Wang, Zhang and Liang, "Design-Assisted Regression"."""
+    return pd.read_csv(HERE / f"published_table{number}.csv", index_col=KEYS)
+
+
+def beside(values, published, digits):
+    return f"{studies.with_error(values, digits)} ({published:.{digits}f})"
+
+
+if __name__ == "__main__":
+    studies.main(__doc__, {"table1": table1, "table2": table2, "recommended": recommended})

@@ -1,0 +1,160 @@
+"""Simulation studies: every method on every replication, scored against the truth."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from numbers import Integral
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+
+from dar.api import fit
+from dar.errors import InputError
+from dar.inputs.columns import as_list
+from dar.inputs.options import RULES, check_choice, check_count, read_seed
+from dar.progress import progress_bar
+from dar.results.fit import Fit
+from dar.simulate.data import Data
+
+Generator = Callable[..., Data]
+
+
+def study(
+    settings: Generator | Mapping[Any, Generator],
+    methods: Mapping[Any, Any],
+    *,
+    replications: int | Iterable[int] = 100,
+    rules: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> pd.DataFrame:
+    """Compare methods on simulated data.
+
+    Parameters
+    ----------
+    settings : callable, or dict of them by name
+        Each is called with `random_state=` alone and returns a `Data`.
+    methods : dict by name
+        Each is a dict of arguments to `dar.fit`, to which the data's family, groups and
+        unpenalized treatment are added, and `missing="drop"`. Or it is a function of the `Data`
+        that returns a `Fit`, a treatment effect, a dict of your own figures, or a list of these.
+    replications : int or sequence of int, default 100
+        A count, or the seeds themselves, so that a study can be extended or run in parts.
+    rules : sequence of "min" and "1se", optional
+        Score each cross-validated fit under these rules. By default, under its own.
+    n_jobs : int, optional
+        Workers for the replications, on joblib's active backend. By default there is one.
+    progress : bool or "auto"
+
+    Returns
+    -------
+    DataFrame
+        A row for each `setting`, `replication` and `method`, with its `seconds`. A fit adds
+        `rule`, `true_positives`, `false_positives`, `l1_error` and, for the Gaussian family, the
+        in-sample `rmse`. With a treatment there is its estimate's `error`, and `covered` where
+        there is an interval.
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> small = partial(dar.simulate.clustered, m=100, p=40)
+    >>> methods = {"lasso": {}, "means": {"h": "cluster_means", "relax": True}}
+    >>> table = dar.simulate.study(small, methods, replications=2)
+    >>> table.groupby("method")["true_positives"].mean().to_dict()
+    {'lasso': 6.0, 'means': 6.0}
+    """
+    named = dict(settings) if isinstance(settings, Mapping) else {"data": settings}
+    if not named or not all(map(callable, named.values())):
+        raise InputError(
+            "settings must be a function that makes a Data, or a dict of such functions. "
+            "Fix a generator's options with functools.partial."
+        )
+    if not (isinstance(methods, Mapping) and methods) or not all(
+        callable(method) or isinstance(method, Mapping) for method in methods.values()
+    ):
+        raise InputError(
+            'methods must be a dict by name, such as {"means": {"h": "cluster_means"}}.'
+        )
+    rules = [] if rules is None else as_list(rules)
+    for rule in rules:
+        check_choice("rules", rule, RULES)
+    check_choice("progress", progress, ("auto", True, False))
+    if isinstance(replications, Integral):
+        replications = range(check_count("replications", replications))
+    tasks = [
+        joblib.delayed(_replicate)(name, generate, read_seed(seed), methods, rules)
+        for seed in as_list(replications)
+        for name, generate in named.items()
+    ]
+    rows = []
+    with progress_bar(progress, len(tasks), "study") as advance:
+        for part in joblib.Parallel(n_jobs, return_as="generator")(tasks):
+            rows += part
+            advance(1)
+    return pd.DataFrame(rows)
+
+
+def _replicate(
+    setting: Any, generate: Generator, seed: int, methods: Mapping[Any, Any], rules: list[str]
+) -> list[dict[str, Any]]:
+    data, rows = generate(random_state=seed), []
+    if not isinstance(data, Data):
+        raise InputError(f"settings must return a dar.simulate.Data, not {type(data).__name__}.")
+    for name, method in methods.items():
+        start = time.perf_counter()
+        result = method(data) if callable(method) else _fit(data, seed, method)
+        labels = {"setting": setting, "replication": seed, "method": name}
+        seconds = {"seconds": time.perf_counter() - start}
+        rows += [labels | figures | seconds for figures in _scores(data, result, rules)]
+    return rows
+
+
+def _fit(data: Data, seed: int, options: Mapping[str, Any]) -> Fit:
+    defaults = {
+        "family": data.family,
+        "groups": data.groups,
+        "unpenalized": data.treatment,
+        "missing": "drop",
+        "random_state": seed,
+        "progress": False,
+    }
+    return fit(data.X, data.y, **(defaults | dict(options)))
+
+
+def _scores(data: Data, result: Any, rules: list[str]) -> Iterator[dict[str, Any]]:
+    if isinstance(result, list):
+        for part in result:
+            yield from _scores(data, part, rules)
+    elif isinstance(result, Mapping):
+        yield dict(result)
+    elif isinstance(result, Fit):
+        is_validated = result.folds is not None
+        for each in [result.at(rule) for rule in rules] if rules and is_validated else [result]:
+            yield _fit_scores(data, each)
+    elif hasattr(result, "estimate") and data.treatment is not None:
+        truth = data.coef[data.treatment]
+        yield {"error": result.estimate - truth} | (
+            {} if result.lower is None else {"covered": result.lower <= truth <= result.upper}
+        )
+    else:
+        raise InputError(
+            f"methods must return a Fit, a treatment effect or a dict, not {type(result).__name__}."
+        )
+
+
+def _fit_scores(data: Data, fitted: Fit) -> dict[str, Any]:
+    truth = data.coef.reindex(fitted.coef.index, fill_value=0.0)
+    scores = {
+        "rule": fitted._rule if fitted.folds is not None else None,
+        "true_positives": int(((fitted.coef != 0) & (truth != 0)).sum()),
+        "false_positives": int(((fitted.coef != 0) & (truth == 0)).sum()),
+        "l1_error": (fitted.coef - truth).abs().sum(),
+    }
+    if fitted.family.name == "gaussian":
+        rows = fitted._tuned.prepared.problem.rows
+        residual = rows.outcome.y - rows.predictor(fitted._estimate.coef)
+        scores["rmse"] = np.sqrt(np.mean(residual**2))
+    if data.treatment in fitted.coef.index:
+        scores["error"] = fitted.coef[data.treatment] - truth[data.treatment]
+    return scores
