@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from dar.arrays import Floats, Ints
 from dar.families import Gaussian
 from dar.families.base import BaseFamily, Outcome
 from dar.solver.columns import Columns, DenseColumns
-from dar.solver.kernels.products import weighted_rows
+from dar.solver.kernels.products import gather_parts
 from dar.solver.objectives import GramObjective, GramState, Objective, RowObjective, RowState
 from dar.solver.symmetric import Explicit, Factored, SparseVector, Sum, Symmetric
 
@@ -139,37 +140,51 @@ class Rows:
 
     def _sums(self, values: Floats, parts: Sequence[Ints], *, explicit: bool = False) -> list[Sums]:
         """A part with fewer rows than columns keeps its rows in place of their Gram matrix."""
-        width, height = values.shape
         y, weights = self.outcome.y - self.offset, self.outcome.weights
         roots = np.sqrt(weights)
-
-        def weighted(rows: Ints) -> Floats:
-            return weighted_rows(values, rows, roots[rows])
-
-        grams = [
-            np.zeros((width, width)) if explicit or len(rows) > width else None for rows in parts
-        ]
-        products = np.zeros((len(parts), width))
-        # Strips of rows are the outer loop, so that the design leaves memory only once.
-        step = max(_GRAM_STRIP_ENTRIES // width, 2048)
-        for top in range(0, height, step):
-            for rows, gram, product in zip(parts, grams, products, strict=True):
-                if gram is not None:
-                    strip = rows[slice(*np.searchsorted(rows, (top, top + step)))]
-                    block = weighted(strip)
-                    gram += block @ block.T
-                    product += block @ (y[strip] * roots[strip])
+        long = [explicit or len(rows) > len(values) for rows in parts]
+        grams = _grams(values, list(compress(parts, long)), roots, y)
+        blocks = iter(_weighted_parts(values, list(compress(parts, np.logical_not(long))), roots))
         sums = []
-        for rows, gram, product in zip(parts, grams, products, strict=True):
+        for rows, is_long in zip(parts, long, strict=True):
             matrix: Symmetric
-            if gram is None:
-                block = weighted(rows)
-                matrix = Factored(DenseColumns(block))
-                product += block @ (y[rows] * roots[rows])
-            else:
+            if is_long:
+                gram, product = grams.pop(0)
                 matrix = Explicit(gram)
+            else:
+                block = next(blocks)
+                matrix, product = Factored(DenseColumns(block)), block @ (y[rows] * roots[rows])
             sums.append(Sums(matrix, product, weights[rows] @ y[rows] ** 2, weights[rows].sum()))
         return sums
+
+
+def _grams(
+    values: Floats, parts: Sequence[Ints], roots: Floats, y: Floats
+) -> list[tuple[Floats, Floats]]:
+    """The weighted sums of z zᵀ and z y over each part, whose rows are sorted."""
+    width, height = values.shape
+    if len(parts) == 1 and np.array_equal(parts[0], np.arange(height)) and (roots == 1).all():
+        return [(values @ values.T, values @ y)]
+    sums = [(np.zeros((width, width)), np.zeros(width)) for _ in parts]
+    # Strips of rows are the outer loop, so that the design leaves memory only once.
+    step = max(_GRAM_STRIP_ENTRIES // width, 2048)
+    for top in range(0, height if parts else 0, step):
+        strips = [rows[slice(*np.searchsorted(rows, (top, top + step)))] for rows in parts]
+        blocks = _weighted_parts(values, strips, roots)
+        for (gram, product), rows, block in zip(sums, strips, blocks, strict=True):
+            gram += block @ block.T
+            product += block @ (y[rows] * roots[rows])
+    return sums
+
+
+def _weighted_parts(values: Floats, parts: Sequence[Ints], roots: Floats) -> list[Floats]:
+    """(values * roots)[:, rows] for each part, in one pass over the design."""
+    if not parts:
+        return []
+    rows, ends = np.concatenate(parts), np.cumsum([len(part) for part in parts])
+    flat = np.empty(len(values) * len(rows))
+    gather_parts(values, rows, roots[rows], ends, flat)
+    return [block.reshape(len(values), -1) for block in np.split(flat, len(values) * ends[:-1])]
 
 
 def total_of(parts: Sequence[Any]) -> Sums:

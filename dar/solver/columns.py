@@ -72,7 +72,7 @@ class DenseColumns(Columns):
         return products.correlate(self.values, chosen, vector)
 
     def take(self, chosen: Ints) -> Floats:
-        return self.values[chosen]
+        return self.values.take(chosen, axis=0)
 
     def squares(self, weights: Floats) -> Floats:
         return products.weighted_squares(self.values, weights)

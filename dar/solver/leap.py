@@ -14,9 +14,6 @@ from dar.solver.path import Lane, Solution, Status
 from dar.solver.regularizer import Level
 from dar.solver.symmetric import SparseVector
 
-# Columns join the working set if their gradient is within this fraction of its last threshold.
-_FRACTION = 0.85
-
 
 def leap(lane: Lane, levels: Sequence[Level]) -> list[Solution]:
     """The solutions at as many of the falling levels as pass the check, which may be none."""
@@ -25,12 +22,12 @@ def leap(lane: Lane, levels: Sequence[Level]) -> list[Solution]:
         level
         for level in levels
         if level.lambda2 == newton.target.lambda2
-        and 0.6 * lane.levels[-1].lambda1 < level.lambda1
+        and 0.5 * lane.levels[-1].lambda1 < level.lambda1
         and not lane.may_diverge(level)
     ]
     if len(reachable) < 2:
         return []
-    lane.aim(reachable[-1], _FRACTION)
+    lane.aim(reachable[-1])
     model = newton.covering_model()
     if not isinstance(model, PackedModel):
         return []

@@ -133,11 +133,9 @@ class Newton:
         self.members = np.concatenate([self.members, columns])
         self._select()
 
-    def prune(self, fraction: float) -> None:
-        """Let go of members that are far from entering, once there are enough to matter."""
-        wanted = (self.point.coef != 0) | (
-            np.abs(self.point.gradient) >= fraction * self._thresholds
-        )
+    def prune(self, gradient: Floats) -> None:
+        """Let go of members that this gradient would not admit, once there are enough to matter."""
+        wanted = (self.point.coef != 0) | (np.abs(gradient) >= self._thresholds)
         if len(wanted) - np.count_nonzero(wanted) < 16 + 0.1 * len(wanted):
             return
         kept = self.model.keep(wanted)

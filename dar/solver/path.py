@@ -18,8 +18,9 @@ from dar.solver.symmetric import SparseVector
 _ROUNDING = 2e-14
 # A solve that stalls within this multiple of that floor has met the limit of the arithmetic.
 _STALL_ALLOWANCE = 1e3
-# Screening assumes that a gradient changes at most this fast with λ1. At 1 it is the strong rule.
-_SLOPE = 0.4
+# Screening continues each gradient in a straight line, and allows it to stray this fast with λ1.
+# The strong rule is a flat line and 1.
+_SLOPE = 0.3
 # A member stays while its gradient is within this fraction of what would admit it.
 _KEEP = 0.95
 
@@ -47,6 +48,7 @@ class Lane:
             self.gradient_at_zero = self.exact_gradient()
         self._fit_intercept()
         self.learn(self.exact_gradient(), 0.0)
+        self._earlier_gradient = self.gradient
         usable = np.isfinite(regularizer.factor)
         largest = np.abs(self.gradient / regularizer.unit)[usable].max(initial=0)
         self.null_gradient = max(float(largest), self.floor)
@@ -60,7 +62,7 @@ class Lane:
         everything = np.arange(len(self.regularizer.factor))
         return self.newton.gradient(self.newton.point.coef, self.state, everything)
 
-    def aim(self, level: Level, fraction: float | None = None) -> None:
+    def aim(self, level: Level) -> None:
         """Set the next level, and admit the columns that are likely to enter there."""
         finite = 0 < level.lambda1 < math.inf
         self.reference = level.lambda1 if finite else self.null_gradient
@@ -68,22 +70,23 @@ class Lane:
         tol = self.tol * (1e-4 if level.lambda1 == math.inf else 1)
         target = self.target(self.regularizer.thresholds(level), level.lambda2, tol)
         lambdas = [each.lambda1 for each in (*self.levels, level)]
-        stride, strong = 0.0, 1.0
+        stride, fraction, expected = 0.0, 1.0, self.gradient
         if finite and len(lambdas) > 1 and level.lambda1 < lambdas[-2] < math.inf:
-            strong = max(1 - _SLOPE * (lambdas[-2] / level.lambda1 - 1), 0.5)
+            fraction = max(1 - _SLOPE * (lambdas[-2] / level.lambda1 - 1), 0.5)
             if len(lambdas) > 2 and lambdas[0] > lambdas[1]:
                 stride = min((lambdas[1] - lambdas[2]) / (lambdas[0] - lambdas[1]), 2.0) + 1e-9
-        self.levels = [*self.levels[-1:], level]
+                expected = self.gradient + stride * (self.gradient - self._earlier_gradient)
+        self.levels, self._earlier_gradient = [*self.levels[-1:], level], self.gradient
         self.newton.retarget(target, stride)
-        self.newton.prune(_KEEP * (fraction or strong))
-        self.admit(fraction or strong)
+        self.newton.prune(expected[self.newton.members] / (_KEEP * fraction))
+        self.admit(expected, fraction)
 
     def land(self, level: Level, coef: Floats, gradient: Floats) -> None:
         """Take up a point of the Gram route that was found outside, with its whole gradient."""
         members = self.newton.members
         state = self.newton.objective.at(SparseVector(members, coef))
         self.newton.point = Point(coef, gradient[members], state)
-        self.levels = [level]
+        self.levels[-1] = level
         self.learn(gradient, 0.0)
 
     def learn(self, gradient: Floats, error: float) -> None:
@@ -98,13 +101,13 @@ class Lane:
         frees_nuisance = level.lambda3 == 0 and self.regularizer.has_nuisance
         return not self.regularizer.convex or level.lambda1 in (0, math.inf) or frees_nuisance
 
-    def admit(self, fraction: float = 1.0) -> bool:
+    def admit(self, gradient: Floats, fraction: float = 1.0) -> bool:
         """Admit columns whose gradient may pass a fraction of their threshold. Were there any?"""
         thresholds, members = self.newton.target.thresholds, self.newton.members
-        found = acceleration.exceeding(self.gradient, self.error, thresholds, fraction, members)
+        found = acceleration.exceeding(gradient, self.error, thresholds, fraction, members)
         most = 100 + len(members)
         if len(found) > most:  # Far from the optimum most violators are false, so grow by stages.
-            urgency = np.abs(self.gradient[found]) / (thresholds[found] + self.floor)
+            urgency = np.abs(gradient[found]) / (thresholds[found] + self.floor)
             found = found[np.argsort(-urgency, kind="stable")[:most]]
         is_exact = self.error == 0 and self.known_at is self.state
         self.newton.admit(found, self.gradient[found] if is_exact else None)
@@ -148,7 +151,7 @@ def _converge(lanes: Sequence[Lane]) -> None:
             lane.newton.descend()
         if moved := [lane for lane in lanes if lane.known_at is not lane.state]:
             _survey(moved)
-        lanes = [lane for lane in lanes if lane.admit()]
+        lanes = [lane for lane in lanes if lane.admit(lane.gradient)]
 
 
 def _survey(lanes: Sequence[Lane]) -> None:

@@ -39,7 +39,7 @@ class Refitter:
         # An iterative loss gains from the last refit as its start, and least squares does not.
         start = newton.coef if self._last and not newton.objective.quadratic else selection
         newton.move_to(SparseVector(chosen, start.dense(len(thresholds))[chosen]))
-        newton.prune(1.0)
+        newton.prune(newton.point.gradient)
         newton.descend()
         solution = self.lane.solution(newton, polish=True)
         if solution.status is not Status.SOLVED:

@@ -80,10 +80,14 @@ class Explicit(Symmetric):
         return whole if rows is None else whole[rows]
 
     def products(self, support: Ints, batch: Floats) -> Floats:
-        return batch @ self.matrix[support]
+        if sparse.issparse(self.matrix):
+            return batch @ self.matrix[support]
+        out = np.zeros((len(batch) + 2, self.size))
+        products.combine_batch(self.matrix, support, np.ascontiguousarray(batch), out)
+        return out[: len(batch)]
 
     def diagonal(self) -> Floats:
-        return self.matrix.diagonal()
+        return np.array(self.matrix.diagonal())
 
 
 class Factored(Symmetric):
@@ -179,7 +183,8 @@ class Sum(Symmetric):
 
     def _total(self, piece: Callable[[Symmetric], Floats]) -> Floats:
         (multiple, term), *others = self.terms
-        total = multiple * piece(term)
+        total = piece(term)
+        total *= multiple
         for multiple, term in others:
             total += multiple * piece(term)
         return total

@@ -50,6 +50,29 @@ def combine(columns: Floats, chosen: Ints, coef: Floats, out: Floats) -> None:
 
 
 @kernel
+def combine_batch(columns: Floats, chosen: Ints, batch: Floats, out: Floats) -> None:
+    """Add batch @ columns[chosen] to `out`, which is padded to a multiple of three rows."""
+    last = len(chosen) - 1
+    padded = np.zeros((len(batch) + 2, len(chosen) + 3))
+    for v in range(len(batch)):
+        for k in range(len(chosen)):
+            padded[v, k] = batch[v, k]
+    for k in range(0, len(chosen), 4):
+        xa, xb = columns[chosen[k]], columns[chosen[min(k + 1, last)]]
+        xc, xd = columns[chosen[min(k + 2, last)]], columns[chosen[min(k + 3, last)]]
+        for v in range(0, len(batch), 3):
+            r, s, t = out[v], out[v + 1], out[v + 2]
+            ra, rb, rc, rd = padded[v, k : k + 4]
+            sa, sb, sc, sd = padded[v + 1, k : k + 4]
+            ta, tb, tc, td = padded[v + 2, k : k + 4]
+            for i in range(len(r)):
+                a, b, c, d = xa[i], xb[i], xc[i], xd[i]
+                r[i] += ra * a + rb * b + rc * c + rd * d
+                s[i] += sa * a + sb * b + sc * c + sd * d
+                t[i] += ta * a + tb * b + tc * c + td * d
+
+
+@kernel
 def correlate(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
     """The inner product of each chosen column with `vector`."""
     last = len(chosen) - 1
@@ -109,14 +132,16 @@ def weighted_cross(columns: Floats, left: Ints, weights: Floats, right: Ints, ou
 
 
 @kernel
-def weighted_rows(columns: Floats, rows: Ints, weights: Floats) -> Floats:
-    """columns[:, rows] * weights."""
-    out = np.empty((len(columns), len(rows)))
+def gather_parts(columns: Floats, rows: Ints, weights: Floats, ends: Ints, out: Floats) -> None:
+    """Write columns[:, rows] * weights into `out`, as a flat block for each run of the rows."""
     for j in range(len(columns)):
-        target, column = out[j], columns[j]
-        for i in range(len(rows)):
-            target[i] = weights[i] * column[np.uint64(rows[i])]
-    return out
+        column, start = columns[j], 0
+        for end in ends:
+            target = out[start * len(columns) + j * (end - start) :]
+            own_rows, own_weights = rows[start:end], weights[start:end]
+            for i in range(end - start):
+                target[i] = own_weights[i] * column[np.uint64(own_rows[i])]
+            start = end
 
 
 @kernel
