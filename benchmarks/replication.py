@@ -1,6 +1,6 @@
 """The paper's Tables 1 and 2 by its own protocol, beside the published figures.
 
-    python benchmarks/replication.py [--parts table1 table2 recommended] [--replications N] [--jobs N]
+python benchmarks/replication.py [--parts table1 table2 recommended] [--replications N] [--jobs N]
 
 A run can be stopped and started again: finished replications are kept in benchmarks/results.
 """

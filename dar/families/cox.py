@@ -122,3 +122,12 @@ class PartialLikelihood(Loss):
         risk = self.risk(predictor)[0]
         parts = (risk, risk_sets.expected_events(*self._slots, risk), self.tie_sums(risk, 2))
         return partial(risk_sets.hessian_product, *self.layout, *parts)
+
+    def contributions(self, predictor: Floats, direction: Floats) -> Floats:
+        """The score residuals of Lin and Wei (1989), which centre a row on its risk sets."""
+        risk = self.risk(predictor)[0]
+        sums = self.tie_sums(risk, 1)
+        at_risk, failing = risk_sets.risk_sums(*self.layout, risk * direction)
+        means = (sums[0] * at_risk - sums[1] * failing) / np.maximum(self.event_weight, 1e-300)
+        at_event = self.weights * self.event * (direction - means[self.span[:, 1] - 1])
+        return self.hessian(predictor)(direction[None])[0] - at_event

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from dar.assembly.prepare import Prepared
 from dar.penalties import Lasso
 from dar.solver.path import Status
 
@@ -24,6 +25,19 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self.html
+
+
+class Printed:
+    """A result that shows its summary at a prompt and in a notebook."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary().html
 
 
 def render(
@@ -62,8 +76,7 @@ def summary(fit: "Fit", *, most: int | None) -> Summary:
     return render(title, [*_model_facts(fit), *_tuning_facts(fit)], table, note)
 
 
-def _model_facts(fit: "Fit") -> Iterator[tuple[str, str]]:
-    prepared = fit._tuned.prepared
+def sample_facts(prepared: Prepared) -> Iterator[tuple[str, str]]:
     recipe, labels = prepared.recipe, prepared.labels
     if recipe.clusters.origin != "none":
         yield "Clusters", recipe.clusters.description
@@ -72,6 +85,12 @@ def _model_facts(fit: "Fit") -> Iterator[tuple[str, str]]:
             "Dropped",
             f"{labels.given - labels.used:,} of {labels.given:,} rows, for missing values",
         )
+
+
+def _model_facts(fit: "Fit") -> Iterator[tuple[str, str]]:
+    prepared = fit._tuned.prepared
+    recipe, labels = prepared.recipe, prepared.labels
+    yield from sample_facts(prepared)
     if recipe.schema.classes:
         other, event = recipe.schema.classes
         yield "Event", f"y = {event!r}, against {other!r}"

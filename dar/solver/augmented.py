@@ -49,7 +49,7 @@ class Bordered(Symmetric):
         whole = np.zeros((len(batch), self.size))
         whole[:, support] = batch
         whole[:, self.direction.support] += np.outer(whole[:, -1], self.direction.values)
-        used = whole[:, :-1].any(axis=0).nonzero()[0]
+        used = np.flatnonzero(whole[:, :-1].any(axis=0))
         inner = self.inner.products(used, whole[:, used])
         return np.column_stack([inner, inner[:, self.direction.support] @ self.direction.values])
 

@@ -248,7 +248,7 @@ class Newton:
             design,
             objective.loss.compiled,
             model.arrays,
-            (*before[:2], *before.state),
+            (before.coef, before.gradient, before.state.predictor, before.state.score),
             guess,
             self._thresholds,
             self.slack,

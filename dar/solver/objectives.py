@@ -31,6 +31,10 @@ class Loss(ABC):
     def hessian(self, predictor: Floats) -> Floats | Callable[[Floats], Floats]:
         """Its diagonal if that is all there is, or else its product with a batch of vectors."""
 
+    def contributions(self, predictor: Floats, direction: Floats) -> Floats:
+        """Each row's share of the derivative along `direction`, for a robust variance."""
+        return self.score(predictor) * direction
+
     def adapted(self, predictor: Floats) -> "Loss":
         """The loss for the next point of a path. Only a smoothed loss changes."""
         return self

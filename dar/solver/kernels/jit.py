@@ -12,7 +12,7 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # These let sums vectorize. The other fastmath flags would assume away NaN and inf.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,

@@ -59,7 +59,12 @@ def exposure(span: Ints, event: Floats, ties: Ints, hazard: Floats, relief: Floa
 
 @kernel
 def tie_sums(
-    at_risk: Floats, failing: Floats, ties: Ints, event_weight: Floats, efron: bool, power: int
+    at_risk: Floats,
+    failing: Floats,
+    ties: Ints,
+    event_weight: Floats,
+    efron: bool,
+    power: int | np.int64,
 ) -> Floats:
     """For each slot, Σ w·fᵐ / Dᵖᵒʷᵉʳ over its tied events, for m = 0, 1, 2.
 

@@ -1,0 +1,1 @@
+"""Intervals, the distortion test and treatment effects."""

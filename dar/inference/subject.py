@@ -1,0 +1,141 @@
+"""A fit as inference sees it: its rows, its loss, and which rows are independent."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dar.arrays import Floats, Ints
+from dar.assembly.problem import Problem
+from dar.assembly.samples import Rows
+from dar.errors import InputError
+from dar.families import Quantile
+from dar.results.fit import Fit
+from dar.solver.objectives import Loss
+from dar.solver.path import Status
+from dar.solver.symmetric import SparseVector
+from dar.tuning.tracing import Course, trace
+
+# With this many observations for each column, and no more columns than a refit takes in a moment,
+# every column is a control and nothing rests on sparsity.
+_OBSERVATIONS_PER_COLUMN, _MOST_COLUMNS = 10, 500
+
+
+def is_narrow(columns: int, observations: float) -> bool:
+    return columns <= min(observations / _OBSERVATIONS_PER_COLUMN, _MOST_COLUMNS)
+
+
+@dataclass(frozen=True)
+class Units:
+    """The independent units: clusters, or else rows."""
+
+    codes: Ints
+    copies: Floats  # How many alike units each stands for, where weights count repeated rows.
+    rows: float
+    are_clusters: bool
+
+    @classmethod
+    def of(cls, groups: Any, weights: Floats, *, repeated: bool) -> "Units":
+        copies = weights if repeated else (weights > 0).astype(float)
+        if groups is None:
+            return cls(np.arange(len(weights)), copies, copies.sum(), False)
+        codes = pd.factorize(groups)[0]
+        present = (np.bincount(codes, weights) > 0).astype(float)
+        if present.sum() < 2:
+            raise InputError(
+                "groups holds one cluster, and a cluster-robust error needs several. Leave groups "
+                "out if the rows are independent."
+            )
+        return cls(codes, present, copies.sum(), True)
+
+    @property
+    def count(self) -> float:
+        return float(self.copies.sum())
+
+    def pooling(self, values: Floats) -> Any:
+        """The matrix A for which |A z|² estimates the variance of Σ values·z."""
+        scaled = values / np.sqrt(np.maximum(self.copies, 1))[self.codes]
+        return sparse.csr_array((scaled, (self.codes, np.arange(len(values)))))
+
+    def variance(self, contributions: Floats) -> float:
+        """That of a sum with one contribution from each row."""
+        return float(np.bincount(self.codes, contributions) ** 2 @ (1 / np.maximum(self.copies, 1)))
+
+    def correction(self, rank: int) -> float:
+        """CR1, which without clusters is HC1."""
+        return self.count / (self.count - 1) * (self.rows - 1) / (self.rows - rank)
+
+    def freedom(self, rank: int) -> float:
+        return self.count - 1 if self.are_clusters else self.rows - rank
+
+
+class Subject:
+    """Columns are numbered as in `Problem`: X, then H, then ones."""
+
+    def __init__(self, fit: Any, caller: str) -> None:
+        if not isinstance(fit, Fit):
+            raise InputError(f"fit must be a result of dar.fit, not a {type(fit).__name__}.")
+        prepared = fit._tuned.prepared
+        if not isinstance(prepared.problem.sample, Rows):
+            raise InputError(f"{caller} needs the rows in memory, and fit is of Dask input.")
+        if fit._estimate.status is Status.DIVERGED:
+            raise InputError(
+                f"fit diverged, so {caller} has nothing to start from. Penalize or drop the "
+                "columns that separate the outcome."
+            )
+        self.fit = fit
+        self.problem: Problem = prepared.problem
+        self.rows, self.ones = self.problem.rows, len(self.problem.scale)
+        y, weights, _ = self.rows.outcome
+        # The weight of a proportion is its number of trials, which do not share its residual.
+        repeated = not (weights % 1).any() and not (fit.family._kind == "binary" and (y % 1).any())
+        groups = prepared.labels.groups if prepared.recipe.clusters.are_units else None
+        self.units = Units.of(groups, weights, repeated=repeated)
+        self.factor = fit._tuned.full.regularizer.factor[: self.ones + 1]
+        self.usable = np.isfinite(self.factor).nonzero()[0]
+        thresholds = fit._tuned.full.regularizer.thresholds(fit._estimate.level)
+        self.free = (thresholds[: self.ones + 1] == 0).nonzero()[0]
+        self.coef = fit._estimate.coef
+        if fit.lambda2 and fit.lambda1 and not self.is_narrow:
+            self.coef = _without_k(fit)
+        self.predictor = self.rows.predictor(self.coef)
+        self.loss: Loss = fit.family._loss(self.rows.outcome).adapted(self.predictor)
+
+    @property
+    def is_unpenalized(self) -> bool:
+        return len(self.free) == len(self.usable) and not self.fit.lambda2
+
+    @cached_property
+    def observations(self) -> float:
+        """What carries the information: events, the rarer class, or rows."""
+        (y, weights, _), kind = self.rows.outcome, self.fit.family._kind
+        if kind == "binary":
+            return min(weights @ y, weights @ (1 - y))
+        return weights @ y[:, 2] if kind == "survival" else weights.sum()
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether every column can be a control."""
+        return self.is_unpenalized or is_narrow(len(self.usable), self.observations)
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """Row weights under which columns are regressed on each other. They sum to one."""
+        if isinstance(self.fit.family, Quantile):
+            return self.loss.weights
+        weights = self.loss.hessian(self.predictor)
+        if callable(weights):  # For Cox, the expected events.
+            events = self.loss.weights * self.rows.outcome.y[:, 2]
+            weights = np.maximum(self.loss.score(self.predictor) + events, 0)
+        return weights / weights.sum()
+
+
+def _without_k(fit: Fit) -> SparseVector:
+    """The fit at λ2 = 0. Under K other columns make up for the shrinkage, and mislead a refit."""
+    full, curve = fit._tuned.full, fit._curve
+    course = Course(curve.along._replace(lambda2=0.0), curve.top, [fit.lambda1])
+    (record,) = next(trace([full], course))
+    return full.folded(record.solution.coef)

@@ -1,0 +1,60 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import dar
+
+
+def means_fit(data, **more):
+    return dar.fit(
+        data.X, data.y, family=data.family, h="cluster_means", groups=data.groups, **more
+    )
+
+
+@pytest.mark.parametrize("more", [{}, {"k": "cov", "iterate": "min"}, {"lambda1": 0.1}])
+def test_the_plain_fit_is_the_lasso_on_the_same_folds(more):
+    data = dar.simulate.clustered(m=100, p=100)
+    result = dar.distortion(fit := means_fit(data, **more))
+    plain = dar.fit(data.X, data.y, groups=data.groups, lambda1=more.get("lambda1"))
+    pd.testing.assert_series_equal(result.plain.coef, plain.coef, atol=1e-8)
+    np.testing.assert_allclose(result.plain.predict(data.X), plain.predict(data.X), atol=1e-7)
+    assert set(result.dropped) == set(plain.selected) - set(fit.selected)
+    assert set(result.added) == set(fit.selected) - set(plain.selected)
+    latent, structural = np.var(fit.latent), np.var(data.X @ fit.coef)
+    assert result.latent_share == pytest.approx(latent / (latent + structural))
+    assert result.p_value < 0.01
+    assert "H matters," in repr(result) and "<table" in result._repr_html_()
+
+
+def test_an_independent_random_effect_is_no_distortion():
+    draws = (dar.simulate.clustered("independent", m=60, p=80, random_state=s) for s in range(40))
+    p_values = np.array([dar.distortion(means_fit(data, lambda1=0.2)).p_value for data in draws])
+    assert np.mean(p_values <= 0.05) <= 0.15
+    assert 0.35 < p_values.mean() < 0.7
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "cox", "quantile"])
+def test_it_finds_a_missing_feature_in_every_family(family):
+    data = dar.simulate.clustered(m=500, p=20, family=family.replace("quantile", "gaussian"))
+    H = pd.DataFrame({"noise": np.sin(np.arange(2000)), "latent": data.latent})
+    result = dar.distortion(dar.fit(data.X, data.y, family=family, h=H, groups=data.groups))
+    assert result.p_value < 0.01 and result.strongest == "latent"
+
+
+def test_features_in_the_span_of_x_are_tested_against_the_selected_covariates():
+    data = dar.simulate.clustered(m=200, p=60, p0=60)
+    assert dar.distortion(dar.fit(data.X, data.y, h="pca")).p_value < 0.01
+
+
+def test_sparse_x():
+    data = dar.simulate.clustered(m=100, p=60)
+    fit = dar.fit(sparse.csr_array(data.X), data.y, h="cluster_means", groups=data.groups)
+    expected = dar.distortion(means_fit(data))
+    assert dar.distortion(fit).dropped == expected.dropped
+
+
+def test_a_fit_without_h_is_refused():
+    data = dar.simulate.clustered(m=30, p=20)
+    with pytest.raises(dar.InputError, match="no features H"):
+        dar.distortion(dar.fit(data.X, data.y))

@@ -1,0 +1,123 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from reference import public_data
+from statsmodels.sandbox.regression.gmm import IV2SLS
+
+import dar
+
+SHRUNK = ["raw_proxy", "proximal_control", "proximal_g", "proximal_g_post"]
+
+
+def effect(data, X=None, **more):
+    roles = {"treatment": data.treatment, "z": data.z, "w": data.w}
+    return dar.treatment_effect(data.X if X is None else X, data.y, **roles | more)
+
+
+@pytest.fixture(scope="module")
+def narrow():
+    return dar.simulate.causal("outcome", n=1000, p=20, proxies=1)
+
+
+@pytest.mark.parametrize(
+    ("method", "estimate", "error"), [("ols", -1.2490, 0.275), ("p2sls", -1.7984, 0.431)]
+)
+def test_the_catheterization_figures(method, estimate, error):
+    X = pd.read_csv(public_data("rhc_design67.csv"))
+    y, roles = X.pop("t3d30"), {"z": ["pafi1", "paco21"], "w": ["ph1", "hema1"]}
+    result = dar.treatment_effect(X, y, treatment="rhc", method=method, **roles)
+    assert (round(result.estimate, 4), round(result.std_error, 3)) == (estimate, error)
+
+
+def test_p2sls_is_two_stage_least_squares(narrow):
+    X = sm.add_constant(narrow.X)
+    expected = IV2SLS(narrow.y, X.drop(columns="z0"), X.drop(columns="w0")).fit()
+    result = effect(narrow, method="p2sls")
+    np.testing.assert_allclose([result.lower, result.upper], expected.conf_int().loc["a"])
+
+
+@pytest.mark.parametrize("method", ["ols", "debiased"])
+def test_groups_and_a_further_h(narrow, method):
+    groups, H = np.arange(1000) % 40, narrow.X[["x0", "x1"]].add_prefix("squared ") ** 2
+    model = sm.OLS(narrow.y, sm.add_constant(narrow.X.join(H)))
+    expected = model.fit(cov_type="cluster", cov_kwds={"groups": groups}, use_t=True)
+    result = effect(narrow, narrow.X.assign(site=groups), method=method, groups="site", h=H)
+    np.testing.assert_allclose([result.lower, result.upper], expected.conf_int().loc["a"])
+    assert "40, given by groups" in repr(result)
+
+
+def test_the_papers_five_and_five_proxies_identify_the_effect_only_weakly():
+    X = pd.read_csv(public_data("rhc_design67.csv"))
+    z, w = ["pafi1", "pot1", "hema1", "crea1", "alb1"], ["bili1", "paco21", "ph1", "sod1", "wblc1"]
+    with pytest.warns(dar.DarWarning, match="only weakly"):
+        dar.treatment_effect(X, X.pop("t3d30"), treatment="rhc", z=z, w=w, method="p2sls")
+
+
+def test_an_irrelevant_z_identifies_the_effect_only_weakly(narrow):
+    X = narrow.X.assign(z0=np.sin(np.arange(1000)))
+    with pytest.warns(dar.DarWarning, match="only weakly"):
+        effect(narrow, X, method="p2sls")
+
+
+def test_the_default_finds_the_confounder_behind_noisy_proxies():
+    data = dar.simulate.causal("weak", n=500, p=500)
+    result = effect(data)
+    raw = sm.OLS(data.latent, sm.add_constant(data.X[data.z + data.w])).fit().rsquared
+    scores = result.fit._tuned.prepared.problem.rows.columns.values[501:].T
+    assert sm.OLS(data.latent, scores).fit().rsquared > raw + 0.15
+    assert abs(result.estimate - 1) < 3 * result.std_error
+    link = result.fit.predict(data.X) - result.fit.predict(data.X, kind="structural")
+    np.testing.assert_allclose(link, result.fit.latent, atol=1e-9)
+
+
+@pytest.mark.parametrize("method", SHRUNK)
+def test_the_papers_estimators_adjust_and_give_no_interval(method):
+    data = dar.simulate.causal("outcome", n=600, p=30, proxies=3)
+    ignoring = dar.fit(data.X.drop(columns=data.z + data.w), data.y, unpenalized="a").coef["a"]
+    result = effect(data, method=method)
+    assert abs(result.estimate - 1) < (ignoring - 1) / 2
+    assert result.std_error is result.lower is result.upper is None
+    assert "No valid interval" in repr(result)
+
+
+def test_proximal_g_post_refits_what_proximal_g_selects(narrow):
+    lasso, post = (effect(narrow, method=method) for method in SHRUNK[2:])
+    control = lasso.fit.latent / lasso.fit.nuisance_coef.item()
+    columns = sm.add_constant(narrow.X[lasso.fit.selected].join(control))
+    assert post.estimate == pytest.approx(sm.OLS(narrow.y, columns).fit().params["a"])
+
+
+def test_raw_proxy_can_be_iterated(narrow):
+    assert len(effect(narrow, method="raw_proxy", iterate="min").fit.rounds) > 1
+
+
+def test_a_treatment_may_be_labelled_or_continuous(narrow):
+    expected = effect(narrow).estimate
+    labelled = effect(narrow, narrow.X.assign(a=np.where(narrow.X["a"], "yes", "no")))
+    assert labelled.treatment == "a[yes]" and labelled.estimate == pytest.approx(expected)
+    assert effect(narrow, narrow.X.assign(a=2.5 * narrow.X["a"])).estimate == pytest.approx(
+        expected / 2.5
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": "debias"}, "Did you mean 'debiased'"),
+        ({"treatment": ["a", "x0"]}, "one column"),
+        ({"z": "w0"}, "'w0' twice"),
+        ({"z": "nothing"}, "z names 'nothing'"),
+        ({"w": (), "method": "proximal_g"}, "both kinds"),
+        ({"w": ["w0", "x0"], "method": "p2sls"}, "as many columns"),
+        ({"iterate": "min"}, "iterate has no meaning"),
+    ],
+)
+def test_bad_arguments_are_refused(narrow, arguments, message):
+    with pytest.raises(dar.InputError, match=message):
+        effect(narrow, **arguments)
+
+
+def test_the_classical_methods_need_more_rows_than_columns():
+    with pytest.raises(dar.InputError, match='method="debiased"'):
+        effect(dar.simulate.causal(n=50, p=60), method="ols")
