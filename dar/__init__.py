@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 from dar import families, penalties
 from dar.api import fit, path
 from dar.errors import ConvergenceWarning, DarWarning, InputError, PluginError
+from dar.inference.comparison import Distortion, distortion
+from dar.inference.effects import TreatmentEffect, treatment_effect
+from dar.inference.intervals import infer
 from dar.inputs.options import Iterate, Ratio
 from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank, hookimpl
 from dar.registry.discovery import register, unregister
@@ -14,7 +17,9 @@ from dar.results.fit import Fit
 from dar.results.path import Path
 
 if TYPE_CHECKING:
+    from dar import plot as plot
     from dar import simulate as simulate
+    from dar import sklearn as sklearn
     from dar import testing as testing
 
 __version__ = "0.1.0"
@@ -24,6 +29,7 @@ __all__ = [
     "ConvergenceWarning",
     "DarWarning",
     "Design",
+    "Distortion",
     "FeatureMap",
     "Fit",
     "InputError",
@@ -32,19 +38,23 @@ __all__ = [
     "Path",
     "PluginError",
     "Ratio",
+    "TreatmentEffect",
     "available",
+    "distortion",
     "families",
     "feature_map",
     "fit",
     "hookimpl",
+    "infer",
     "k_matrix",
     "path",
     "penalties",
     "register",
+    "treatment_effect",
     "unregister",
 ]
 
-_LOADED_ON_FIRST_USE = ("simulate", "testing")
+_LOADED_ON_FIRST_USE = ("plot", "simulate", "sklearn", "testing")
 
 
 def __getattr__(name: str) -> Any:

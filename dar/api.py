@@ -178,7 +178,7 @@ def _tuned(arguments: dict[str, Any]) -> Tuned:
     raw = RawData(*(arguments[name] for name in RawData._fields))
     model, tuning = read_model(arguments), read_tuning(arguments)
     if is_dask(raw.X):
-        from dar.distributed import tune_distributed
+        from dar.distributed.tuning import tune_distributed
 
         return tune_distributed(raw, model, tuning)
     prepared, rebuild = prepare(raw, model)

@@ -17,7 +17,7 @@ def reproduced_columns(columns: Columns, weights: Floats, p: int, usable: Ints) 
         return covariates[:0]
     weights, ones = weights / weights.sum(), columns.width - 1
     probes = np.random.default_rng(0).normal(size=(3, columns.height))
-    narrow = len(features) <= min(_WIDEST_SPAN, np.count_nonzero(weights) // 2)
+    narrow = len(features) <= min(_WIDEST_SPAN, int(np.count_nonzero(weights)) // 2)
     basis = np.append(features, ones) if narrow else np.array([ones])
     inverse = np.linalg.pinv(Factored(columns, weights).block(basis, basis), 1e-12, hermitian=True)
     for probe in (*probes, *probes):  # Twice, as the normal equations lose digits.

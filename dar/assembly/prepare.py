@@ -61,14 +61,15 @@ def prepare(raw: RawData, model: Model) -> tuple[Prepared, Callable[[Ints], Prob
     if any(part.handles_missing for part in maps):
         fill = column_fill(everyone.X, everyone.counts)
     X, missing = filled(everyone.X, fill)
+    unscaled: dict[str, Any] = {} if model.standardize else {"scale": np.ones(X.shape[1])}
     whole = Design(
         X,
         columns=schema.coding.names,
         groups=everyone.groups,
         weights=everyone.counts,
-        scale=None if model.standardize else np.ones(X.shape[1]),
         random_state=model.random_state,
         missing=missing,
+        **unscaled,
     )
     clusters, groups = find_clusters(everyone, whole, needed=any(m.needs_groups for m in maps))
     whole = whole if groups is everyone.groups else replace(whole, groups=groups)
@@ -78,9 +79,10 @@ def prepare(raw: RawData, model: Model) -> tuple[Prepared, Callable[[Ints], Prob
 
     def fit_map(part: FeatureMap, rows: Bools | None = None) -> tuple[nuisance.Block, Features]:
         """Summarize on the training rows, and on those with no outcome if the map asks."""
-        source, y, keep = design, outcome.y, rows
+        source, keep = design, rows
+        y = everyone.y if part.handles_missing else outcome.y
         if part.handles_missing:
-            source, y = replace(whole, observed=observed), everyone.y
+            source = replace(whole, observed=observed)
             if rows is not None:
                 keep = ~observed
                 keep[observed] = rows
@@ -140,8 +142,10 @@ def _read(raw: RawData, model: Model, parts: Sequence[Any]) -> tuple[Dataset, Sc
         )
     data, schema = read_dataset(raw, model.family._kind, nuisance.matrices_in(parts))
     spare = ("X", "y") if any(part.handles_missing for part in nuisance.maps_in(parts)) else ()
-    fix = 'Fill them, or pass missing="drop" to leave those rows out.'
-    complete = settle_missing(data, schema, drop=model.drop_missing, spare=spare, fix=fix)
+    complete = settle_missing(data, schema, drop=model.drop_missing, spare=spare)
+    if not len(complete):
+        fix = "No row is complete, so fill them, or drop the columns that have most."
+        settle_missing(data, schema, drop=False, spare=spare, fix=fix)
     if complete.weights is not None and not complete.weights.any():
         raise InputError("weights are all zero. At least two rows need a positive weight.")
     return complete, schema, len(data)

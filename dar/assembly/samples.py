@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -127,7 +126,8 @@ class Rows:
         if (covered == 1).all() and all(isinstance(part.gram, Explicit) for part in sums):
             total = total_of(sums)
         else:
-            (total,) = self._sums(values, [np.arange(height)], explicit=True)
+            y, weights = self.outcome.y - self.offset, self.outcome.weights
+            (total,) = long_sums(values, [np.arange(height)], y, weights)
         trials, remaining = [total.trial()], iter(sums)
         for fold in folds:
             tests = [next(remaining) for _ in fold.tests]
@@ -138,30 +138,36 @@ class Rows:
                 trials.append(self._sums(values, [fold.train])[0].trial(tests))
         return trials
 
-    def _sums(self, values: Floats, parts: Sequence[Ints], *, explicit: bool = False) -> list[Sums]:
+    def _sums(self, values: Floats, parts: Sequence[Ints]) -> list[Sums]:
         """A part with fewer rows than columns keeps its rows in place of their Gram matrix."""
         y, weights = self.outcome.y - self.offset, self.outcome.weights
-        roots = np.sqrt(weights)
-        long = [explicit or len(rows) > len(values) for rows in parts]
-        grams = _grams(values, list(compress(parts, long)), roots, y)
-        blocks = iter(_weighted_parts(values, list(compress(parts, np.logical_not(long))), roots))
-        sums = []
-        for rows, is_long in zip(parts, long, strict=True):
-            matrix: Symmetric
-            if is_long:
-                gram, product = grams.pop(0)
-                matrix = Explicit(gram)
-            else:
-                block = next(blocks)
-                matrix, product = Factored(DenseColumns(block)), block @ (y[rows] * roots[rows])
-            sums.append(Sums(matrix, product, weights[rows] @ y[rows] ** 2, weights[rows].sum()))
-        return sums
+        long = iter(long_sums(values, [r for r in parts if len(r) > len(values)], y, weights))
+        short = iter(_short_sums(values, [r for r in parts if len(r) <= len(values)], y, weights))
+        return [next(long if len(rows) > len(values) else short) for rows in parts]
+
+
+def long_sums(values: Floats, parts: Sequence[Ints], y: Floats, weights: Floats) -> list[Sums]:
+    """The sums over each part, whose rows are sorted, with explicit Gram matrices."""
+    pairs = zip(parts, _grams(values, parts, np.sqrt(weights), y), strict=True)
+    return [
+        Sums(Explicit(gram), product, weights[rows] @ y[rows] ** 2, weights[rows].sum())
+        for rows, (gram, product) in pairs
+    ]
+
+
+def _short_sums(values: Floats, parts: Sequence[Ints], y: Floats, weights: Floats) -> list[Sums]:
+    roots, sums = np.sqrt(weights), []
+    for rows, block in zip(parts, _weighted_parts(values, parts, roots), strict=True):
+        own = y[rows] * roots[rows]
+        sums.append(
+            Sums(Factored(DenseColumns(block)), block @ own, own @ own, weights[rows].sum())
+        )
+    return sums
 
 
 def _grams(
     values: Floats, parts: Sequence[Ints], roots: Floats, y: Floats
 ) -> list[tuple[Floats, Floats]]:
-    """The weighted sums of z zᵀ and z y over each part, whose rows are sorted."""
     width, height = values.shape
     if len(parts) == 1 and np.array_equal(parts[0], np.arange(height)) and (roots == 1).all():
         return [(values @ values.T, values @ y)]
@@ -184,7 +190,10 @@ def _weighted_parts(values: Floats, parts: Sequence[Ints], roots: Floats) -> lis
     rows, ends = np.concatenate(parts), np.cumsum([len(part) for part in parts])
     flat = np.empty(len(values) * len(rows))
     gather_parts(values, rows, roots[rows], ends, flat)
-    return [block.reshape(len(values), -1) for block in np.split(flat, len(values) * ends[:-1])]
+    return [
+        block.reshape(len(values), len(block) // len(values))
+        for block in np.split(flat, len(values) * ends[:-1])
+    ]
 
 
 def total_of(parts: Sequence[Any]) -> Sums:

@@ -48,7 +48,7 @@ def screened(between: Floats, total: Floats, count: float, clusters: int, screen
     The mean of a column that is constant within clusters is the column itself, and its η would
     steal β. So it is left out, as is a mean that is the same in every cluster.
     """
-    if screen is not None and not (isinstance(screen, Real) and 0 < screen <= 1):
+    if screen is not None and not (isinstance(screen, Real) and 0 < float(screen) <= 1):
         raise InputError(f"screen must be a level in (0, 1], or None for all, not {screen!r}.")
     within = total - between
     keep = (within > 1e-10 * total) & (between > 1e-14 * total) & (total > 0)

@@ -13,6 +13,8 @@ from dar.memory import require_memory
 from dar.moments import dense, group_means, mean_and_spread
 from dar.registry.contract import ByGroup, Design, FeatureMap
 
+SCREEN = 0.05
+
 
 class Means(NamedTuple):
     clusters: ClusterTable
@@ -22,7 +24,7 @@ class Means(NamedTuple):
     mean: Floats
 
 
-def summarize(design: Design, *, screen: float | None = 0.05, slopes: Any = ()) -> Means:
+def summarize(design: Design, *, screen: float | None = SCREEN, slopes: Any = ()) -> Means:
     """Cluster means of the covariates that differ between clusters.
 
     `screen` is the level of a one-way ANOVA of each covariate, and None keeps all. For each
@@ -33,7 +35,7 @@ def summarize(design: Design, *, screen: float | None = 0.05, slopes: Any = ()) 
     between = mean_and_spread(means, totals)[1] ** 2
     if not sparse.issparse(means):
         between = np.where(_varies_within(design, means, codes), between, design.spread**2)
-    kept = screened(between, design.spread**2, totals.sum(), np.count_nonzero(totals), screen)
+    kept = screened(between, design.spread**2, totals.sum(), int(np.count_nonzero(totals)), screen)
     positions = design.positions(slopes)
     if len(positions):
         width = len(kept) * (1 + len(positions))

@@ -1,6 +1,7 @@
 """Within-cluster spread and shape, against a latent effect that goes with them."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ def summarize(
 
 
 def transform(design: Design, summary: Moments) -> ByGroup:
-    table, rows = summary.clusters.extended(design, lambda *new: _moments(*new, summary.terms))
+    table, rows = summary.clusters.extended(design, partial(_moments, terms=summary.terms))
     return ByGroup(table, rows, summary.names)
 
 
@@ -60,9 +61,8 @@ def _moments(X: Matrix, codes: Ints, weights: Floats, terms: list[tuple[int, ...
         values = dense(X[:, needed])
         deviations = values - group_means(values, codes, weights)[0][codes]
         products = [deviations[:, np.searchsorted(needed, term)].prod(axis=1) for term in some]
-        table[:, start : start + at_once] = group_means(np.column_stack(products), codes, weights)[
-            0
-        ]
+        means, _ = group_means(np.column_stack(products), codes, weights)
+        table[:, start : start + at_once] = means
     return table
 
 

@@ -41,7 +41,7 @@ def summarize(design: Design, *, columns: Any = None, size: int = 3) -> list[Spl
 
 
 def transform(design: Design, summary: list[Spline]) -> pd.DataFrame:
-    features = {}
+    features: dict[str, Floats] = {}
     for position, name, knots, mixing in summary:
         curves = _basis(design.take([position])[:, 0], knots) @ mixing
         features |= {f"spline{k + 1}({name})": curve for k, curve in enumerate(curves.T)}

@@ -14,6 +14,8 @@ from dar.inputs.outcomes import read_outcome
 from dar.inputs.rows import RowReader
 from dar.inputs.tables import Coding, as_table
 
+_FILL_OR_DROP = 'Fill them, or pass missing="drop" to leave those rows out.'
+
 
 class RawData(NamedTuple):
     """The row-wise arguments as the user gave them."""
@@ -87,9 +89,6 @@ def read_dataset(raw: RawData, kind: str, ready: Sequence[Any]) -> tuple[Dataset
     schema = Schema(
         coding, given, reader.taken, tuple(Coding.learn(t, "h") for t in tables), classes
     )
-    weights = vectors["weights"]
-    if weights is not None and (weights < 0).any():
-        raise InputError(f"weights holds {np.nanmin(weights):g}, but none may be negative.")
     return _coded(reader, covariates, tables, schema, y=y, **vectors), schema
 
 
@@ -110,7 +109,12 @@ def read_new_rows(raw: RawData, ready: Sequence[Any], schema: Schema) -> Dataset
 
 
 def settle_missing(
-    data: Dataset, schema: Schema, *, drop: bool, spare: Sequence[str] = (), fix: str = ""
+    data: Dataset,
+    schema: Schema,
+    *,
+    drop: bool,
+    spare: Sequence[str] = (),
+    fix: str = _FILL_OR_DROP,
 ) -> Dataset:
     """Drop or refuse the rows with a missing value in any input but those to spare."""
     inputs = [("X", data.X, schema.coding)]
@@ -132,8 +136,6 @@ def settle_missing(
     where = ", ".join(reports[:8]) + (", and more" if len(reports) > 8 else "")
     if reports and not drop:
         raise InputError(f"Values are missing in {where}. {fix}")
-    if incomplete.all():
-        raise InputError(f"No row is complete: values are missing in {where}.")
     return data.subset(~incomplete)
 
 
@@ -157,10 +159,13 @@ def _gaps(matrix: Matrix, coding: Coding, what: str) -> tuple[Ints, Ints]:
 
 
 def _read_vectors(reader: RowReader, raw: RawData) -> dict[str, Any]:
+    weights = reader.numbers(raw.weights, "weights")
+    if weights is not None and (weights < 0).any():
+        raise InputError(f"weights holds {np.nanmin(weights):g}, but none may be negative.")
     return {
         "groups": reader.labels(raw.groups, "groups"),
         "strata": reader.labels(raw.strata, "strata"),
-        "weights": reader.numbers(raw.weights, "weights"),
+        "weights": weights,
         "offset": reader.numbers(raw.offset, "offset"),
     }
 

@@ -105,7 +105,7 @@ class Tuning(NamedTuple):
 
 def read_model(given: dict[str, Any]) -> Model:
     check_choice("missing", given["missing"], ("raise", "drop"))
-    if not isinstance(given["tol"], Real) or not 0 < given["tol"] < 1:
+    if not isinstance(given["tol"], Real) or not 0 < float(given["tol"]) < 1:
         raise InputError(f"tol must lie strictly between 0 and 1, not {given['tol']!r}.")
     return Model(
         family=read_family(given["family"]),

@@ -35,6 +35,7 @@ class RowReader:
         index = index_of(value)
         if self.index is None:
             self.index = index
+            return value
         if index is None or index.equals(self.index):
             return value
         if index.is_unique and self.index.is_unique and index.nlevels == self.index.nlevels:

@@ -49,7 +49,7 @@ def as_pandas_or_array(value: Any, what: str) -> Matrix:
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
         return unindexed(pd.Series(value.to_flat_index() if isinstance(value, pd.Index) else value))
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float if value.dtype.kind in "iufb" else object).filled(np.nan)
+        return np.ma.filled(value.astype(float if value.dtype.kind in "iufb" else object), np.nan)
     if isinstance(value, Mapping):
         raise InputError(f"{what} is a dict. Make a table of it first, with pd.DataFrame.")
     if not isinstance(value, np.ndarray | list | tuple):

@@ -119,7 +119,7 @@ def _find(kind: str, name: Any) -> Entry:
 def _configure(entry: Entry, function: Callable[..., Any], options: dict[str, Any]) -> Configured:
     if isinstance(function, Configured):
         entry = entry._replace(name=function.name, source=function.source)
-        function, options = function.function, function.options | options
+        options, function = function.options | options, function.function
     parameters = list(inspect.signature(function).parameters.values())[1:]
     named = [
         each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)

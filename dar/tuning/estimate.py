@@ -56,12 +56,8 @@ def tune(
 ) -> Tuned:
     """Trace the curves. A negative binomial's unknown θ is estimated in turns with them."""
     problem = prepared.problem
-    searched = (
-        tuning.lambda1 is None
-        or (tuning.lambda2 is None and problem.k is not None)
-        or any(len(values or ()) > 1 for values in tuning[:3])
-    )
-    folds, report = make_folds() if searched and tuning.tune == "cv" else ((), None)
+    has_k = problem.k is not None
+    folds, report = make_folds() if is_cross_validated(tuning, has_k=has_k) else ((), None)
 
     def with_problem(problem: Problem) -> Tuned:
         splits = problem.splits(folds, rebuild)
@@ -74,7 +70,7 @@ def tune(
     if tuning.tune is None:
         raise InputError("A path needs θ. Pass family=dar.families.NegativeBinomial(theta).")
     # A tuned λ can jump between neighbours, so there θ need only settle roughly.
-    closeness, turns = (0.02, 5) if searched else (1e-8, 100)
+    closeness, turns = (0.02, 5) if _is_searched(tuning, has_k) else (1e-8, 100)
     theta = estimate_theta(problem.rows.outcome, None)
     for _ in range(turns):
         tuned = with_problem(replace(problem, family=NegativeBinomial(theta)))
@@ -84,6 +80,18 @@ def tune(
         if abs(math.log(theta / last)) < closeness:
             break
     return tuned
+
+
+def is_cross_validated(tuning: Tuning, *, has_k: bool) -> bool:
+    return tuning.tune == "cv" and _is_searched(tuning, has_k)
+
+
+def _is_searched(tuning: Tuning, has_k: bool) -> bool:
+    return (
+        tuning.lambda1 is None
+        or (tuning.lambda2 is None and has_k)
+        or any(len(values or ()) > 1 for values in tuning[:3])
+    )
 
 
 def _solve_at(tuned: Tuned, curve: Curve, lambda1: float) -> Solution:

@@ -18,6 +18,7 @@ from dar.inputs.rows import RowReader
 
 # A lone validation sample is scored in this many parts, which give its standard error.
 _VALIDATION_PARTS = 10
+ONE_CLUSTER = "There is only one cluster, so the folds are drawn by row."
 
 
 def make_folds(cv: Any, prepared: Prepared, index: pd.Index | None) -> tuple[list[Fold], Any]:
@@ -80,7 +81,7 @@ def _drawn_ids(
 ) -> Ints:
     noun = "clusters"
     if units is not None and len(np.unique(units[weights > 0])) == 1:
-        warn("There is only one cluster, so the folds are drawn by row.")
+        warn(ONE_CLUSTER)
         units = None
     if units is None:
         units, noun = np.arange(len(weights)), "rows"
@@ -137,7 +138,7 @@ def _given_pairs(cv: Any, given: int, positions: Ints) -> list[tuple[Ints, Ints]
                 f"cv's pairs must be (train, test), each some positions below {given}."
             )
         train, test = (np.sort(fitted_position[side]) for side in sides)
-        if len(np.intersect1d(*sides)):
+        if len(np.intersect1d(sides[0], sides[1])):
             raise InputError("cv has a row on both sides of a (train, test) pair. Keep them apart.")
         pairs.append((train[train >= 0], test[test >= 0]))
     return pairs

@@ -29,7 +29,7 @@ def iterate(
 
     Û depends on y, so each fold builds its own from its own η̂.
     """
-    rule, rounds = tuning.iterate, []
+    rule, rounds = tuning.iterate, list[Round]()
     while True:
         curves = search(splits, slices, tuning, rows)
         if rule is None:

@@ -1,0 +1,102 @@
+"""The second pass, and the sample that holds nothing but its sums."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dask
+import dask.array
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.assembly.samples import Sums, Trial, long_sums, total_of
+from dar.assembly.standardize import Part, standardized_columns
+from dar.distributed.partitions import Partition
+from dar.distributed.summaries import outcome_and_weights
+from dar.families.base import BaseFamily, Outcome
+from dar.feature_maps import cluster_means
+from dar.inputs.dataset import Dataset
+from dar.registry.contract import ByGroup, Design
+from dar.solver.columns import DenseColumns
+from dar.solver.symmetric import SparseVector
+
+_FAN_IN = 4
+
+
+class Layout(NamedTuple):
+    """How a worker turns its rows into the standardized [X, H, 1]."""
+
+    center: Floats
+    scale: Floats
+    outcome_center: float
+    means: cluster_means.Means | None
+
+    def columns(self, data: Dataset) -> DenseColumns:
+        p = data.X.shape[1]
+        parts = [Part(data.X, None, self.center[:p], self.scale[:p])]
+        if self.means is not None:
+            design = Design(data.X, groups=data.groups, scale=self.scale[:p])
+            H = cluster_means.transform(design, self.means)
+            assert isinstance(H, ByGroup)
+            parts.append(Part(H.table[H.rows], None, self.center[p:], self.scale[p:]))
+        columns = standardized_columns(parts, len(data))
+        assert isinstance(columns, DenseColumns)
+        return columns
+
+
+@dataclass(frozen=True)
+class Summed:
+    """A `Sample` on the Gram route. Each fold's sums are those of its test rows."""
+
+    folds: Sequence[Sums]
+    count: float  # The weights' total, as a count of rows.
+    partitions: Sequence[Any]
+    lengths: Sequence[int]
+    layout: Any
+
+    def trials(self, family: BaseFamily, folds: Sequence[int]) -> list[Trial]:
+        total, tests = total_of(self.folds), [[self.folds[fold]] for fold in folds]
+        return [total.trial(), *(total.less(test).trial(test) for test in tests)]
+
+    def misfit(self, family: BaseFamily, loss: float) -> tuple[float, float]:
+        return family._misfit(Outcome(np.zeros(1), np.array([self.count]), np.zeros(1)), loss)
+
+    def combine(self, coef: SparseVector) -> Any:
+        parts = [dask.delayed(_combined)(part, self.layout, *coef) for part in self.partitions]
+        return lazy_column(parts, self.lengths, float)
+
+
+def fold_sums(
+    partition: Partition, layout: Layout, ids: Ints | int, count: int
+) -> list[Sums] | None:
+    if partition.data is None:
+        return None
+    y, weights = outcome_and_weights(partition.data)
+    parts = [np.flatnonzero(np.broadcast_to(ids, len(y)) == fold) for fold in range(count)]
+    values = layout.columns(partition.data).values
+    return long_sums(values, parts, y - layout.outcome_center, weights)
+
+
+def added(parts: Sequence[list[Sums] | None]) -> list[Sums] | None:
+    return [total_of(fold) for fold in zip(*filter(None, parts), strict=True)] or None
+
+
+def reduced(merge: Callable[[Any], Any], parts: Sequence[Any]) -> Any:
+    """A lazy tree of merges, in order, so that no worker holds many parts at once."""
+    while len(parts) > 1:
+        starts = range(0, len(parts), _FAN_IN)
+        parts = [dask.delayed(merge)(parts[start : start + _FAN_IN]) for start in starts]
+    return parts[0]
+
+
+def lazy_column(parts: Sequence[Any], lengths: Sequence[int], dtype: type) -> Any:
+    pairs = zip(parts, lengths, strict=True)
+    return dask.array.concatenate(
+        [dask.array.from_delayed(part, (length,), dtype) for part, length in pairs]
+    )
+
+
+def _combined(partition: Partition, layout: Layout, support: Ints, values: Floats) -> Floats:
+    if partition.data is None:
+        return np.empty(0)
+    return layout.columns(partition.data).combine(support, values)

@@ -1,0 +1,187 @@
+"""From Dask input to the problem that the in-memory path builds, and on to its tuning."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.assembly import nuisance
+from dar.assembly.clusters import Clusters, given_clusters
+from dar.assembly.factors import read_factors
+from dar.assembly.prepare import MOST_PACKED, Labels, Prepared
+from dar.assembly.problem import Problem
+from dar.assembly.quadratic import describe_k, read_k, standardized_k
+from dar.assembly.recipe import Recipe
+from dar.assembly.samples import total_of
+from dar.assembly.standardize import measured
+from dar.distributed.partitions import Partition, lazy_partitions
+from dar.distributed.sample import Layout, Summed, added, fold_sums, lazy_column, reduced
+from dar.distributed.scope import check_scope, k_from_covariance
+from dar.distributed.summaries import ClusterSummary, merged, outcome_and_weights, summarized
+from dar.errors import InputError, warn
+from dar.feature_maps import cluster_means
+from dar.feature_maps.by_cluster import ClusterTable, screened
+from dar.inputs.columns import warn_of_near_twins
+from dar.inputs.dataset import RawData
+from dar.inputs.options import Model, Tuning
+from dar.memory import require_memory
+from dar.tuning.estimate import Tuned, is_cross_validated, tune
+from dar.tuning.folds import ONE_CLUSTER, deal, fold_count
+
+
+def tune_distributed(raw: RawData, model: Model, tuning: Tuning) -> Tuned:
+    k = read_k(model.k)
+    means_map = check_scope(raw, model, tuning, k)
+    partitions, schema = lazy_partitions(raw, drop_missing=model.drop_missing)
+    names, p = schema.coding.names, len(schema.coding.names)
+    width, copies = p * (2 if means_map else 1), tuning.cv if tuning.tune == "cv" else 1
+    require_memory("The folds' Gram matrices", copies * width, width, "Use fewer columns.")
+
+    # The summary stays with the workers too, who can rebuild it if one of them is lost.
+    lazy_summary, *lazy_sizes = dask.persist(
+        reduced(merged, [dask.delayed(summarized)(part) for part in partitions]),
+        *(dask.delayed(_sizes)(part) for part in partitions),
+    )
+    summary, *sizes = dask.compute(lazy_summary, *lazy_sizes)
+    given, lengths, weighted = np.transpose(sizes).tolist()
+    _check_summary(summary)
+    count = summary.totals.sum() if summary.whole_weights else summary.rows
+    settings = (getattr(means_map and means_map.summarize, "options", None), names, count)
+    layout = _layout(summary, model.intercept, *settings)
+    lazy_layout = dask.delayed(_layout)(lazy_summary, model.intercept, *settings)
+
+    folds, ids = 1, [0] * len(partitions)
+    if is_cross_validated(tuning, has_k=k is not None):
+        clusters = None if raw.groups is None else len(summary.labels)
+        folds, ids = _folds(partitions, lazy_summary, clusters, weighted, tuning.cv, model)
+    pairs = zip(partitions, ids, strict=True)
+    sums = reduced(added, [dask.delayed(fold_sums)(a, lazy_layout, b, folds) for a, b in pairs])
+    sample = Summed(sums.compute(), count, partitions, lengths, lazy_layout)
+
+    blocks = (
+        (nuisance.Block(means_map, layout.means, tuple(layout.means.names)),)
+        if layout.means
+        else ()
+    )
+    features = nuisance.distinct_names(blocks, names)
+    scale = summary.moments()[2][:p] if model.standardize else np.ones(p)
+    factors = read_factors(model, schema, names + features)
+    problem = Problem(
+        sample=sample,
+        family=model.family,
+        p=p,
+        center=layout.center,
+        scale=layout.scale,
+        outcome_center=layout.outcome_center,
+        factor=np.array([factors.get(name, 1.0) for name in names + features]),
+        k=None,
+        penalty=model.penalty,
+        nuisance_penalty=model.nuisance_penalty,
+        standardize=model.standardize,
+        intercept=model.intercept,
+        tol=model.tol,
+        most_packed=MOST_PACKED,
+    )
+    if k is not None:
+        matrix = k_from_covariance(k, _covariance(sample, layout.scale[:p]), summary, names, scale)
+        problem = replace(problem, k=standardized_k(matrix, layout.scale[:p]))
+    origin = Clusters("none", "none") if raw.groups is None else given_clusters(len(summary.labels))
+    recipe = Recipe(
+        schema,
+        origin,
+        blocks,
+        np.arange(p),
+        features,
+        scale,
+        model.random_state,
+        raw.offset is not None,
+    )
+    prepared = Prepared(
+        problem, recipe, Labels(None, None, sum(given), sum(lengths)), describe_k(k)
+    )
+    return tune(prepared, tuning, lambda: (range(folds), lazy_column(ids, lengths, int)))
+
+
+def _sizes(partition: Partition) -> tuple[int, int, int]:
+    """The rows that were given, those that are kept, and those of positive weight."""
+    if partition.data is None:
+        return partition.given, 0, 0
+    weights = outcome_and_weights(partition.data)[1]
+    return partition.given, len(weights), int(np.count_nonzero(weights))
+
+
+def _check_summary(summary: ClusterSummary | None) -> None:
+    if summary is None or summary.rows < 2:
+        raise InputError("X and y have fewer than two complete rows with a positive weight.")
+    if not summary.moments()[2][-1]:
+        raise InputError("y is the same in every row, so there is nothing to fit.")
+    if summary.labels.dtype.kind not in "iufb":
+        warn_of_near_twins(summary.labels.tolist(), "groups")
+
+
+def _layout(
+    summary: ClusterSummary, centre: bool, options: dict[str, Any] | None, names: Any, count: float
+) -> Layout:
+    """`options` are those of the cluster means, or None if there is no H."""
+    mean, between, spread = summary.moments()
+    table, totals, means = summary.means[:, :-1], summary.totals, None
+    parts = [measured(table, None, totals, centre=centre, moments=(mean[:-1], spread[:-1]))]
+    if options is not None:
+        screen = options.get("screen", cluster_means.SCREEN)
+        kept = screened(between[:-1], spread[:-1] ** 2, count, len(totals), screen)
+        clusters = ClusterTable(summary.labels, table[:, kept])
+        means = cluster_means.summary_of(clusters, kept, names, mean[:-1], kept[:0])
+        parts.append(measured(clusters.table, None, totals, centre=centre))
+    _, _, centers, scales = zip(*parts, strict=True)
+    return Layout(np.concatenate(centers), np.concatenate(scales), centre * mean[-1], means)
+
+
+def _folds(
+    partitions: Sequence[Any],
+    summary: Any,
+    clusters: int | None,
+    weighted: list[int],
+    cv: int,
+    model: Model,
+) -> tuple[int, list[Any]]:
+    """The number of folds, and each partition's lazy fold ids, as they are drawn in memory."""
+    if clusters == 1:
+        warn(ONE_CLUSTER)
+    by_cluster = clusters is not None and clusters > 1
+    units = clusters if clusters and by_cluster else sum(weighted)
+    count = fold_count(cv, units, "clusters" if by_cluster else "rows")
+    dealt = dask.delayed(_dealt)(units, count, model.random_state)
+    if by_cluster:
+        return count, [dask.delayed(_ids)(part, dealt, summary.labels) for part in partitions]
+    starts = np.cumsum([0, *weighted])
+    return count, [
+        dask.delayed(_ids)(part, dealt[start:end], None)
+        for part, start, end in zip(partitions, starts, starts[1:], strict=False)
+    ]
+
+
+def _dealt(units: int, count: int, seed: int) -> Ints:
+    ids = deal(np.arange(units), count, np.ones(units), None, seed)
+    return ids.astype(np.min_scalar_type(count))
+
+
+def _ids(partition: Partition, dealt: Ints, labels: Any) -> Ints:
+    if partition.data is None:
+        return np.empty(0, int)
+    if labels is not None:
+        return np.append(dealt, 0)[labels.get_indexer(partition.data.groups)]
+    ids = np.zeros(len(partition.data), int)
+    ids[outcome_and_weights(partition.data)[1] > 0] = dealt
+    return ids
+
+
+def _covariance(sample: Summed, scale: Floats) -> Floats:
+    total, columns = total_of(sample.folds), np.append(np.arange(len(scale)), -1)
+    columns %= total.gram.size
+    moments = total.gram.block(columns, columns) / total.weight
+    return (moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1])) * np.outer(
+        scale, scale
+    )

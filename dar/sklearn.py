@@ -1,0 +1,170 @@
+"""`dar.fit` as scikit-learn estimators."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+import dar
+from dar.arrays import Floats
+from dar.families.base import sigmoid
+from dar.families.lookup import read_family
+
+__all__ = ["DARClassifier", "DARRegressor"]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class _Estimator(BaseEstimator):
+    h: Any = None
+    k: Any = None
+    penalty: Any = "lasso"
+    nuisance_penalty: Any = "lasso"
+    lambda1: Any = None
+    lambda2: Any = None
+    lambda3: Any = None
+    unpenalized: Any = ()
+    penalty_factor: Any = None
+    tune: str = "cv"
+    cv: Any = 10
+    rule: str = "1se"
+    relax: bool = False
+    iterate: Any = None
+    standardize: bool = True
+    intercept: bool = True
+    tol: float = 1e-7
+    random_state: Any = 0
+    n_jobs: int | None = None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, **more: Any) -> Self:
+        options = self.get_params(deep=False) | more
+        weights, groups = _by_position(sample_weight), _by_position(groups)
+        self.fit_ = dar.fit(X, y, weights=weights, groups=groups, progress=False, **options)
+        self.coef_, self.intercept_ = self.fit_.coef.to_numpy(copy=True), self.fit_.intercept
+        return self
+
+    def _read(self, X: Any, *, reset: bool) -> Any:
+        """A table goes to dar whole, so that its names and categories are kept."""
+        if hasattr(X, "columns"):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        X = validate_data(self, X, reset=reset, accept_sparse="csc", dtype=float)
+        return sparse.csc_array(X) if sparse.issparse(X) else X
+
+    def _outcome(self, y: Any) -> Any:
+        if y is None:
+            name = type(self).__name__
+            raise dar.InputError(f"{name} requires y to be passed, but the target y is None.")
+        return column_or_1d(y, warn=True)
+
+    def _predict(self, X: Any, groups: Any, kind: str) -> Floats:
+        check_is_fitted(self)
+        return self.fit_.predict(self._read(X, reset=False), _by_position(groups), kind=kind)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class DARRegressor(RegressorMixin, _Estimator):
+    """Design-assisted regression. Its parameters are those of `dar.fit`, Cox regression aside.
+
+    `groups` goes to `fit`, `predict` and `score`, directly or by metadata routing.
+
+    Attributes
+    ----------
+    fit_ : Fit
+    coef_ : array
+        β, in the order of `fit_.coef`.
+    intercept_ : float
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=100, p=20)
+    >>> model = dar.sklearn.DARRegressor(h="cluster_means").fit(data.X, data.y, groups=data.groups)
+    >>> model.score(data.X, data.y, groups=data.groups) > 0.8
+    True
+    """
+
+    family: Any = "gaussian"
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit and tune. As everywhere in scikit-learn, rows are paired by position."""
+        if read_family(self.family)._kind == "survival":
+            raise dar.InputError("family cannot be Cox here, since y is one column. Use dar.fit.")
+        return self._fit(self._read(X, reset=True), self._outcome(y), sample_weight, groups)
+
+    def predict(self, X: Any, groups: Any = None) -> Floats:
+        """The predicted mean, or quantile."""
+        return self._predict(X, groups, "response")
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+        """The coefficient of determination."""
+        return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))
+
+
+class DARClassifier(ClassifierMixin, _Estimator):
+    """Design-assisted logistic regression, for two classes. Its parameters are those of `dar.fit`.
+
+    `groups` goes to `fit`, the predictions and `score`, directly or by metadata routing.
+
+    Attributes
+    ----------
+    fit_ : Fit
+    classes_ : array
+        The second is the event.
+    coef_ : (1, p) array
+    intercept_ : (1,) array
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=100, p=20, family="binomial")
+    >>> dar.sklearn.DARClassifier().fit(data.X, data.y).predict_proba(data.X).shape
+    (400, 2)
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit and tune. As everywhere in scikit-learn, rows are paired by position."""
+        X, y = self._read(X, reset=True), self._outcome(y)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) > 2:
+            raise dar.InputError(
+                f"Only binary classification is supported. y has {len(self.classes_)} classes: "
+                "wrap the estimator in OneVsRestClassifier."
+            )
+        self._fit(X, codes, sample_weight, groups, family="binomial")
+        self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])  # type: ignore[assignment]
+        return self
+
+    def decision_function(self, X: Any, groups: Any = None) -> Floats:
+        """The log odds of the second class."""
+        return self._predict(X, groups, "link")
+
+    def predict_proba(self, X: Any, groups: Any = None) -> Floats:
+        """The probability of each class."""
+        return sigmoid(np.outer(self.decision_function(X, groups), [-1, 1]))
+
+    def predict(self, X: Any, groups: Any = None) -> Any:
+        """The likelier class."""
+        is_event = self.decision_function(X, groups) > 0
+        return self.classes_[is_event.astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+        """The accuracy."""
+        return float(accuracy_score(y, self.predict(X, groups), sample_weight=sample_weight))
+
+
+def _by_position(column: Any) -> Any:
+    return column.to_numpy() if isinstance(column, pd.Series) else column

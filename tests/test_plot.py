@@ -1,0 +1,63 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import dar
+
+AWKWARD = r"cost in $ per $\unknown{ and a very long tail of words_"
+
+
+@pytest.fixture(scope="module")
+def data():
+    return dar.simulate.clustered(m=25, size=8, p=20)
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    groups = [f"${label}$^" for label in data.groups]
+    return dar.fit(data.X.add_prefix(AWKWARD), data.y, h="cluster_means", groups=groups)
+
+
+@pytest.mark.parametrize("name", ["path", "cv", "coefficients", "distortion", "latent"])
+def test_each_draws_on_the_given_axes_and_keeps_names_as_text(fit, name):
+    figure, ax = plt.subplots()
+    assert getattr(dar.plot, name)(fit, ax=ax) is ax
+    figure.canvas.draw()  # A name that was read as mathematics would fail to parse here.
+    assert ax.lines
+
+
+def test_the_path_has_a_line_for_each_coefficient_that_enters(fit):
+    lines = dar.plot.path(fit.path).lines
+    for style, table in [("-", fit.path.coef), ("--", fit.path.nuisance_coef)]:
+        drawn = [line.get_ydata() for line in lines if line.get_linestyle() == style]
+        np.testing.assert_array_equal(np.transpose(drawn), table.loc[:, table.any()])
+
+
+@pytest.mark.parametrize("k", [None, "cov"])
+def test_the_curve_marks_both_rules(data, k):
+    fit = dar.fit(data.X, data.y, k=k)
+    ax = dar.plot.cv(fit)
+    assert [line.get_xdata()[0] for line in ax.lines[-2:]] == [fit.at("min").lambda1, fit.lambda1]
+    assert ax.get_ylabel() == ("λ2" if k else "mean squared error")
+
+
+def test_intervals_are_those_of_infer(fit):
+    table = dar.infer(fit)
+    bars = np.array(dar.plot.coefficients(table, most=3).collections[0].get_segments())[:, :, 0]
+    expected = table[table["p_value"].rank() <= 3]
+    np.testing.assert_array_equal(bars, expected[["lower", "upper"]])
+
+
+def test_survival_curves_start_at_one():
+    data = dar.simulate.frailty(m=50, p=20)
+    fit = dar.fit(data.X, data.y, family="cox")
+    (line,) = dar.plot.survival(fit, data.X[:1]).lines
+    np.testing.assert_array_equal(line.get_ydata(), np.append(1, fit.survival(data.X[:1])))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("cv", "fixed"), ("path", "one λ1"), ("latent", "h")]
+)
+def test_what_cannot_be_drawn_is_refused(data, name, message):
+    with pytest.raises(dar.InputError, match=message):
+        getattr(dar.plot, name)(dar.fit(data.X, data.y, lambda1=0.1))

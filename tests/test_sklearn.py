@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+import sklearn
+from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import dar
+from dar.sklearn import DARClassifier, DARRegressor
+
+
+# The checks' data are tiny and often separable, of which dar rightly warns.
+@pytest.mark.filterwarnings("ignore::dar.DarWarning")
+@parametrize_with_checks([DARRegressor(), DARClassifier()])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_is_dar_fit_with_names_and_categories():
+    data = dar.simulate.clustered(m=50, p=20, family="poisson")
+    X = data.X.assign(kind=np.resize(["a", "b", "c"], 200))
+    options = {"family": "poisson", "h": "cluster_means", "unpenalized": "kind"}
+    model = DARRegressor(**options).fit(X, data.y, groups=data.groups)
+    expected = dar.fit(X, data.y, groups=data.groups, **options)
+    np.testing.assert_array_equal(model.coef_, expected.coef)
+    np.testing.assert_array_equal(model.predict(X, data.groups), expected.predict(X, data.groups))
+
+
+@pytest.mark.parametrize(
+    ("kind", "family"), [(DARRegressor, "gaussian"), (DARClassifier, "binomial")]
+)
+def test_groups_are_routed_through_a_pipeline_and_a_grid_search(kind, family):
+    data = dar.simulate.clustered(m=60, p=20, family=family)
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = kind(h="cluster_means", lambda1=0.05).set_fit_request(groups=True)
+        model.set_score_request(groups=True).set_predict_request(groups=True)
+        pipeline = make_pipeline(StandardScaler(), model)
+        grid = {f"{kind.__name__.lower()}__lambda1": [10.0, 0.05]}
+        search = GridSearchCV(pipeline, grid, cv=GroupKFold(3), error_score="raise")
+        search.fit(data.X, data.y, groups=data.groups)
+        assert search.best_estimator_.predict(data.X, groups=data.groups).shape == (240,)
+    assert "60, given by groups" in repr(search.best_estimator_[-1].fit_)
+    assert search.best_index_ == 1 and search.best_score_ > 0.7
