@@ -75,10 +75,12 @@ def score(family, y, eta):
     return out / len(y)
 
 
-def worst_kkt(workload, path):
+def worst_kkt(workload, path, quadratic=None):
     """The worst violation relative to λ. A row of `path` is an intercept, then coefficients."""
     family, Z, y, lambdas, _ = workload
     scores = np.array([score(family, y, eta) for eta in path[:, :1] + path[:, 1:] @ Z.T])
     gradient, coef, level = scores @ Z, path[:, 1:], lambdas[: len(path), None]
+    if quadratic is not None:
+        gradient += coef @ quadratic
     excess = np.where(coef == 0, np.abs(gradient) - level, np.abs(gradient + level * np.sign(coef)))
     return (np.column_stack([excess, np.abs(scores.sum(axis=1))]) / level).max()

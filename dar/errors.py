@@ -4,9 +4,12 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_preface = ContextVar("preface", default="")
 
 
 class InputError(ValueError):
@@ -30,7 +33,17 @@ def warn(message: str, category: type[DarWarning] = DarWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_preface.get() + message, category, stacklevel=level)
+
+
+@contextmanager
+def prefaced(text: str) -> Iterator[None]:
+    """Says where the warnings of an inner fit come from, or they would seem to be the outer's."""
+    token = _preface.set(_preface.get() + text)
+    try:
+        yield
+    finally:
+        _preface.reset(token)
 
 
 def suggestion(word: object, known: Iterable[object]) -> str:

@@ -182,7 +182,8 @@ def _failing() -> Iterator[None]:
 def _example_design() -> Design:
     data = dar.simulate.clustered(m=60, p=20, p0=10, family="cox")
     y = np.column_stack([np.full(len(data.y), -np.inf), data.y])
-    return Design(data.X.to_numpy(), groups=data.groups, y=y, observed=data.X["x0"] > -1)
+    observed = data.X["x0"] > np.random.default_rng(0).logistic(-1, size=len(y))
+    return Design(data.X.to_numpy(), groups=data.groups, y=y, observed=observed)
 
 
 def _fit(design: Design, y: Floats | None, **arguments: Any) -> None:

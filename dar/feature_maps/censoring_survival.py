@@ -31,7 +31,7 @@ def summarize(design: Design, *, times: Any = None, own_time: bool = False) -> C
         raise InputError('it models the censoring of survival times, so it needs family="cox".')
     if check_flag("own_time", own_time):
         warn(
-            "censoring_survival's own_time makes H a function of each row's own event time, "
+            "own_time makes H a function of each row's own event time, "
             "which can bias β badly. The default, landmark times, does not."
         )
     start, stop, event = design.y.T

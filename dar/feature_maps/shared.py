@@ -8,6 +8,7 @@ import pandas as pd
 import dar
 from dar.arrays import Floats, Ints
 from dar.components import Projection
+from dar.errors import prefaced
 from dar.registry.contract import Design
 
 
@@ -25,17 +26,18 @@ def first_stage(design: Design, X: Any, y: Floats, **options: Any) -> "dar.Fit":
     """A lasso for prediction, with the design's weights and seed."""
     # Folds keep clusters whole, unless they are as few as learned subgroups are.
     many = design.groups is not None and len(pd.unique(design.groups)) > 10
-    return dar.fit(
-        X,
-        y,
-        groups=design.groups if many else None,
-        weights=design.weights,
-        rule="min",
-        random_state=design.random_state,
-        n_jobs=1,
-        progress=False,
-        **options,
-    )
+    with prefaced("its first-stage regression warns. "):
+        return dar.fit(
+            X,
+            y,
+            groups=design.groups if many else None,
+            weights=design.weights,
+            rule="min",
+            random_state=design.random_state,
+            n_jobs=1,
+            progress=False,
+            **options,
+        )
 
 
 def centred_predictor(design: Design, fit: "dar.Fit") -> Projection:

@@ -51,7 +51,8 @@ def summarize(
         for _ in range(_STEPS):
             image = deflated_product(vectors)
             variances = np.maximum((vectors * image).sum(axis=0), 0)
-            vectors = _thresholded(image, noise * np.sqrt(variances), nonzero)
+            # An entry must stand out by more than it adds to its own image.
+            vectors = _thresholded(image, noise * np.sqrt(variances) + np.abs(vectors), nonzero)
         variances = (vectors * deflated_product(vectors)).sum(axis=0)
         best = vectors[:, variances.argmax()]
         found = np.column_stack([found, best * np.sign(best[np.abs(best).argmax()])])

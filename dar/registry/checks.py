@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
-from dar.errors import InputError, PluginError, listing
+from dar.errors import InputError, PluginError, listing, prefaced
 from dar.moments import dense
 from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank
 
@@ -41,7 +41,8 @@ def blaming(kind: str, function: Any) -> Iterator[None]:
     if function.source:
         label += f" (from {function.source})"
     try:
-        yield
+        with prefaced(f"{kind}={function.name!r}: "):
+            yield
     except Warning:  # One that the user's filters made an error.
         raise
     except InputError as error:

@@ -59,7 +59,7 @@ class _BlasLimit:
             self._holders += 1
         try:
             # Overflow in a trial step is expected. The solver tests for it and steps back.
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), _interruptible():
                 yield
         finally:
             with self._lock:
@@ -69,6 +69,20 @@ class _BlasLimit:
 
 
 blas_limit = _BlasLimit()
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """A Ctrl-C that lands while a kernel hands back its arrays comes wrapped in SystemErrors."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
 
 
 @cache

@@ -1,0 +1,152 @@
+"""Whole calls as users type them: against peers, at start-up, and as the data grow.
+
+    python benchmarks/calls.py [--parts peers startup growth interrupt]
+
+Everything runs on one thread. The peers are glmnet (as for speed.py), glum and scikit-learn.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import timeit
+from contextlib import suppress
+
+import numpy as np
+import speed
+import studies
+import workloads
+from threadpoolctl import threadpool_limits
+
+import dar
+
+SMALL_FIT = (
+    "import dar; d = dar.simulate.clustered(m=50, p=20, family='{0}'); "
+    "dar.fit(d.X, d.y, family='{0}', h='cluster_means', k='cov', groups=d.groups)"
+)
+
+
+def seconds(call, repeats=3):
+    return float(np.median(timeit.repeat(call, number=1, repeat=repeats)))
+
+
+def row(task, ours, peer, theirs):
+    return {"task": task, "dar": f"{ours:.2f} s", "peer": peer, "its time": f"{theirs:.2f} s"}
+
+
+def peers(options):
+    rows = [*map(against_glmnet, ("endogenous", "independent")), against_glum(), quantile_path()]
+    design = dar.Design(dar.simulate.causal().X.filter(like="x").to_numpy())
+    sparse_pca = seconds(lambda: dar.feature_map("sparse_pca").summarize(design))
+    studies.show(f"Against peers (and sparse_pca on 800 × 980: {sparse_pca:.2f} s)", rows)
+
+
+def against_glmnet(setting):
+    data = dar.simulate.clustered(setting)
+
+    def call():
+        return dar.fit(data.X, data.y, h="cluster_means", k="cov", groups=data.groups)
+
+    theirs = speed.run("glmnet", "gaussian", {"Z": data.X, "y": data.y, "folds": call().folds}, 3)
+    return row(f"the main call, {setting}", seconds(call), "cv.glmnet on X alone", theirs[0])
+
+
+def against_glum(lambda2=0.01):
+    """glum's path ties λ2 to λ1, so it gets one warm-started fit for each λ1."""
+    from glum import GeneralizedLinearRegressor
+
+    workload = workloads.load("gaussian")
+    _, Z, y, lambdas, _ = workload
+    K = np.zeros((Z.shape[1],) * 2)
+    K[:1000, :1000] = np.cov(Z[:, :1000].T, ddof=0)
+
+    def ours():
+        path = dar.path(Z, y, k=K, lambda1=lambdas, lambda2=lambda2, standardize=False)
+        return np.column_stack([path.intercept, path.coef])
+
+    start, model, theirs = (
+        time.perf_counter(),
+        GeneralizedLinearRegressor(P2=K, warm_start=True),
+        [],
+    )
+    for lambda1 in lambdas:
+        model.set_params(alpha=lambda1 + lambda2, l1_ratio=lambda1 / (lambda1 + lambda2)).fit(Z, y)
+        theirs.append([model.intercept_, *model.coef_])
+    elapsed = time.perf_counter() - start
+    kkt = [workloads.worst_kkt(workload, np.array(each), lambda2 * K) for each in (ours(), theirs)]
+    task = f"100 λ1 with K at a fixed λ2, KKT {kkt[0]:.0e}"
+    return row(task, seconds(ours), f"glum, KKT {kkt[1]:.0e}", elapsed)
+
+
+def quantile_path():
+    from sklearn.linear_model import QuantileRegressor
+
+    data = dar.simulate.clustered(m=250, p=300)
+    ours = seconds(lambda: dar.path(data.X, data.y, family="quantile"))
+    theirs = seconds(lambda: QuantileRegressor(alpha=0.02).fit(data.X, data.y))
+    return row("a quantile path, 1000 × 300", ours, "QuantileRegressor, one λ", theirs)
+
+
+def startup(options):
+    rows = []
+    for family in dar.simulate.data.FAMILIES:
+        with tempfile.TemporaryDirectory() as empty_cache:
+
+            def run(code, cache=empty_cache):
+                environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+                command = [sys.executable, "-c", code]
+                return lambda: subprocess.run(
+                    command, env=environment, capture_output=True, check=True
+                )
+
+            times = {
+                "import": seconds(run("import dar")),
+                "first fit ever": seconds(run(SMALL_FIT.format(family)), 1),
+                "later import and fit": seconds(run(SMALL_FIT.format(family))),
+            }
+        rows.append({"family": family} | {name: f"{each:.2f} s" for name, each in times.items()})
+    studies.show("In a new process", rows)
+
+
+def growth(options):
+    rows = []
+    for family in ("gaussian", "binomial"):
+
+        def timed(m, p, family=family):
+            data = dar.simulate.clustered(m=m, p=p, family=family)
+            options = {"family": family, "h": "cluster_means", "groups": data.groups}
+            return seconds(lambda: dar.fit(data.X, data.y, **options))
+
+        base = timed(400, 1000)
+        ratios = {"10× the rows": timed(4000, 1000), "10× the columns": timed(400, 10_000)}
+        rows.append(
+            {"family": family, "1600 × 1000": f"{base:.2f} s"}
+            | {name: f"{each / base:.1f}×" for name, each in ratios.items()}
+        )
+    studies.show("Growth of the time, with cluster means", rows)
+
+
+def interrupt(options):
+    """The longest wait after Ctrl-C, at several moments of a fit on 16,000 × 1,000."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    data, rows = dar.simulate.clustered(m=4000, family="binomial"), []
+    for family in ("gaussian", "binomial", "quantile"):
+        waits = []
+        for delay, n_jobs in zip(np.arange(0.1, 1.3, 0.2), [1, 2] * 3, strict=True):
+            threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
+            start = time.perf_counter()
+            with suppress(KeyboardInterrupt):
+                while True:
+                    dar.fit(data.X, data.y, family=family, k="cov", n_jobs=n_jobs)
+            waits.append(time.perf_counter() - start - delay)
+        rows.append({"family": family, "longest wait": f"{max(waits):.2f} s"})
+    studies.show("Ctrl-C", rows)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        parts = {"peers": peers, "startup": startup, "growth": growth, "interrupt": interrupt}
+        studies.main(__doc__, parts)

@@ -1,0 +1,126 @@
+"""Each built-in H and K on data where it should help, beside the lasso without it.
+
+python benchmarks/maps.py [--parts h k] [--replications N] [--jobs N]
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import studies
+
+import dar
+from dar import simulate
+
+
+def linear(rng, X, coef, latent=0.0, groups=None):
+    """y = Xβ + latent + standard noise. `coef` is padded with zeros."""
+    frame = pd.DataFrame(X).add_prefix("x")
+    beta = pd.Series(np.pad(coef, (0, X.shape[1] - len(coef))), frame.columns)
+    y = X @ beta + latent + rng.normal(size=len(X))
+    return simulate.Data(frame, y, beta, latent + np.zeros(len(X)), groups=groups)
+
+
+def random_slopes(random_state):
+    """The slope of x0 goes with the cluster's level, and so does the spread of x0."""
+    rng, groups = np.random.default_rng(random_state), np.arange(1000) // 10
+    level = rng.normal(size=100)[groups]
+    X = rng.normal(size=(1000, 30))
+    X[:, 3:13] += level[:, None]
+    X[:, 0] *= np.exp(level / 2)
+    return linear(rng, X, [1, 1, 1], level * X[:, 0], groups)
+
+
+def unequal_spreads(random_state):
+    """Skewed covariates, whose scale in a cluster goes with its latent effect."""
+    rng, groups = np.random.default_rng(random_state), np.arange(1000) // 20
+    scale = rng.uniform(0.5, 2, 50)[groups]
+    X = np.c_[rng.normal(size=(1000, 10)), rng.uniform(0, 3, (1000, 20)) * scale[:, None]]
+    return linear(rng, X, [1, 1, 1], scale**2, groups)
+
+
+def common_factor(random_state, loaded=60):
+    rng = np.random.default_rng(random_state)
+    X, factor = rng.normal(size=(400, 100)), rng.normal(size=400)
+    X[:, -loaded:] += np.outer(factor, rng.uniform(0.5, 1, loaded))
+    return linear(rng, X, [1, 1, 1], 2 * factor)
+
+
+def curved(random_state, curve):
+    """The covariates from x5 on are noisy readings of an effect that is not linear in x3 and x4."""
+    rng = np.random.default_rng(random_state)
+    X = rng.normal(size=(400, 20))
+    latent = curve(X[:, 3], X[:, 4])
+    X[:, 5:] += latent[:, None] / 2
+    return linear(rng, X, [1, 1, 1], latent)
+
+
+def near_copies(random_state):
+    """Five blocks of ten nearly equal covariates. The members of a block share one coefficient."""
+    rng = np.random.default_rng(random_state)
+    X = np.repeat(rng.normal(size=(100, 5)), 10, axis=1) + 0.2 * rng.normal(size=(100, 50))
+    return linear(rng, X, np.repeat([0.2, -0.2], 10))
+
+
+def many_weak_effects(random_state):
+    rng = np.random.default_rng(random_state)
+    return linear(rng, rng.normal(size=(200, 40)), np.resize([0.1, -0.1], 40))
+
+
+PROXIES = {"z": [f"z{j}" for j in range(3)], "w": [f"w{j}" for j in range(3)]}
+MAPS = {
+    "cluster_means": (partial(simulate.clustered, m=100, p=100), {}),
+    "cluster_means, slopes": (random_slopes, {"slopes": "x0"}),
+    "cluster_moments": (unequal_spreads, {}),
+    "pca": (common_factor, {}),
+    "factor_scores": (common_factor, {}),
+    "sparse_pca": (partial(common_factor, loaded=15), {}),
+    "subgroup_distances": (simulate.subgroups, {}),
+    "subgroup_indicators": (simulate.subgroups, {}),
+    "splines": (partial(curved, curve=lambda a, b: a**2 + b**2), {"columns": ["x3", "x4"]}),
+    "interactions": (partial(curved, curve=lambda a, b: 2 * a * b), {"columns": range(5)}),
+    "missingness": (simulate.missing_outcomes, {}),
+    "censoring_survival": (partial(simulate.informative_censoring, n=500, p=50), {}),
+}
+CONFOUNDED = partial(simulate.causal, "treatment", p=20, proxies=3)
+PROXY_MAPS = {
+    "proxies": {"columns": PROXIES["z"] + PROXIES["w"]},
+    "proximal_control": {"treatment": "a", **PROXIES},
+}
+MATRICES = ("identity", "cov", "shrunk_cov", "weak_directions", "pooled_cov", "subgroup_cov")
+
+
+def with_map(name):
+    """The generator, and the options of the fits without and with the map."""
+    if name in PROXY_MAPS:
+        ignored = dict.fromkeys(PROXIES["z"] + PROXIES["w"], np.inf)
+        h = dar.feature_map(name, **PROXY_MAPS[name])
+        return CONFOUNDED, {"without": {"penalty_factor": ignored}, "with": {"h": h}}
+    generator, options = MAPS[name]
+    h = dar.feature_map(name.split(",")[0], **options)
+    return generator, {"without": {}, "with": {"h": h}}
+
+
+def maps(options):
+    rows = []
+    for name in [*MAPS, *PROXY_MAPS]:
+        table = studies.resumed(f"maps/{name}", *with_map(name), options).groupby("method")
+        rows.append({"h": name})
+        for figure, digits in [("false_positives", 1), ("l1_error", 2)]:
+            pair = (table.get_group(each)[figure] for each in ("without", "with"))
+            cell = " → ".join(studies.with_error(each, digits) for each in pair)
+            rows[-1][figure.replace("_", " ")] = cell
+    studies.show("Without → with the map", rows)
+
+
+def matrices(options):
+    settings = {"near copies": near_copies, "many weak effects": many_weak_effects}
+    methods = {name or "no K": {"k": name, "rule": "min"} for name in (None, *MATRICES)}
+    table = studies.resumed("matrices", settings, methods, options)
+    errors = table.groupby(["method", "setting"], sort=False)["l1_error"].agg(studies.with_error)
+    rows = [{"k": name, **errors[name]} for name in methods]
+    studies.show('The ℓ1 error, with rule="min"', rows)
+
+
+if __name__ == "__main__":
+    studies.main(__doc__, {"h": maps, "k": matrices}, replications=20)
