@@ -45,7 +45,7 @@ levels[:, -200:] += 0.5 * frailty[:, None]
 severe = levels[:, :5].sum(axis=1) + 1.5 * frailty + rng.logistic(size=patients) > 0
 samples = levels[patient] + 0.5 * rng.normal(size=(len(patient), genes))
 
-options = {"family": "binomial", "groups": patient}
+options = {"family": "binomial", "groups": patient, "relax": True}
 maps = {"plain lasso": None, "cluster means": "cluster_means", "a factor": "factor_scores"}
 fits = {name: dar.fit(samples, severe[patient], h=h, **options) for name, h in maps.items()}
 for name, each in fits.items():
