@@ -53,10 +53,10 @@ for name, each in fits.items():
     print(f"{name}: {true} of 5 genes, {len(each.selected) - true} false positives")
 
 # %% [markdown]
-# Cluster means shorten the list, as in the paper, but look at what they remove. An outcome that
-# is constant within patients can only be explained by differences between patients, so a gene's
-# own mean takes its place, true genes included. A factor of all genes takes up the frailty and
-# nothing else. Choose H from what varies in your design.
+# Cluster means remove the false positives, and all five true genes with them. An outcome that is
+# constant within patients can only be explained by differences between patients, so a gene's own
+# mean takes its place. A factor of all genes takes up the frailty and nothing else. Choose H from
+# what varies in your design.
 
 # %%
 dar.plot.path(fits["a factor"], labels=5)

@@ -36,5 +36,5 @@ dar.plot.cv(fits["weak_directions"], ax=right)
 plt.show()
 
 # %% [markdown]
-# The heat map is nearly flat in λ2, since a weak direction hardly changes the predictions that
-# cross-validation scores. If you know that the coefficients are alike, fix `lambda2` yourself.
+# The best λ2 is the largest on the grid, so a stronger K may do better still. Pass a sequence as
+# `lambda2` to search further.

@@ -61,5 +61,6 @@ print(
     table.groupby("method")[["false_positives", "l1_error", "rmse"]].agg(["mean", "sem"]).round(2)
 )
 
-table.boxplot("l1_error", by="method", grid=False)
+errors = table.pivot(index="replication", columns="method", values="l1_error")
+errors.plot.box(ylabel="ℓ1 error")
 plt.show()

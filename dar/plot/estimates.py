@@ -1,0 +1,172 @@
+"""Plots of one fit: its intervals, its distortion, its latent effect and its survival curves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from dar.errors import InputError
+from dar.inference.comparison import Distortion
+from dar.inference.comparison import distortion as compare
+from dar.inference.intervals import infer
+from dar.inputs.options import check_count
+from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above, name_rows
+from dar.results.fit import Fit
+
+# More names than this do not fit along an axis.
+_MOST_NAMED = 30
+
+
+def coefficients(result: Fit | pd.DataFrame, *, ax: Axes | None = None, most: int = 25) -> Axes:
+    """Debiased estimates with their intervals.
+
+    Parameters
+    ----------
+    result : Fit, or a table from `dar.infer`
+    ax : Axes, optional
+    most : int, default 25
+        With more terms, those with the smallest p-values are shown.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=50, p=20)
+    >>> table = dar.infer(dar.fit(data.X, data.y), ["x0", "x1"])
+    >>> [label.get_text() for label in dar.plot.coefficients(table).get_yticklabels()]
+    ['x0', 'x1']
+    """
+    check_count("most", most)
+    table = result if isinstance(result, pd.DataFrame) else infer(checked(result))
+    if not {"estimate", "lower", "upper", "p_value"} <= set(table.columns):
+        raise InputError("result must be a Fit, or a table from dar.infer.")
+    shown = table.iloc[np.sort(np.argsort(table["p_value"].to_numpy(), kind="stable")[:most])]
+    ax, rows = axes_for(ax, rows=len(shown)), np.arange(len(shown))
+    ax.hlines(rows, shown["lower"], shown["upper"], color=BLUE)
+    ax.plot(shown["estimate"], rows, "o", color=BLUE)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    name_rows(ax, shown.index)
+    cut = f" ({len(shown)} of {len(table)} terms)" if len(shown) < len(table) else ""
+    ax.set_xlabel(f"estimate and interval{cut}")
+    return ax
+
+
+def distortion(result: Fit | Distortion, *, ax: Axes | None = None) -> Axes:
+    """The plain lasso's coefficients beside the design-assisted fit's, in the order of X.
+
+    The scale is linear near zero and logarithmic beyond, so that small false positives show.
+
+    Parameters
+    ----------
+    result : Fit, or the result of `dar.distortion`
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=50, p=20)
+    >>> fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups)
+    >>> dar.plot.distortion(fit).get_yscale()
+    'symlog'
+    """
+    both = result if isinstance(result, Distortion) else compare(checked(result))
+    table = both.table
+    names = as_text(table.index) if len(table) <= _MOST_NAMED else []
+    ax, places = axes_for(ax, ticks=names), np.arange(len(table))
+    for column, label, style in [
+        ("plain", "plain", {"color": ORANGE, "marker": "x"}),
+        ("design_assisted", "design-assisted", {"color": BLUE, "marker": "o", "mfc": "none"}),
+    ]:
+        values = table[column].to_numpy()
+        chosen = values != 0
+        ax.vlines(places[chosen], 0, values[chosen], color=style["color"], alpha=0.3)
+        text = f"{label}: {chosen.sum()} selected"
+        ax.plot(places[chosen], values[chosen], linestyle="", label=text, **style)  # type: ignore[arg-type]
+    largest = np.abs(table[["plain", "design_assisted"]].to_numpy()).max(initial=0) or 1.0
+    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(largest) - 1))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.set_xticks(places[: len(names)], names, rotation=90)
+    ax.set(xlabel=f"the {len(table)} covariates that either fit selects", ylabel="coefficient")
+    legend_above(ax)
+    return ax
+
+
+def latent(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The fitted latent effect Hη by cluster, in rising order. Without clusters, by row.
+
+    A bar spans the rows of a cluster, where they differ.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=50, p=20)
+    >>> dar.plot.latent(dar.fit(data.X, data.y, h="cluster_means", groups=data.groups)).get_xlabel()
+    '50 clusters, by their effect'
+    """
+    if not len(checked(fit).nuisance_coef):
+        raise InputError("fit has no features H, so it has no latent effect. Give it an h.")
+    if not isinstance(fit.latent, pd.Series):
+        raise InputError("fit is of Dask input. Compute the part of fit.latent that you want.")
+    groups = fit._tuned.prepared.labels.groups
+    keys = np.arange(len(fit.latent)) if groups is None else groups
+    table = fit.latent.groupby(keys, sort=False).agg(["mean", "min", "max"]).sort_values("mean")
+    names = as_text(table.index) if groups is not None and len(table) <= _MOST_NAMED else []
+    ax, places = axes_for(ax, ticks=names), np.arange(len(table))
+    ax.vlines(places, table["min"], table["max"], color=ORANGE, alpha=0.4)
+    ax.plot(places, table["mean"], "o", color=ORANGE, markersize=6 if len(table) < 100 else 2)
+    if names:
+        ax.set_xticks(places, names, rotation=90)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    noun = "rows" if groups is None else "clusters"
+    ax.set(xlabel=f"{len(table):,} {noun}, by their effect", ylabel="latent effect Hη")
+    return ax
+
+
+def survival(fit: Fit, X: Any, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """Survival curves of a Cox fit, one for each row of X. Up to ten are named by X's index.
+
+    Parameters
+    ----------
+    fit : Fit
+    X : table or array
+    ax : Axes, optional
+    **options
+        As for `Fit.survival`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = dar.simulate.frailty(m=50, p=20)
+    >>> len(dar.plot.survival(dar.fit(data.X, data.y, family="cox"), data.X[:3]).lines)
+    3
+    """
+    curves = checked(fit).survival(X, **options).sort_index(axis=1)
+    if options.get("times") is None and curves.columns[0] > 0:
+        curves.insert(0, 0.0, 1.0)
+    ax, is_named = axes_for(ax), len(curves) <= 10
+    style: dict[str, Any] = {} if is_named else {"color": BLUE, "alpha": 0.3, "linewidth": 0.8}
+    lines = ax.step(curves.columns, curves.to_numpy().T, where="post", **style)
+    if is_named:
+        ax.legend(lines, as_text(curves.index), frameon=False)
+    ax.set(xlabel="time", ylabel="probability of surviving", ylim=(0, 1.02))
+    return ax

@@ -1,0 +1,153 @@
+"""Plots along λ1: the coefficients and the tuning curve."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from dar.errors import InputError
+from dar.inputs.options import check_count
+from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above
+from dar.results.fit import Fit
+from dar.results.path import Path
+from dar.tuning.search import choose
+
+
+def path(result: Fit | Path, *, ax: Axes | None = None, labels: int = 8) -> Axes:
+    """The coefficients against λ1: β in solid blue, and η in dashed orange.
+
+    Parameters
+    ----------
+    result : Fit or Path
+        A fit's chosen λ1 is marked.
+    ax : Axes, optional
+    labels : int, default 8
+        How many of the largest β are named.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=50, p=20)
+    >>> dar.plot.path(dar.fit(data.X, data.y)).get_ylabel()
+    'coefficient'
+    """
+    check_count("labels", labels, least=0)
+    whole = result if isinstance(result, Path) else checked(result).path
+    if len(whole.lambda1) < 2:
+        raise InputError("result has one λ1, so there is no path to draw. Leave lambda1 out.")
+    ax = axes_for(ax)
+    beta, eta = (table.loc[:, table.any()] for table in (whole.coef, whole.nuisance_coef))
+    legend = []
+    for table, label, style in [
+        (eta, "η, of H", {"color": ORANGE, "linestyle": "--", "linewidth": 0.8}),
+        (beta, "β, of X", {"color": BLUE, "linewidth": 1.2}),
+    ]:
+        if table.shape[1]:
+            ax.plot(whole.lambda1, table.to_numpy(), alpha=0.8, **style)
+            legend.insert(0, Line2D([], [], label=label, **style))  # type: ignore[arg-type]
+    if isinstance(result, Fit):
+        legend.append(ax.axvline(result.lambda1, color="black", linestyle=":", label="chosen λ1"))
+    _lambda_axis(ax, whole.lambda1)
+    ax.set_ylabel("coefficient")
+    ax.legend(handles=legend, loc="upper left", frameon=False)
+    ends = beta.iloc[-1]
+    _name_line_ends(ax, ends.iloc[np.argsort(-ends.abs().to_numpy())[:labels]])
+    return ax
+
+
+def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The tuning curve with both rules, or a heat map if λ2 or λ3 was searched too.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=50, p=20)
+    >>> dar.plot.cv(dar.fit(data.X, data.y)).get_ylabel()
+    'mean squared error'
+    """
+    tuned = checked(fit)._tuned
+    if not tuned.is_scored:
+        raise InputError("fit has no tuning curve, because every λ was fixed.")
+    ax, curves, is_cv = axes_for(ax), tuned.curves, tuned.tuning.tune == "cv"
+    label = fit.family._error_name if is_cv else str(tuned.tuning.tune).upper()
+    lambdas = np.array(max((curve.lambdas for curve in curves), key=len))
+    if len(curves) == 1:
+        scores, errors = np.ma.masked_invalid([curves[0].scores, curves[0].std_errors])
+        ax.fill_between(lambdas, scores - errors, scores + errors, color=BLUE, alpha=0.2, lw=0)
+        ax.plot(lambdas, scores, color=BLUE)
+        ax.set_ylabel(label)
+    else:
+        _heat_map(ax, curves, lambdas, label)
+    for rule, marker in [("min", "o"), ("1se", "s")][: 1 + is_cv]:
+        curve, index = choose(curves, rule)
+        row = next(row for row, each in enumerate(curves) if each is curve)
+        height, lambda1 = row if len(curves) > 1 else curve.scores[index], curve.lambdas[index]
+        style = {"color": ORANGE, "markeredgecolor": "white", "markersize": 8}
+        ax.plot(lambda1, height, marker, label=f"{rule}: λ1 = {lambda1:.3g}", **style)
+    _lambda_axis(ax, lambdas)
+    legend_above(ax)
+    return ax
+
+
+def _lambda_axis(ax: Axes, lambdas: Any) -> None:
+    if lambdas.min() > 0:
+        ax.set_xscale("log")
+        if lambdas.max() < 300 * lambdas.min():
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        ax.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min(initial=1.0))
+    if len(lambdas) > 1:
+        ax.set_xlim(lambdas.max(), lambdas.min())
+    ax.set_xlabel("λ1")
+
+
+def _name_line_ends(ax: Axes, ends: pd.Series) -> None:
+    """Names in the right margin, each moved down as far as it takes to clear the one above."""
+    gap, above = 0.05 * np.ptp(ax.get_ylim()), np.inf
+    ends = ends.sort_values(ascending=False)
+    for name, height in zip(as_text(ends.index), ends, strict=True):
+        above = min(height, above - gap)
+        place = ax.get_yaxis_transform()
+        line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.6, "relpos": (0, 0.5)}
+        ax.annotate(name, (1, height), (1.03, above), place, arrowprops=line, va="center", size=9)
+
+
+def _heat_map(ax: Axes, curves: list[Any], lambdas: Any, label: str) -> None:
+    """A row for each slice of λ2 and λ3. Where a curve had stopped, the row is blank."""
+    scores = np.full((len(curves), len(lambdas)), np.nan)
+    for row, curve in zip(scores, curves, strict=True):
+        row[: len(curve.scores)] = curve.scores
+    scores[np.isinf(scores)] = np.nan
+    edges = np.concatenate([lambdas[:1], (lambdas[1:] + lambdas[:-1]) / 2, lambdas[-1:]])
+    if len(lambdas) == 1:
+        edges = edges * [1.1, 0.9]
+    # The colours are spent near the minimum, which is where the choice is made.
+    best, index = choose(curves, "min")
+    top = np.fmax(np.nanmedian(scores), best.scores[index] + 3 * best.std_errors[index])
+    mesh = ax.pcolormesh(edges, np.arange(len(curves) + 1) - 0.5, scores, vmax=top)
+    ax.figure.colorbar(mesh, ax=ax, label=label, extend="max")
+    varying = [k for k in range(2) if len({curve.along[k] for curve in curves}) > 1]
+
+    def text(value: Any) -> str:
+        return f"{value.ratio:.3g}·λ1" if hasattr(value, "ratio") else f"{value:.3g}"
+
+    ax.set_yticks(
+        range(len(curves)), [", ".join(text(c.along[k]) for k in varying) for c in curves]
+    )
+    ax.set_ylabel(", ".join(("λ2", "λ3")[k] for k in varying))

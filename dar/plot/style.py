@@ -1,0 +1,49 @@
+"""What all plots share: colours, a default Axes, and names that stay readable."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dar.errors import InputError
+from dar.results.fit import Fit
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#999999"
+_LONGEST_NAME = 32
+
+
+def checked(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        raise InputError(f"This plot needs a result of dar.fit, not a {type(fit).__name__}.")
+    return fit
+
+
+def axes_for(ax: Axes | None, *, rows: int = 0, ticks: Iterable[str] = ()) -> Axes:
+    """A new Axes has room for this many named rows, or for these upright names below it."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    height = max(4, 1 + 0.22 * rows, 3.5 + 0.08 * max(map(len, ticks), default=0))
+    ax = plt.subplots(figsize=(7, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def as_text(names: Iterable[Any]) -> list[str]:
+    """Short enough to leave room for the plot, and never read as mathematics."""
+    half = _LONGEST_NAME // 2
+    texts = (str(name) for name in names)
+    cut = (t if len(t) <= _LONGEST_NAME else f"{t[:half]}…{t[1 - half :]}" for t in texts)
+    return [text.replace("$", r"\$") for text in cut]
+
+
+def name_rows(ax: Axes, names: Any) -> None:
+    ax.set_yticks(np.arange(len(names)), as_text(names))
+    ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
+
+
+def legend_above(ax: Axes) -> None:
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
