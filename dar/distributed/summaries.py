@@ -53,10 +53,10 @@ def merged(parts: Sequence[ClusterSummary | None]) -> ClusterSummary | None:
     if not (present := [part for part in parts if part is not None]):
         return None
     labels, totals, means, within, whole, rows = zip(*present, strict=True)
-    *pooled, across = _pooled(
+    clusters, weights, centres, across = _pooled(
         labels[0].append(list(labels[1:])), np.concatenate(totals), np.vstack(means)
     )
-    return ClusterSummary(*pooled, across + sum(within), all(whole), sum(rows))
+    return ClusterSummary(clusters, weights, centres, across + sum(within), all(whole), sum(rows))
 
 
 def _pooled(

@@ -38,9 +38,10 @@ def two_stage(prepared: Prepared, treatment: int, z: Ints, w: Ints) -> Classical
     y, a, instruments, proxies = (
         _beyond(controls, each) for each in (y * roots, Z[:, [treatment]], Z[:, z], Z[:, w])
     )
-    regressors, span = np.hstack([a, proxies]), _basis(np.hstack([a, instruments]), roots @ roots)
+    total = float(weights.sum())
+    regressors, span = np.hstack([a, proxies]), _basis(np.hstack([a, instruments]), total)
     fitted = span @ (span.T @ regressors)
-    if _basis(fitted, roots @ roots).shape[1] <= len(w):
+    if _basis(fitted, total).shape[1] <= len(w):
         raise InputError(
             "The effect is not identified: the other columns reproduce the treatment or a column "
             "of w, or z has fewer independent columns than w. Drop the repeats."

@@ -78,7 +78,7 @@ class Controls:
         y = columns.take(own)[0]
         free = np.union1d(subject.free, self._with_partners(own))
         copies = np.maximum(subject.rows.outcome.weights, 1)
-        thresholds, support = np.full(columns.width, np.inf), None
+        thresholds, support = np.full(columns.width, np.inf), np.array([-1])
         for _ in range(_NODEWISE_ROUNDS + 1):
             thresholds[free], thresholds[term] = 0, np.inf
             coef = regressions.lasso(y, thresholds)

@@ -113,8 +113,8 @@ class Subject:
         """What carries the information: events, the rarer class, or rows."""
         (y, weights, _), kind = self.rows.outcome, self.fit.family._kind
         if kind == "binary":
-            return min(weights @ y, weights @ (1 - y))
-        return weights @ y[:, 2] if kind == "survival" else weights.sum()
+            return min(float(weights @ y), float(weights @ (1 - y)))
+        return float(weights @ y[:, 2] if kind == "survival" else weights.sum())
 
     @property
     def is_narrow(self) -> bool:

@@ -80,15 +80,12 @@ def distortion(result: Fit | Distortion, *, ax: Axes | None = None) -> Axes:
     table = both.table
     names = as_text(table.index) if len(table) <= _MOST_NAMED else []
     ax, places = axes_for(ax, ticks=names), np.arange(len(table))
-    for column, label, style in [
-        ("plain", "plain", {"color": ORANGE, "marker": "x"}),
-        ("design_assisted", "design-assisted", {"color": BLUE, "marker": "o", "mfc": "none"}),
-    ]:
+    for column, colour, marker in [("plain", ORANGE, "x"), ("design_assisted", BLUE, "o")]:
         values = table[column].to_numpy()
         chosen = values != 0
-        ax.vlines(places[chosen], 0, values[chosen], color=style["color"], alpha=0.3)
-        text = f"{label}: {chosen.sum()} selected"
-        ax.plot(places[chosen], values[chosen], linestyle="", label=text, **style)  # type: ignore[arg-type]
+        ax.vlines(places[chosen], 0, values[chosen], color=colour, alpha=0.3)
+        label = f"{column.replace('_', '-')}: {chosen.sum()} selected"
+        ax.plot(places[chosen], values[chosen], marker, color=colour, mfc="none", label=label)
     largest = np.abs(table[["plain", "design_assisted"]].to_numpy()).max(initial=0) or 1.0
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(largest) - 1))
     ax.yaxis.set_major_formatter("{x:g}")

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from dar.errors import InputError
@@ -43,19 +42,18 @@ def path(result: Fit | Path, *, ax: Axes | None = None, labels: int = 8) -> Axes
         raise InputError("result has one λ1, so there is no path to draw. Leave lambda1 out.")
     ax = axes_for(ax)
     beta, eta = (table.loc[:, table.any()] for table in (whole.coef, whole.nuisance_coef))
-    legend = []
-    for table, label, style in [
-        (eta, "η, of H", {"color": ORANGE, "linestyle": "--", "linewidth": 0.8}),
-        (beta, "β, of X", {"color": BLUE, "linewidth": 1.2}),
+    for table, label, colour, dashes in [
+        (eta, "η, of H", ORANGE, "--"),
+        (beta, "β, of X", BLUE, "-"),
     ]:
         if table.shape[1]:
-            ax.plot(whole.lambda1, table.to_numpy(), alpha=0.8, **style)
-            legend.insert(0, Line2D([], [], label=label, **style))  # type: ignore[arg-type]
+            lines = ax.plot(whole.lambda1, table.to_numpy(), dashes, color=colour, lw=1, alpha=0.8)
+            lines[0].set_label(label)
     if isinstance(result, Fit):
-        legend.append(ax.axvline(result.lambda1, color="black", linestyle=":", label="chosen λ1"))
+        ax.axvline(result.lambda1, color="black", linestyle=":", label="chosen λ1")
     _lambda_axis(ax, whole.lambda1)
     ax.set_ylabel("coefficient")
-    ax.legend(handles=legend, loc="upper left", frameon=False)
+    ax.legend(loc="upper left", frameon=False)
     ends = beta.iloc[-1]
     _name_line_ends(ax, ends.iloc[np.argsort(-ends.abs().to_numpy())[:labels]])
     return ax
@@ -96,8 +94,8 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
         curve, index = choose(curves, rule)
         row = next(row for row, each in enumerate(curves) if each is curve)
         height, lambda1 = row if len(curves) > 1 else curve.scores[index], curve.lambdas[index]
-        style = {"color": ORANGE, "markeredgecolor": "white", "markersize": 8}
-        ax.plot(lambda1, height, marker, label=f"{rule}: λ1 = {lambda1:.3g}", **style)
+        text = f"{rule}: λ1 = {lambda1:.3g}"
+        ax.plot(lambda1, height, marker, label=text, color=ORANGE, mec="white", markersize=8)
     _lambda_axis(ax, lambdas)
     legend_above(ax)
     return ax

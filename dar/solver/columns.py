@@ -135,9 +135,10 @@ class SparseColumns(Columns):
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = sparse.csc_array(matrix)
         self.height, self.width = matrix.shape
+        # Unsigned, so that the kernels skip the check for a negative index.
         self._arrays = (
-            self.matrix.indptr.astype(np.int64),
-            self.matrix.indices.astype(np.int32, copy=False),
+            self.matrix.indptr.astype(np.uint64),
+            self.matrix.indices.astype(np.int32, copy=False).view(np.uint32),
             self.matrix.data,
         )
 

@@ -170,9 +170,10 @@ def combine_sparse(
     starts: Ints, rows: Ints, values: Floats, chosen: Ints, coef: Floats, out: Floats
 ) -> None:
     for k in range(len(chosen)):
-        if coef[k] != 0.0:
+        multiple = coef[k]
+        if multiple != 0.0:
             for entry in range(starts[chosen[k]], starts[chosen[k] + 1]):
-                out[rows[entry]] += coef[k] * values[entry]
+                out[rows[entry]] += multiple * values[entry]
 
 
 @kernel
