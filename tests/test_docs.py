@@ -18,7 +18,7 @@ def blocks(page):
     return PYTHON_BLOCK.findall(page.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_blocks_of_a_page_run_in_order(page):
     exec(compile("\n".join(blocks(page)), page.name, "exec"), {"__name__": "__main__"})
 
