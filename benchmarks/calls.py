@@ -96,7 +96,8 @@ def startup(options):
         with tempfile.TemporaryDirectory() as empty_cache:
 
             def run(code, cache=empty_cache):
-                environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+                # An installed package has its bytecode, so a checkout may write its own.
+                environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
                 command = [sys.executable, "-c", code]
                 return lambda: subprocess.run(
                     command, env=environment, capture_output=True, check=True

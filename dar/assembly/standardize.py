@@ -15,9 +15,8 @@ from dar.memory import require_memory
 from dar.moments import blocks, mean_and_spread
 from dar.solver.columns import Columns, DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
 
-# Features stored by cluster are spread over the rows, which makes every product one kernel call,
-# unless that takes more entries than this.
-_MOST_SPREAD_ENTRIES = 2**23
+# Spreading this many entries over the rows costs too little memory to matter.
+_FEW_ENTRIES = 2**23
 
 
 class Part(NamedTuple):
@@ -51,12 +50,7 @@ def measured(
 def standardized_columns(parts: Sequence[Part], height: int, *, merge: bool = True) -> Columns:
     """The parts side by side, then a column of ones."""
     parts = [*parts, Part(np.ones((height, 1)), None, np.zeros(1), np.ones(1))]
-    spread_entries = sum(height * len(part.scale) for part in parts if part.rows is not None)
-    if (
-        merge
-        and spread_entries <= _MOST_SPREAD_ENTRIES
-        and not any(sparse.issparse(part.values) for part in parts)
-    ):
+    if merge and _pays_to_merge(parts, height):
         starts = np.cumsum([0] + [len(part.scale) for part in parts])
         require_memory("[X, H]", height, starts[-1], "Use fewer features in h.")
         transposed = np.empty((starts[-1], height))
@@ -68,6 +62,18 @@ def standardized_columns(parts: Sequence[Part], height: int, *, merge: bool = Tr
                 _write_transposed(part).take(part.rows, axis=1, out=out, mode="clip")
         return DenseColumns(transposed)
     return StackedColumns([_as_columns(part) for part in parts])
+
+
+def _pays_to_merge(parts: Sequence[Part], height: int) -> bool:
+    """Whether to spread the features that are stored by cluster over the rows, in one dense block.
+
+    Every product is then one kernel call, and a tall design can take the Gram route.
+    """
+    if any(sparse.issparse(part.values) for part in parts):
+        return False
+    width = sum(len(part.scale) for part in parts)
+    by_cluster = sum(len(part.scale) for part in parts if part.rows is not None)
+    return height * by_cluster <= _FEW_ENTRIES or 2 * by_cluster <= width <= height
 
 
 def _as_columns(part: Part) -> Columns:
