@@ -102,7 +102,7 @@ class Split:
             unit = np.concatenate([1 / problem.scale, np.ones(1 + extra)])
         factor[constant if problem.shift_is_free else squares <= _CONSTANT] = np.inf
         factor[ones] = 0 if problem.intercept else np.inf
-        k = problem.k and Padded(problem.k, moments.size)
+        k = None if problem.k is None else Padded(problem.k, moments.size)
         structural = np.arange(moments.size) < problem.p
         return Regularizer(
             factor, unit, structural, problem.penalty, problem.nuisance_penalty, k, ones

@@ -9,7 +9,6 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
-from dar.solver.kernels import scores
 from dar.solver.objectives import Loss
 
 
@@ -110,7 +109,7 @@ class RowLoss(Loss):
         self.can_diverge = family._can_diverge
         # Not inherited, since a subclass may change the loss.
         if (code := vars(type(family)).get("_code")) is not None:
-            self.compiled = scores.row_loss(code, self.y, self.weights)
+            self.compiled = (code, np.array(self.y), self.weights), None
         # Rows of zero weight are evaluated at 0, where no overflow can turn 0 × inf into NaN.
         self._used = (self.weights > 0).astype(float)
 

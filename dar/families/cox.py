@@ -100,7 +100,7 @@ class PartialLikelihood(Loss):
         self.layout = (self.span, self.event, self.ties)
         self._slots = (*self.layout, self.event_weight, efron)
         code = scores.EFRON if efron else scores.BRESLOW
-        self.compiled = (code, self.event, self.weights, self.span, self.ties, self.event_weight)
+        self.compiled = (code, self.event, self.weights), (self.span, self.ties, self.event_weight)
         # The kernels sum weights that were divided by their total.
         self._constant = self.event_weight.sum() * np.log(self.total)
 
@@ -116,12 +116,12 @@ class PartialLikelihood(Loss):
         return value if math.isfinite(value) else math.inf  # A risk set underflowed.
 
     def score(self, predictor: Floats) -> Floats:
-        return scores.score(self.compiled, predictor)
+        rows, slots = self.compiled
+        return scores.score(rows, slots, predictor)
 
     def hessian(self, predictor: Floats) -> Callable[[Floats], Floats]:
-        risk = self.risk(predictor)[0]
-        parts = (risk, risk_sets.expected_events(*self._slots, risk), self.tie_sums(risk, 2))
-        return partial(risk_sets.hessian_product, *self.layout, *parts)
+        point = risk_sets.curvature(*self._slots, self.risk(predictor)[0])
+        return partial(risk_sets.hessian_product, *self.layout, point)
 
     def contributions(self, predictor: Floats, direction: Floats) -> Floats:
         """The score residuals of Lin and Wei (1989), which centre a row on its risk sets."""

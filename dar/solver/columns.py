@@ -13,6 +13,8 @@ from dar.arrays import Floats, Ints, Matrix
 from dar.solver.kernels import products
 
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
+# A product with this many entries is over before another thread could use the GIL.
+_BRIEF_ENTRIES = 2**17
 
 
 class Columns(ABC):
@@ -69,6 +71,8 @@ class DenseColumns(Columns):
         products.combine(self.values, chosen, coef, out)
 
     def correlate(self, chosen: Ints, vector: Floats) -> Floats:
+        if len(chosen) * self.height <= _BRIEF_ENTRIES:
+            return products.correlate_few(self.values, chosen, vector)
         return products.correlate(self.values, chosen, vector)
 
     def take(self, chosen: Ints) -> Floats:
@@ -78,57 +82,45 @@ class DenseColumns(Columns):
         return products.weighted_squares(self.values, weights)
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
-        padded = np.zeros((len(vectors) + 2, len(chosen) + 3))
-        products.cross(self.values, chosen, self.conformed(vectors), padded)
-        return padded[: len(vectors), : len(chosen)]
+        return _cross(self.values, chosen, vectors)
 
     def weighted_cross(self, left: Ints, weights: Floats, right: Ints) -> Floats:
         padded = np.zeros((len(left) + 2, len(right) + 3))
-        products.weighted_cross(self.values, left, self.conformed(weights), right, padded)
+        products.weighted_cross(self.values, left, weights, right, padded)
         return padded[: len(left), : len(right)]
 
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
         # A survey only names columns to look at exactly.
         norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-300
-        rough = self.rounded.cross(np.arange(self.width), vectors / norms)
+        rough = _cross(self.rounded, np.arange(self.width), _rounded(vectors / norms))
         relative_error = _SINGLE_PRECISION * (4 + self.height**0.5)
         return rough * norms, relative_error * self._largest_norm * norms[:, 0]
 
     @cached_property
-    def rounded(self) -> "RoundedColumns":
-        return RoundedColumns(self.values)
+    def rounded(self) -> Floats:
+        """`values` in single precision, for products that need not be exact, at half the cost."""
+        return _rounded(self.values)
 
     @cached_property
     def _largest_norm(self) -> float:
         return self.squares(np.ones(self.height)).max(initial=0) ** 0.5
 
-    def conformed(self, vectors: Floats) -> Floats:
-        """Vectors with an entry per row, in the type and length of `values`' own."""
-        return vectors
+
+def _cross(values: Floats, chosen: Ints, vectors: Floats) -> Floats:
+    padded = np.zeros((len(vectors) + 2, len(chosen) + 3))
+    products.cross(values, chosen, vectors, padded)
+    return padded[: len(vectors), : len(chosen)]
 
 
-class RoundedColumns(DenseColumns):
-    """A single-precision copy, which halves the cost of a product that need not be exact.
-
-    Its columns are padded with zeros to whole cache lines, and start on one.
-    """
-
-    def __init__(self, transposed: Floats) -> None:
-        self.width, self.height = transposed.shape
-        self.values = self.conformed(transposed)
-
-    def take(self, chosen: Ints) -> Floats:
-        return self.values[chosen, : self.height].astype(float)
-
-    def conformed(self, vectors: Floats) -> Floats:
-        shape = (*vectors.shape[:-1], -(-self.height // 16) * 16)
-        if vectors.shape == shape and vectors.dtype == np.float32:
-            return vectors
-        spacious = np.zeros(math.prod(shape) + 16, np.float32)
-        start = -spacious.ctypes.data % 64 // 4
-        padded = spacious[start : start + math.prod(shape)].reshape(shape)
-        padded[..., : self.height] = vectors
-        return padded
+def _rounded(vectors: Floats) -> Floats:
+    """A single-precision copy. Each row starts a cache line, and is padded to whole ones."""
+    count, length = vectors.shape
+    shape = (count, -(-length // 16) * 16)
+    spacious = np.zeros(math.prod(shape) + 16, np.float32)
+    start = -spacious.ctypes.data % 64 // 4
+    padded = spacious[start : start + math.prod(shape)].reshape(shape)
+    padded[:, :length] = vectors
+    return padded
 
 
 class SparseColumns(Columns):

@@ -8,9 +8,7 @@ from dar.solver.symmetric import SparseVector, Symmetric
 
 # Relative to the largest curvature. It is above a Gram matrix's rounding error, so duplicate
 # columns still factor, and it damps steps only: the optimum does not move.
-_RIDGE, _ROUGH_RIDGE = 1e-12, 2e-6
-# Only the lower triangle is computed, in strips of this many rows.
-_STRIP = 48
+_RIDGE = 1e-12
 
 
 class PackedModel:
@@ -24,11 +22,8 @@ class PackedModel:
     def arrays(self) -> descent.Model:
         return self.gram, self.factor, self.order, self.factored, self.ridge
 
-    def reset(self, hessian: Symmetric, *, rough: bool = False) -> None:
-        """Start again with another Hessian, in single precision if `rough` and it offers that."""
-        rounded = hessian.rounded() if rough else None
-        self.hessian, self._source = hessian, rounded or hessian
-        self._relative_ridge = _ROUGH_RIDGE if rounded else _RIDGE
+    def reset(self, hessian: Symmetric) -> None:
+        self.hessian = hessian
         self.count = self.factored = 0
         self.ridge = 1e-300
 
@@ -36,12 +31,12 @@ class PackedModel:
         """Catch up with a working set that has grown at its end."""
         if len(members) == self.count:
             return
-        self._reserve(len(members))
-        for start in range(self.count, len(members), _STRIP):
-            end = min(start + _STRIP, len(members))
-            strip = self._source.block(members[start:end], members[:end])
-            largest = descent.store_rows(self.gram, np.ascontiguousarray(strip), start)
-            self.ridge = max(self.ridge, self._relative_ridge * largest)
+        self.reserve(len(members))
+        for start in range(self.count, len(members), descent.STRIP):
+            end = min(start + descent.STRIP, len(members))
+            strip = self.hessian.block(members[start:end], members[:end])
+            largest = descent.store_rows(self.gram, np.ascontiguousarray(strip), start, end)
+            self.ridge = max(self.ridge, _RIDGE * largest)
         self.count = len(members)
 
     def keep(self, wanted: Bools) -> Ints:
@@ -72,7 +67,7 @@ class PackedModel:
         )
         return coefs
 
-    def _reserve(self, count: int) -> None:
+    def reserve(self, count: int) -> None:
         if count <= len(self.order):
             return
         # An odd multiple of a cache line, so that a column does not map to one cache set.
@@ -90,7 +85,7 @@ class MatrixFreeModel:
     def __init__(self, hessian: Symmetric) -> None:
         self.reset(hessian)
 
-    def reset(self, hessian: Symmetric, *, rough: bool = False) -> None:
+    def reset(self, hessian: Symmetric) -> None:
         self.hessian = hessian
 
     def cover(self, members: Ints) -> None:

@@ -7,16 +7,14 @@ cheaper than the extra steps that it causes. Least squares with a lasso takes on
 
 import threading
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.columns import DenseColumns
-from dar.solver.kernels import acceleration, descent
-from dar.solver.kernels.sprint import sprint
+from dar.solver.kernels import acceleration, descent, screening
 from dar.solver.models import MatrixFreeModel, PackedModel
-from dar.solver.objectives import Objective, RowObjective, RowState
+from dar.solver.objectives import Objective
 from dar.solver.regularizer import Regularizer
 from dar.solver.symmetric import SparseVector, Sum, Symmetric
 
@@ -24,12 +22,10 @@ _MOST_STEPS = 2000
 _MOST_IDLE_STEPS = 10
 _ANDERSON_DEPTH = 12
 # What a solve takes with a new Hessian. Steps beyond these are charged to the old one.
-_FREE_STEPS = 3
+FREE_STEPS = 3
 # Rebuilding costs about one step for each this many members.
 _MEMBERS_PER_STEP = 16
 _MOST_STALE_STEPS = 12
-# A compiled call cannot be interrupted, so it must be short. Larger steps gain nothing from it.
-_MOST_SPRINT_ENTRIES = 2**26
 
 
 class Cancelled(Exception):
@@ -133,10 +129,10 @@ class Newton:
         self.members = np.concatenate([self.members, columns])
         self._select()
 
-    def prune(self, gradient: Floats) -> None:
-        """Let go of members that this gradient would not admit, once there are enough to matter."""
-        wanted = (self.point.coef != 0) | (np.abs(gradient) >= self._thresholds)
-        if len(wanted) - np.count_nonzero(wanted) < 16 + 0.1 * len(wanted):
+    def prune(self, gradient: Floats, fraction: float = 1.0) -> None:
+        """Let go of zeros whose gradient is under a fraction of their threshold, if enough are."""
+        wanted, count = screening.wanted(self.point.coef, gradient, self._thresholds, fraction)
+        if len(wanted) - count < 16 + 0.1 * len(wanted):
             return
         kept = self.model.keep(wanted)
 
@@ -151,12 +147,6 @@ class Newton:
     def descend(self) -> None:
         """Step until the members are optimal, or until rounding stops all progress."""
         best = self._worst(self.point)
-        budget = 1 + len(self.members) / _MEMBERS_PER_STEP
-        for _ in range(2 if self._can_sprint else 0):
-            if best > 1:
-                if self._debt > budget:
-                    self._refresh(rough=True)
-                best = self._sprint(best)
         if best <= 1:
             return
         history = np.empty((_ANDERSON_DEPTH, 2, len(self.members)))
@@ -164,7 +154,7 @@ class Newton:
         while best > 1 and steps < _MOST_STEPS and idle_steps < _MOST_IDLE_STEPS:
             if self.settings.cancel is not None and self.settings.cancel.is_set():
                 raise Cancelled
-            if not self._fresh and (self._debt > budget or stale_steps >= _MOST_STALE_STEPS):
+            if not self._fresh and (self._is_hessian_due or stale_steps >= _MOST_STALE_STEPS):
                 self._refresh()
                 stale_steps = 0
             before, progress = self.point, False
@@ -184,7 +174,7 @@ class Newton:
                 break
             steps += 1
             idle_steps = 0 if progress else idle_steps + 1
-            self._debt += steps > _FREE_STEPS
+            self._debt += steps > FREE_STEPS
             if self._stride:
                 self._previous, self._stride = before, 0.0
             else:
@@ -217,50 +207,8 @@ class Newton:
         return self.model
 
     @property
-    def _can_sprint(self) -> bool:
-        objective = self.objective
-        return (
-            isinstance(objective, RowObjective)
-            and objective.loss.compiled is not None
-            and isinstance(objective.columns, DenseColumns)
-            and self.regularizer.convex
-            and not self.target.lambda2
-            and self.target.tolerance > 0
-            and isinstance(self.model, PackedModel)
-            and len(self.members) <= self.settings.most_packed
-            and len(self.members) * objective.columns.height <= _MOST_SPRINT_ENTRIES
-        )
-
-    def _sprint(self, worst: float) -> float:
-        """Try the compiled steps, and keep their result if its violation, returned, is less."""
-        objective, model = cast(Any, self.objective), cast(PackedModel, self.covering_model())
-        before = self.point
-        guess = before[:2]
-        if self._stride and self._previous:
-            guess = model.extrapolate(guess, self._previous[:2], self._stride)
-        design = (
-            objective.columns.values,
-            objective.columns.rounded.values,
-            objective.offset,
-            self.members,
-        )
-        model.factored, steps, coef, gradient, *state = sprint(
-            design,
-            objective.loss.compiled,
-            model.arrays,
-            (before.coef, before.gradient, before.state.predictor, before.state.score),
-            guess,
-            self._thresholds,
-            self.slack,
-        )
-        if self._stride:
-            self._previous, self._stride = before, 0.0
-        self._debt += max(steps - _FREE_STEPS, 0)
-        trial = Point(coef, gradient, RowState(*state))
-        if not (after := self._worst(trial)) < worst:
-            return worst
-        self.point, self._fresh = trial, False
-        return after
+    def _is_hessian_due(self) -> bool:
+        return self._debt > 1 + len(self.members) / _MEMBERS_PER_STEP
 
     def _proposals(self, history: Floats, count: int) -> Iterator[tuple[Floats, bool]]:
         """Candidates for the next point, from the boldest to the safest, and which are guesses."""
@@ -286,14 +234,15 @@ class Newton:
     def _minimize(self, coef: Floats, gradient: Floats) -> Floats:
         return self.covering_model().minimize(coef, gradient, self._slopes(coef), self.slack)
 
-    def _refresh(self, *, rough: bool = False) -> None:
-        self.model.reset(self.hessian(), rough=rough)
-        self._fresh, self._debt = not rough, 0
+    def _refresh(self) -> None:
+        self.model.reset(self.hessian())
+        self._fresh, self._debt = True, 0
 
     def _select(self) -> None:
-        self._thresholds = self.target.thresholds[self.members]
-        self.unit = self.regularizer.unit[self.members]
-        self.slack = np.maximum(self.target.tolerance * self.unit, self.target.floor)
+        thresholds, _, tolerance, floor = self.target
+        self._thresholds, self.unit, self.slack = screening.select(
+            self.members, thresholds, self.regularizer.unit, tolerance, floor
+        )
 
     def _evaluate(self, coef: Floats) -> Point:
         state = self.objective.at(SparseVector(self.members, coef))

@@ -18,7 +18,7 @@ class Loss(ABC):
     weights: Floats  # They sum to one, and are zero on held-out rows.
     quadratic = False
     can_diverge = True
-    compiled: Any = None  # The loss as `kernels.scores` takes it, if it can.
+    compiled: Any = None  # The loss as the two arguments of `kernels.scores`, if it is there.
 
     @abstractmethod
     def value(self, predictor: Floats) -> float: ...

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dar.arrays import Floats
-from dar.solver.kernels import acceleration
+from dar.solver.kernels import screening
 from dar.solver.newton import Newton, Point, Settings, Target
 from dar.solver.objectives import Objective
 from dar.solver.regularizer import Level, Regularizer
+from dar.solver.sprinter import newton_for
 from dar.solver.symmetric import SparseVector
 
 # No gradient is asked to be smaller than this, relative to the terms that it sums.
@@ -42,7 +43,7 @@ class Lane:
 
     def __init__(self, objective: Objective, regularizer: Regularizer, settings: Settings) -> None:
         self.regularizer, self.tol = regularizer, settings.tol
-        self.newton = Newton(objective, regularizer, settings)
+        self.newton = newton_for(objective, regularizer, settings)
         self.levels: list[Level] = []  # The last two that were solved.
         if objective.quadratic:
             self.gradient_at_zero = self.exact_gradient()
@@ -75,10 +76,10 @@ class Lane:
             fraction = max(1 - _SLOPE * (lambdas[-2] / level.lambda1 - 1), 0.5)
             if len(lambdas) > 2 and lambdas[0] > lambdas[1]:
                 stride = min((lambdas[1] - lambdas[2]) / (lambdas[0] - lambdas[1]), 2.0) + 1e-9
-                expected = self.gradient + stride * (self.gradient - self._earlier_gradient)
+                expected = screening.forecast(self.gradient, self._earlier_gradient, stride)
         self.levels, self._earlier_gradient = [*self.levels[-1:], level], self.gradient
         self.newton.retarget(target, stride)
-        self.newton.prune(expected[self.newton.members] / (_KEEP * fraction))
+        self.newton.prune(expected[self.newton.members], _KEEP * fraction)
         self.admit(expected, fraction)
 
     def land(self, level: Level, coef: Floats, gradient: Floats) -> None:
@@ -104,7 +105,7 @@ class Lane:
     def admit(self, gradient: Floats, fraction: float = 1.0) -> bool:
         """Admit columns whose gradient may pass a fraction of their threshold. Were there any?"""
         thresholds, members = self.newton.target.thresholds, self.newton.members
-        found = acceleration.exceeding(gradient, self.error, thresholds, fraction, members)
+        found = screening.exceeding(gradient, self.error, thresholds, fraction, members)
         most = 100 + len(members)
         if len(found) > most:  # Far from the optimum most violators are false, so grow by stages.
             urgency = np.abs(gradient[found]) / (thresholds[found] + self.floor)

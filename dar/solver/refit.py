@@ -6,8 +6,8 @@ import numpy as np
 
 from dar.arrays import Ints
 from dar.penalties import Lasso
-from dar.solver.newton import Newton
 from dar.solver.path import Lane, Solution, Status
+from dar.solver.sprinter import newton_for
 from dar.solver.symmetric import SparseVector
 
 
@@ -17,7 +17,7 @@ class Refitter:
     def __init__(self, lane: Lane) -> None:
         regularizer = replace(lane.regularizer, penalty=Lasso(), nuisance_penalty=Lasso())
         self.lane = lane
-        self.newton = Newton(lane.newton.objective, regularizer, lane.newton.settings)
+        self.newton = newton_for(lane.newton.objective, regularizer, lane.newton.settings)
         self._last: tuple[Ints, float, Solution] | None = None
         self._separating: Ints | None = None
 

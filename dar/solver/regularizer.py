@@ -8,8 +8,8 @@ import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
 from dar.penalties import Lasso, Penalty
-from dar.solver.kernels.acceleration import scaled_thresholds
-from dar.solver.symmetric import Symmetric
+from dar.solver.kernels.screening import scaled_thresholds
+from dar.solver.symmetric import Padded
 
 
 class Level(NamedTuple):
@@ -27,7 +27,7 @@ class Regularizer:
     structural: Bools  # Where P and λ1 apply, and not Q and λ3.
     penalty: Penalty
     nuisance_penalty: Penalty
-    k: Symmetric | None
+    k: Padded | None
     ones: int  # The position of the intercept's column.
 
     @cached_property

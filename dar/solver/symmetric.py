@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,9 +50,11 @@ class Symmetric(ABC):
         """`product` for each row of `batch`, which holds the values on `support`."""
         return np.array([self.product(SparseVector(support, values.copy())) for values in batch])
 
-    def rounded(self) -> "Symmetric | None":
-        """A copy whose blocks are cheaper and of single precision, if there is one."""
-        return None
+    @cached_property
+    def entries(self) -> Floats:
+        """The whole matrix, dense."""
+        everything = np.arange(self.size)
+        return np.ascontiguousarray(self.block(everything, everything))
 
     def form(self, vector: SparseVector) -> float:
         """vectorᵀ M vector."""
@@ -116,14 +119,6 @@ class Factored(Symmetric):
             return super().products(support, batch)
         return self.columns.cross(
             np.arange(self.size), self._weigh(batch @ self.columns.take(support))
-        )
-
-    def rounded(self) -> Symmetric | None:
-        if not isinstance(self.columns, DenseColumns):
-            return None
-        columns, middle = self.columns.rounded, self.middle
-        return Factored(
-            columns, columns.conformed(middle) if isinstance(middle, np.ndarray) else middle
         )
 
     def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:

@@ -61,6 +61,8 @@ def trace(
     ahead: list[Solution] = []
     leaps = isinstance(splits[0].trial.objective, GramObjective) and not course.criterion
     for index, level in enumerate(levels):
+        if cancel is not None and cancel.is_set():
+            return
         if leaps and not ahead:
             ahead = leap(lanes[0], levels[index : index + BLOCK - index % BLOCK])
         solutions = [ahead.pop(0)] if ahead else solve(lanes, level)

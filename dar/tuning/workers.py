@@ -4,9 +4,9 @@ import os
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from itertools import islice, pairwise
+from itertools import cycle, islice, pairwise, repeat
 from typing import Any
 
 import numpy as np
@@ -130,12 +130,18 @@ def _local_blocks(
         with np.errstate(all="ignore"):
             return list(islice(tracer, BLOCK))
 
-    with ThreadPoolExecutor(count) as pool:
-        try:
-            while True:
-                yield list((pool.map if count > 1 else map)(advance, tracers))
-        finally:
-            cancel.set()
+    while count == 1:
+        yield list(map(advance, tracers))
+    # A tracer stays on one thread, which works a block ahead, so that none waits for another.
+    with ExitStack() as stack:
+        threads = [stack.enter_context(ThreadPoolExecutor(1)) for _ in range(count)]
+        stack.callback(cancel.set)
+        blocks = (
+            [thread.submit(advance, tracer) for thread, tracer in zip(cycle(threads), tracers)]
+            for _ in repeat(None)
+        )
+        for block, _ahead in pairwise(blocks):
+            yield [future.result() for future in block]
 
 
 def _remote_blocks(

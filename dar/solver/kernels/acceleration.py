@@ -1,8 +1,8 @@
-"""Screening, and guesses that save Newton steps. The caller checks what comes of them."""
+"""Guesses that save Newton steps. The caller checks what comes of them."""
 
 import numpy as np
 
-from dar.arrays import Bools, Floats, Ints
+from dar.arrays import Floats
 from dar.solver.kernels.jit import brief_kernel
 from dar.solver.kernels.products import add_multiple, dot
 
@@ -56,31 +56,3 @@ def extrapolate(
             add_multiple(next_gradient, -next_coef[j], gram[j])
             next_coef[j] = 0.0
     return next_coef, next_gradient
-
-
-@brief_kernel
-def exceeding(
-    gradient: Floats, margin: float, threshold: Floats, fraction: float, members: Ints
-) -> Ints:
-    """The non-members whose gradient comes within `margin` of a fraction of their threshold."""
-    found = np.empty(len(gradient), np.int64)
-    for j in range(len(gradient)):
-        found[j] = abs(gradient[j]) + margin > fraction * threshold[j]
-    for j in members:
-        found[j] = 0
-    count = 0
-    for j in range(len(gradient)):
-        if found[j]:
-            found[count] = j
-            count += 1
-    return found[:count].copy()
-
-
-@brief_kernel
-def scaled_thresholds(factor: Floats, structural: Bools, lambda1: float, lambda3: float) -> Floats:
-    """factor × λ, where a factor of 0 or inf overrules any λ."""
-    out = factor.copy()
-    for j in range(len(factor)):
-        if 0.0 < factor[j] < np.inf:
-            out[j] *= lambda1 if structural[j] else lambda3
-    return out

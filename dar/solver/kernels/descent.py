@@ -20,23 +20,25 @@ _MOST_ROUNDS = 30
 _EAGER_ROUNDS = 6
 # The model is solved a little more tightly than the objective that it stands for.
 _TIGHTENING = 0.3
+# Only the lower triangle of a Gram matrix is computed, in strips of this many rows.
+STRIP = 48
 
 # The Gram matrix, the factor, its order, its size, and the ridge that it was made with.
 Model: TypeAlias = tuple[Floats, Floats, Ints, int, float]
 
 
 @brief_kernel
-def store_rows(gram: Floats, strip: Floats, start: int) -> float:
+def store_rows(gram: Floats, strip: Floats, start: int, end: int) -> float:
     """Write rows and their mirror image. Returns their largest diagonal entry."""
-    for i in range(len(strip)):
-        row, source = gram[start + i], strip[i]
-        for j in range(start + i + 1):
+    for i in range(start, end):
+        row, source = gram[i], strip[i - start]
+        for j in range(i + 1):
             row[j] = source[j]
-    for j in range(strip.shape[1]):
-        for i in range(max(j - start, 0), len(strip)):
-            gram[j, start + i] = strip[i, j]
+    for j in range(end):
+        for i in range(max(j, start), end):
+            gram[j, i] = strip[i - start, j]
     largest = 0.0
-    for i in range(start, start + len(strip)):
+    for i in range(start, end):
         largest = max(largest, gram[i, i])
     return largest
 

@@ -6,7 +6,7 @@ A dense design is stored transposed, so `columns[j]` is contiguous.
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels.jit import kernel
+from dar.solver.kernels.jit import brief_kernel, kernel
 
 # A dozen vectors of this length stay in the L2 cache while the columns stream past.
 _STRIP = 4096
@@ -88,6 +88,11 @@ def correlate(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
             d += xd[i] * vector[i]
         out[k], out[k + 1], out[k + 2], out[k + 3] = a, b, c, d
     return out[: len(chosen)]
+
+
+@brief_kernel
+def correlate_few(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
+    return correlate(columns, chosen, vector)
 
 
 @kernel

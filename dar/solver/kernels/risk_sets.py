@@ -121,27 +121,45 @@ def log_likelihood(
 
 
 @kernel
-def hessian_product(
+def curvature(
+    span: Ints, event: Floats, ties: Ints, event_weight: Floats, efron: bool, risks: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """What `bend` needs to know of a point."""
+    at_risk, failing = risk_sums(span, event, ties, risks)
+    squares = tie_sums(at_risk, failing, ties, event_weight, efron, np.int64(2))
+    return expected_events(span, event, ties, event_weight, efron, risks), risks, squares
+
+
+@kernel
+def bend(
     span: Ints,
     event: Floats,
     ties: Ints,
-    risks: Floats,
-    expected: Floats,
-    squares: Floats,
-    vectors: Floats,
+    point: tuple[Floats, Floats, Floats],
+    vector: Floats,
+    out: Floats,
+) -> None:
+    """Write the product of `vector` with the Hessian in the linear predictor."""
+    expected, risks, squares = point
+    weighted = np.empty(len(risks))
+    for i in range(len(risks)):
+        weighted[i] = risks[i] * vector[i]
+    hazard, relief = risk_sums(span, event, ties, weighted)
+    for t in range(len(ties)):
+        at_risk, failing = hazard[t], relief[t]
+        hazard[t] = squares[0, t] * at_risk - squares[1, t] * failing
+        relief[t] = squares[1, t] * at_risk - squares[2, t] * failing
+    shared = exposure(span, event, ties, hazard, relief)
+    for i in range(len(risks)):
+        out[i] = expected[i] * vector[i] - risks[i] * shared[i]
+
+
+@kernel
+def hessian_product(
+    span: Ints, event: Floats, ties: Ints, point: tuple[Floats, Floats, Floats], vectors: Floats
 ) -> Floats:
-    """The Hessian in the linear predictor, applied to each row of `vectors`."""
-    out = np.empty_like(vectors)
+    """`bend` for each row of `vectors`."""
+    out = np.empty(vectors.shape)
     for v in range(len(vectors)):
-        vector, result = vectors[v], out[v]
-        for i in range(len(risks)):
-            result[i] = risks[i] * vector[i]
-        hazard, relief = risk_sums(span, event, ties, result)
-        for t in range(len(ties)):
-            at_risk, failing = hazard[t], relief[t]
-            hazard[t] = squares[0, t] * at_risk - squares[1, t] * failing
-            relief[t] = squares[1, t] * at_risk - squares[2, t] * failing
-        shared = exposure(span, event, ties, hazard, relief)
-        for i in range(len(risks)):
-            result[i] = expected[i] * vector[i] - risks[i] * shared[i]
+        bend(span, event, ties, point, vectors[v], out[v])
     return out

@@ -1,7 +1,7 @@
-"""The gradients of the common losses, so that whole Newton steps can run without Python.
+"""The derivatives of the common losses, so that whole Newton steps can run without Python.
 
-A loss travels as the tuple (code, y, weights, span, ties, event_weight). The last three are those
-of `risk_sets` for a Cox loss, whose y is its events, and are empty otherwise.
+A loss travels as two arguments. `rows` is (code, y, weights), where a Cox loss's y is its events.
+`slots` is the (span, ties, event_weight) of `risk_sets`, or None, which Numba then compiles away.
 """
 
 from typing import TypeAlias
@@ -14,18 +14,16 @@ from dar.solver.kernels.jit import kernel
 
 BINOMIAL, POISSON, BRESLOW, EFRON = range(4)
 
-Compiled: TypeAlias = tuple[int, Floats, Floats, Ints, Ints, Floats]
-
-
-def row_loss(code: int, y: Floats, weights: Floats) -> Compiled:
-    empty = np.empty((0, 2), np.int64), np.empty(0, np.int64), np.empty(0)
-    return code, np.array(y), weights, *empty
+Rows: TypeAlias = tuple[int, Floats, Floats]
+Slots: TypeAlias = tuple[Ints, Ints, Floats] | None
+Curvature: TypeAlias = tuple[Floats, Floats, Floats]
 
 
 @kernel
-def score(loss: Compiled, predictor: Floats) -> Floats:
-    code, y, weights, span, ties, event_weight = loss
-    if code >= BRESLOW:
+def score(rows: Rows, slots: Slots, predictor: Floats) -> Floats:
+    code, y, weights = rows
+    if slots is not None:
+        span, ties, event_weight = slots
         risk = risk_sets.risk(span, weights, predictor)[0]
         out = risk_sets.expected_events(span, y, ties, event_weight, code == EFRON, risk)
         for i in range(len(out)):
@@ -37,3 +35,30 @@ def score(loss: Compiled, predictor: Floats) -> Floats:
             mean = np.exp(predictor[i]) if code == POISSON else 1 / (1 + np.exp(-predictor[i]))
             out[i] = weights[i] * (mean - y[i])
     return out
+
+
+@kernel
+def curvature(rows: Rows, slots: Slots, predictor: Floats) -> Curvature:
+    """What `bend` needs to know of a point. Outside Cox's loss that is the Hessian's diagonal."""
+    code, y, weights = rows
+    if slots is not None:
+        span, ties, event_weight = slots
+        risk = risk_sets.risk(span, weights, predictor)[0]
+        return risk_sets.curvature(span, y, ties, event_weight, code == EFRON, risk)
+    out = np.zeros(len(y))
+    for i in range(len(y)):
+        if weights[i] > 0.0:
+            odds = np.exp(predictor[i] if code == POISSON else -abs(predictor[i]))
+            out[i] = weights[i] * (odds if code == POISSON else odds / ((1 + odds) * (1 + odds)))
+    return out, out, np.empty((0, 0))
+
+
+@kernel
+def bend(rows: Rows, slots: Slots, point: Curvature, vector: Floats, out: Floats) -> None:
+    """Write the product of `vector` with the Hessian."""
+    if slots is not None:
+        risk_sets.bend(slots[0], rows[1], slots[1], point, vector, out)
+    else:
+        diagonal = point[0]
+        for i in range(len(diagonal)):
+            out[i] = diagonal[i] * vector[i]
