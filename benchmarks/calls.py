@@ -14,6 +14,8 @@ import threading
 import time
 import timeit
 from contextlib import suppress
+from functools import partial
+from itertools import product
 
 import numpy as np
 import speed
@@ -113,21 +115,28 @@ def startup(options):
 
 
 def growth(options):
+    """By default a larger sample goes further down the grid, to more nonzero coefficients."""
     rows = []
-    for family in ("gaussian", "binomial"):
-
-        def timed(m, p, family=family):
-            data = dar.simulate.clustered(m=m, p=p, family=family)
-            options = {"family": family, "h": "cluster_means", "groups": data.groups}
-            return seconds(lambda: dar.fit(data.X, data.y, **options))
-
-        base = timed(400, 1000)
-        ratios = {"10× the rows": timed(4000, 1000), "10× the columns": timed(400, 10_000)}
+    for family, is_default in product(("gaussian", "binomial"), (False, True)):
+        shapes = [(400, 1000), (4000, 1000), (400, 10_000)]
+        base, taller, wider = (timed_fit(family, m, p, is_default) for m, p in shapes)
         rows.append(
-            {"family": family, "1600 × 1000": f"{base:.2f} s"}
-            | {name: f"{each / base:.1f}×" for name, each in ratios.items()}
+            {
+                "family": family,
+                "λ1": "automatic" if is_default else "100 values, to 0.05·λmax",
+                "1600 × 1000": f"{base:.2f} s",
+                "10× the rows": f"{taller / base:.1f}×",
+                "10× the columns": f"{wider / base:.1f}×",
+            }
         )
     studies.show("Growth of the time, with cluster means", rows)
+
+
+def timed_fit(family, m, p, is_default):
+    data = dar.simulate.clustered(m=m, p=p, family=family)
+    fit = partial(dar.fit, data.X, data.y, family=family, h="cluster_means", groups=data.groups)
+    lambda1 = None if is_default else fit().path.lambda1[0] * np.geomspace(1, 0.05, 100)
+    return seconds(lambda: fit(lambda1=lambda1))
 
 
 def interrupt(options):

@@ -2,11 +2,12 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from itertools import cycle, islice, pairwise, repeat
+from itertools import cycle, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -125,23 +126,24 @@ def _local_blocks(
 ) -> Iterator[list[Any]]:
     cancel = threading.Event()
     tracers = [trace(batch, course, cancel) for batch in batches]
+    # The last λ cost the most, so a curve that stops early should have computed few beyond.
+    length = 1 if isinstance(batches[0][0].trial.objective, RowObjective) else BLOCK
 
     def advance(tracer: Iterator[list[Record]]) -> list[list[Record]]:
         with np.errstate(all="ignore"):
-            return list(islice(tracer, BLOCK))
+            return list(islice(tracer, length))
 
     while count == 1:
         yield list(map(advance, tracers))
-    # A tracer stays on one thread, which works a block ahead, so that none waits for another.
+    # A tracer stays on one thread, which has work queued, so that none waits for another.
     with ExitStack() as stack:
         threads = [stack.enter_context(ThreadPoolExecutor(1)) for _ in range(count)]
         stack.callback(cancel.set)
-        blocks = (
-            [thread.submit(advance, tracer) for thread, tracer in zip(cycle(threads), tracers)]
-            for _ in repeat(None)
-        )
-        for block, _ahead in pairwise(blocks):
-            yield [future.result() for future in block]
+        queued: deque[list[Future]] = deque()
+        while True:
+            queued.append([own.submit(advance, each) for own, each in zip(cycle(threads), tracers)])
+            if len(queued) * length > BLOCK:
+                yield [future.result() for future in queued.popleft()]
 
 
 def _remote_blocks(

@@ -1,6 +1,8 @@
+import re
 import subprocess
 import sys
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,12 @@ def test_a_fresh_process_finds_both_by_name():
     code = "import dar; print(*dar.available().query('source == \"dar-spatial\"')['name'])"
     found = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert found.split() == ["spatial_basis", "graph_laplacian"]
+
+
+def test_the_readme_runs(capsys):
+    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
+    assert "pm10" in capsys.readouterr().out
 
 
 def test_the_basis_removes_spatial_confounding():
