@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from numbers import Integral, Real
@@ -97,11 +98,12 @@ def as_labels(column: pd.Series, what: str) -> Any:
 def warn_of_near_twins(labels: Sequence[Any], what: str) -> None:
     first_spelling: dict[str, Any] = {}
     for label in labels:
-        twin = first_spelling.setdefault("".join(str(label).split()).casefold(), label)
+        plain = unicodedata.normalize("NFKC", str(label))
+        twin = first_spelling.setdefault("".join(plain.split()).casefold(), label)
         if twin is not label:
             warn(
-                f"{what} has the labels {twin!r} and {label!r}, which differ only in case, "
-                "spaces or type. They are kept apart; if they are one, make them the same."
+                f"{what} has the labels {twin!r} and {label!r}, which differ only in case, spaces, "
+                "type or Unicode form. They are kept apart; if they are one, make them the same."
             )
             return
 

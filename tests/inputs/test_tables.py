@@ -110,6 +110,12 @@ def test_labels_that_differ_only_in_case_or_spaces_warn():
         fit(groups=np.resize(["Leeds", "York", "leeds "], 60))
 
 
+@pytest.mark.parametrize("twin", ["Ko\u0308ln", "\uff2b\u00f6ln"])
+def test_labels_that_differ_only_in_unicode_form_warn(twin):
+    with pytest.warns(dar.DarWarning, match="Unicode form"):
+        fit(groups=np.resize(["K\u00f6ln", "York", twin], 60))
+
+
 @pytest.mark.parametrize("labels", [(False, True), ("alive", "dead"), (-1, 1), (0.0, 1.0)])
 def test_any_two_labels_are_a_binary_outcome(labels):
     event = np.sin(np.arange(60)) + TABLE["dose"].to_numpy() > 0
@@ -150,8 +156,12 @@ def test_missing_values_are_named_or_dropped_from_every_input():
     expected = fit(TABLE[7:], **{name: values[7:] for name, values in extras.items()})
     pd.testing.assert_series_equal(result.coef, expected.coef)
     assert "7 of 60 rows" in repr(result) and list(result.latent.index) == list(range(7, 60))
-    with pytest.raises(dar.InputError, match=r"'empty'.*No row is complete"):
-        fit(TABLE.assign(empty=np.nan), missing="drop")
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+def test_the_fix_for_an_empty_column_is_to_drop_the_column(missing):
+    with pytest.raises(dar.InputError, match=r"'empty'.*No row is complete.*drop the columns"):
+        fit(TABLE.assign(empty=np.nan), missing=missing)
 
 
 def test_the_catheterization_file_as_it_comes():
