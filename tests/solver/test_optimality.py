@@ -133,7 +133,7 @@ def test_sparse_x_is_optimal(family):
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_working_set_too_large_to_pack_is_optimal(family):
     rng = np.random.default_rng(0)
-    X = sparse.random(3000, 1200, density=0.01, rng=rng, format="csc")
+    X = sparse.random(3000, 1200, density=0.01, random_state=rng, format="csc")
     eta = X @ rng.normal(size=1200) + rng.normal(size=3000)
     y = eta if family == "gaussian" else (eta > 0) * 1.0
     case = make_case(family).but(X=X.toarray(), y=y, H=np.empty((3000, 0)))
