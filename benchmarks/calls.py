@@ -1,10 +1,12 @@
 """Whole calls as users type them: against peers, at start-up, and as the data grow.
 
-    python benchmarks/calls.py [--parts peers startup growth interrupt]
+    python benchmarks/calls.py [--parts peers threads startup growth interrupt]
 
-Everything runs on one thread. The peers are glmnet (as for speed.py), glum and scikit-learn.
+All parts but `threads` run on one thread. The peers are glmnet (as for speed.py), glum and
+scikit-learn.
 """
 
+import hashlib
 import os
 import signal
 import subprocess
@@ -13,6 +15,7 @@ import tempfile
 import threading
 import time
 import timeit
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from itertools import product
@@ -92,6 +95,29 @@ def quantile_path():
     return row("a quantile path, 1000 × 300", ours, "QuantileRegressor, one λ", theirs)
 
 
+def threads(options, rounds=15):
+    """Hashing shares nothing between threads, so it shows what the machine allows just then."""
+    blocks, rows = [bytes(2**20)] * 1000, []
+
+    def hashing(n_jobs):
+        with ThreadPoolExecutor(n_jobs) as pool:
+            list(pool.map(hashlib.sha256, blocks))
+
+    def gain(work):
+        one, two = (seconds(partial(work, n_jobs=count), 1) for count in (1, 2))
+        return one / two
+
+    for name in ("binomial", "poisson", "cox", "wide"):
+        family, Z, y, lambdas, folds = workloads.load(name)
+        fit = partial(dar.fit, Z, y, family=family, lambda1=lambdas, cv=folds, standardize=False)
+        fit()
+        gains = np.array([[gain(fit), gain(hashing)] for _ in range(rounds)])
+        quartiles = np.percentile(gains, [50, 25, 75], axis=0).T
+        ours, control = ("{:.2f} ({:.2f} to {:.2f})".format(*each) for each in quartiles)
+        rows.append({"workload": name, "dar": ours, "hashing": control})
+    studies.show("Times faster on two threads: the median and the quartiles", rows)
+
+
 def startup(options):
     rows = []
     for family in dar.simulate.data.FAMILIES:
@@ -158,5 +184,5 @@ def interrupt(options):
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        parts = {"peers": peers, "startup": startup, "growth": growth, "interrupt": interrupt}
-        studies.main(__doc__, parts)
+        parts = (peers, threads, startup, growth, interrupt)
+        studies.main(__doc__, {part.__name__: part for part in parts})
