@@ -1,6 +1,6 @@
 """The paper's Tables 1 and 2 by its own protocol, beside the published figures.
 
-python benchmarks/replication.py [--parts table1 table2 recommended] [--replications N] [--jobs N]
+python benchmarks/replication.py [--parts table1 table2 proxies recommended] [--replications N]
 
 A run can be stopped and started again: finished replications are kept in benchmarks/results.
 """
@@ -31,7 +31,7 @@ def table1(options):
         for name, rule in UPDATES.items()
     }
     ours = studies.resumed("table1", selection.CELLS, methods, options, rules=RULES).groupby(KEYS)
-    digits = {"true_positives": 1, "false_positives": 1, "rmse": 3, "l1_error": 3}
+    digits = {"true_positives": 1, "false_positives": 2, "rmse": 3, "l1_error": 3}
     rows = [
         dict(zip(KEYS, key, strict=True))
         | {
@@ -62,12 +62,12 @@ def table2(options):
 def causal_estimates(data):
     """Every row of Table 2. The rows share one first stage, which takes most of the time."""
     fit = partial(dar.fit, y=data.y, unpenalized=data.treatment, progress=False)
-    proxies = data.X[data.z + data.w]
-    X = data.X.drop(columns=proxies.columns)
+    raw = data.X[data.z + data.w]
+    X = data.X.drop(columns=raw.columns)
     scores = features(data, "sparse_pca", columns=X.columns.drop(data.treatment))
     control = features(data, "proximal_control", treatment=data.treatment, z=data.z, w=data.w)
     fits = {"lasso on X": fit(X), "lasso on X, Z, W": fit(data.X)}
-    fits |= {name: fit(X, h=[proxies, scores], iterate=rule) for name, rule in UPDATES.items()}
+    fits |= {name: fit(X, h=[raw, scores], iterate=rule) for name, rule in UPDATES.items()}
     fits["proximal control"] = fit(X, h=[control, scores])
     fits = {(name, rule): each.at(rule) for name, each in fits.items() for rule in RULES}
     bridge = X.join(control)
@@ -77,6 +77,22 @@ def causal_estimates(data):
         {"method": name, "rule": rule, "error": (each.coef - data.coef)[data.treatment]}
         for (name, rule), each in fits.items()
     ]
+
+
+def proxies(options):
+    """How much of the one-step estimator's bias is due to the penalty on the proxies."""
+    table = studies.resumed("proxies", CAUSAL, {"free": with_free_proxies}, options)
+    studies.show(
+        "One-step at min, proxies unpenalized", studies.summary(table, ["setting"], bias=3)
+    )
+
+
+def with_free_proxies(data):
+    free = [data.treatment, *data.z, *data.w]
+    scores = features(data, "sparse_pca", columns=data.X.columns.drop(free))
+    X, h = data.X.drop(columns=free[1:]), [data.X[free[1:]], scores]
+    fit = dar.fit(X, data.y, h=h, unpenalized=free, rule="min", progress=False)
+    return {"bias": (fit.coef - data.coef)[data.treatment]}
 
 
 def features(data, name, **options):
@@ -110,4 +126,4 @@ def beside(values, published, digits):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, {"table1": table1, "table2": table2, "recommended": recommended})
+    studies.main(__doc__, {part.__name__: part for part in (table1, table2, proxies, recommended)})
