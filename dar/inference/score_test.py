@@ -32,17 +32,36 @@ def score_test(subject: Subject) -> ScoreTest:
     for covariates in [outside_h, selected] if subject.is_narrow else [selected]:
         null = finite_refit(subject, covariates, hold=False)
         parts = strips(controls.features, subject.rows.columns.height)
-        scores = [_scores(subject, controls, null, part) for part in parts]
-        if any(part.any() for part in scores):
-            return _flipped(subject, np.vstack(scores), controls.features)
+        pull = _own_pull(subject, null)
+        scores = (_scores(subject, controls, null, pull, part) for part in parts)
+        totals, shares = map(np.concatenate, zip(*scores, strict=True))
+        if shares.any():
+            return _flipped(subject, totals, shares, controls.features)
     raise InputError("fit's H only repeats its covariates, so there is nothing to test. Change h.")
 
 
-def _scores(subject: Subject, controls: Controls, null: Refit, features: Ints) -> Floats:
-    """Each unit's share of each feature's score, scaled to a unit sum of squares.
+def _own_pull(subject: Subject, null: Refit) -> Floats:
+    """How far each row's predictor would move, to first order, were its unit left out."""
+    codes, copies = subject.units.codes, np.maximum(subject.units.copies, 1)
+    pull = np.zeros(len(codes))
+    for column, direction in zip(null.values, null.inverse @ null.values, strict=True):
+        pull += direction * (_pooled(subject, null, column) / copies)[codes]
+    return pull
+
+
+def _pooled(subject: Subject, null: Refit, column: Floats) -> Floats:
+    return np.bincount(subject.units.codes, subject.loss.contributions(null.predictor, column))
+
+
+def _scores(
+    subject: Subject, controls: Controls, null: Refit, pull: Floats, features: Ints
+) -> tuple[Floats, Floats]:
+    """Each feature's score and each unit's share of it, scaled by the shares' norm.
 
     A feature is first freed of the refit's columns and of its own closest covariate, so that an
-    effect that the selection missed is not taken for a latent one.
+    effect that the selection missed is not taken for a latent one. A share is taken as if the
+    refit had not seen its unit. Fitted residuals are a little too small, and over hundreds of
+    features that would make the test reject far too often.
     """
     columns, covariates = subject.rows.columns, subject.usable[subject.usable < subject.problem.p]
 
@@ -58,26 +77,24 @@ def _scores(subject: Subject, controls: Controls, null: Refit, features: Ints) -
         size = (bent_other * other).sum(axis=1)
         slope = (bent * other).sum(axis=1) / np.where(size > other_floor, size, np.inf)
         rest, bent = rest - slope[:, None] * other, bent - slope[:, None] * bent_other
-    rest[(bent * rest).sum(axis=1) <= floor] = 0
-    codes = subject.units.codes
-    pooled = np.array(
-        [np.bincount(codes, subject.loss.contributions(null.predictor, each)) for each in rest]
-    )
-    norms = np.sqrt(pooled**2 @ (1 / np.maximum(subject.units.copies, 1)))
-    return pooled / np.where(norms > 0, norms, np.inf)[:, None]
+    fitted = np.array([_pooled(subject, null, each) for each in rest])
+    shares = fitted + [np.bincount(subject.units.codes, each * pull) for each in bent]
+    norms = np.sqrt(shares**2 @ (1 / np.maximum(subject.units.copies, 1)))
+    norms[(norms == 0) | ((bent * rest).sum(axis=1) <= floor)] = np.inf
+    return fitted.sum(axis=1) / norms, shares / norms[:, None]
 
 
-def _flipped(subject: Subject, scores: Floats, features: Ints) -> ScoreTest:
+def _flipped(subject: Subject, totals: Floats, shares: Floats, features: Ints) -> ScoreTest:
     rng = np.random.default_rng(subject.fit._tuned.prepared.recipe.random_state)
-    sums = np.zeros((len(scores), 1 + _FLIPS))
+    sums = np.zeros((len(shares), 1 + _FLIPS))
     for units in strips(subject.units.copies.nonzero()[0], _FLIPS):
         copies = subject.units.copies[units, None].astype(np.int64)
         signs = 2 * rng.binomial(copies, 0.5, (len(units), 1 + _FLIPS)) / copies - 1
-        signs[:, 0] = 1  # The data as they are.
-        sums += scores[:, units] @ signs
+        sums += shares[:, units] @ signs
+    sums[:, 0] = totals  # The data as they are.
     statistics = np.abs(sums).max(axis=0), (sums**2).sum(axis=0)
     best = np.minimum(*(_count_at_least(each) for each in statistics))
-    return ScoreTest(float(np.mean(best <= best[0])), int(features[np.abs(sums[:, 0]).argmax()]))
+    return ScoreTest(float(np.mean(best <= best[0])), int(features[np.abs(totals).argmax()]))
 
 
 def _count_at_least(values: Floats) -> Ints:

@@ -4,6 +4,9 @@ import pytest
 from scipy import sparse
 
 import dar
+from dar.inference.refit import refit
+from dar.inference.score_test import _own_pull
+from dar.inference.subject import Subject
 
 
 def means_fit(data, **more):
@@ -58,3 +61,24 @@ def test_a_fit_without_h_is_refused():
     data = dar.simulate.clustered(m=30, p=20)
     with pytest.raises(dar.InputError, match="no features H"):
         dar.distortion(dar.fit(data.X, data.y))
+
+
+def test_a_share_of_the_score_is_that_of_a_refit_without_its_cluster():
+    data = dar.simulate.clustered(m=400, p=20)
+    subject = Subject(means_fit(data), "test")
+    null = refit(subject, np.append(np.arange(20), subject.ones), hold=False)
+    Z, own = np.c_[data.X, np.ones(1600)], data.groups == 7
+    with_it, without = (np.linalg.lstsq(Z[s], data.y[s], rcond=None)[0] for s in (..., ~own))
+    # To first order, so up to a factor of 1 − H for the cluster's block H of the hat matrix.
+    hat = Z[own] @ np.linalg.solve(Z.T @ Z, Z[own].T)
+    expected = (np.eye(4) - hat) @ Z[own] @ (without - with_it)
+    np.testing.assert_allclose(_own_pull(subject, null)[own], expected, atol=1e-10)
+
+
+def test_many_controls_do_not_inflate_the_size():
+    def p_value(seed):
+        rng = np.random.default_rng(seed)
+        X, H, y = rng.normal(size=(200, 30)), rng.normal(size=(200, 300)), rng.normal(size=200)
+        return dar.distortion(dar.fit(X, y, h=H, unpenalized=range(30), lambda1=1.0)).p_value
+
+    assert np.mean([p_value(seed) <= 0.05 for seed in range(40)]) <= 0.1
