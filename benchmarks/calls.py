@@ -121,23 +121,25 @@ def threads(options, rounds=15):
 def startup(options):
     rows = []
     for family in dar.simulate.data.FAMILIES:
-        with tempfile.TemporaryDirectory() as empty_cache:
-
-            def run(code, cache=empty_cache):
-                # An installed package has its bytecode, so a checkout may write its own.
-                environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
-                command = [sys.executable, "-c", code]
-                return lambda: subprocess.run(
-                    command, env=environment, capture_output=True, check=True
-                )
-
+        with tempfile.TemporaryDirectory() as cache:
+            small_fit = SMALL_FIT.format(family)
             times = {
-                "import": seconds(run("import dar")),
-                "first fit ever": seconds(run(SMALL_FIT.format(family)), 1),
-                "later import and fit": seconds(run(SMALL_FIT.format(family))),
+                "import": in_new_process("import dar", cache),
+                "first fit ever": in_new_process(small_fit, cache, repeats=1),
+                "later import and fit": in_new_process(small_fit, cache),
             }
         rows.append({"family": family} | {name: f"{each:.2f} s" for name, each in times.items()})
     studies.show("In a new process", rows)
+
+
+def in_new_process(code, cache, repeats=5):
+    """The median seconds that the code takes, without Python's own start and exit."""
+    timed = f"from time import perf_counter as now; start = now(); {code}; print(now() - start)"
+    # An installed package has its bytecode, so a checkout may write its own.
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
+    command = [sys.executable, "-c", timed]
+    run = partial(subprocess.check_output, command, env=environment, stderr=subprocess.DEVNULL)
+    return np.median([float(run()) for _ in range(repeats)])
 
 
 def growth(options):
