@@ -3,24 +3,23 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dar import families, penalties
-from dar.api import fit, path
-from dar.errors import ConvergenceWarning, DarWarning, InputError, PluginError
-from dar.inference.comparison import Distortion, distortion
-from dar.inference.effects import TreatmentEffect, treatment_effect
-from dar.inference.intervals import infer
-from dar.inputs.options import Iterate, Ratio
-from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank, hookimpl
-from dar.registry.discovery import register, unregister
-from dar.registry.lookup import available, feature_map, k_matrix
-from dar.results.fit import Fit
-from dar.results.path import Path
-
 if TYPE_CHECKING:
+    from dar import families, penalties
     from dar import plot as plot
     from dar import simulate as simulate
     from dar import sklearn as sklearn
     from dar import testing as testing
+    from dar.api import fit, path
+    from dar.errors import ConvergenceWarning, DarWarning, InputError, PluginError
+    from dar.inference.comparison import Distortion, distortion
+    from dar.inference.effects import TreatmentEffect, treatment_effect
+    from dar.inference.intervals import infer
+    from dar.inputs.options import Iterate, Ratio
+    from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank, hookimpl
+    from dar.registry.discovery import register, unregister
+    from dar.registry.lookup import available, feature_map, k_matrix
+    from dar.results.fit import Fit
+    from dar.results.path import Path
 
 __version__ = "0.1.0"
 
@@ -54,14 +53,31 @@ __all__ = [
     "unregister",
 ]
 
-_LOADED_ON_FIRST_USE = ("plot", "simulate", "sklearn", "testing")
+# Names load on first use, since pandas, SciPy and Numba take about a second to import.
+_SUBMODULES = ("families", "penalties", "plot", "simulate", "sklearn", "testing")
+_NAMES_BY_MODULE = {
+    "api": ("fit", "path"),
+    "errors": ("ConvergenceWarning", "DarWarning", "InputError", "PluginError"),
+    "inference.comparison": ("Distortion", "distortion"),
+    "inference.effects": ("TreatmentEffect", "treatment_effect"),
+    "inference.intervals": ("infer",),
+    "inputs.options": ("Iterate", "Ratio"),
+    "registry.contract": ("ByGroup", "Design", "FeatureMap", "LowRank", "hookimpl"),
+    "registry.discovery": ("register", "unregister"),
+    "registry.lookup": ("available", "feature_map", "k_matrix"),
+    "results.fit": ("Fit",),
+    "results.path": ("Path",),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LOADED_ON_FIRST_USE:
+    if name in _SUBMODULES:
         return importlib.import_module(f"dar.{name}")
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            return getattr(importlib.import_module(f"dar.{module}"), name)
     raise AttributeError(f"module 'dar' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_LOADED_ON_FIRST_USE, "__version__"]
+    return sorted({*__all__, *_SUBMODULES, "__version__"})

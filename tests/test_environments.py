@@ -70,6 +70,7 @@ def test_nothing_is_compiled_on_import_or_twice():
         from numba.core import event
         with event.install_recorder("numba:compile") as recorder:
             import dar, numpy as np
+            from dar import *
             heavy = {"sklearn", "matplotlib", "dask"} & set(sys.modules)
             counts = [len(recorder.buffer), len(heavy)]
             X = np.random.default_rng(0).integers(9, size=(60, 8))
@@ -141,3 +142,12 @@ def test_sparse_x_is_never_made_dense(family):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert fit.selected == ["x0"] and peak < 8 * n * p / 10
+
+
+def test_the_import_is_light_and_every_public_name_loads():
+    code = """
+        import sys, dar
+        print(len({"numba", "pandas", "scipy"} & set(sys.modules)))
+        print(len([getattr(dar, name) for name in dar.__all__]))
+    """
+    assert python(code).stdout.split() == ["0", str(len(dar.__all__))]
