@@ -14,7 +14,8 @@ def blocks(X: Floats) -> Iterator[tuple[slice, slice]]:
     """Rows and columns of small tiles of X, which are long in its contiguous direction."""
     along = int(not X.flags.f_contiguous)
     shape = [0, 0]
-    shape[along] = max(min(X.shape[along], 1024), 1)
+    # A tile of a row-major X stays tall enough to be written out transposed in long runs.
+    shape[along] = max(min(X.shape[along], 1024 if along else 8192), 1)
     shape[1 - along] = _BLOCK_ENTRIES // shape[along]
     for top in range(0, X.shape[0], shape[0]):
         for left in range(0, X.shape[1], shape[1]):
