@@ -142,12 +142,7 @@ def _read(raw: RawData, model: Model, parts: Sequence[Any]) -> tuple[Dataset, Sc
         )
     data, schema = read_dataset(raw, model.family._kind, nuisance.matrices_in(parts))
     spare = ("X", "y") if any(part.handles_missing for part in nuisance.maps_in(parts)) else ()
-    complete = settle_missing(data, schema, drop=True, spare=spare)
-    if not len(complete):
-        fix = "No row is complete, so fill them, or drop the columns that have most."
-        settle_missing(data, schema, drop=False, spare=spare, fix=fix)
-    if len(complete) < len(data) and not model.drop_missing:
-        settle_missing(data, schema, drop=False, spare=spare)
+    complete = settle_missing(data, schema, drop=model.drop_missing, spare=spare, must_remain=True)
     if complete.weights is not None and not complete.weights.any():
         raise InputError("weights are all zero. At least two rows need a positive weight.")
     return complete, schema, len(data)

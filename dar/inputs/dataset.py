@@ -15,6 +15,7 @@ from dar.inputs.rows import RowReader
 from dar.inputs.tables import Coding, as_table
 
 _FILL_OR_DROP = 'Fill them, or pass missing="drop" to leave those rows out.'
+_NONE_COMPLETE = "No row is complete, so fill them, or drop the columns that have most."
 
 
 class RawData(NamedTuple):
@@ -115,8 +116,12 @@ def settle_missing(
     drop: bool,
     spare: Sequence[str] = (),
     fix: str = _FILL_OR_DROP,
+    must_remain: bool = False,
 ) -> Dataset:
-    """Drop or refuse the rows with a missing value in any input but those to spare."""
+    """Drop or refuse the rows with a missing value in any input but those to spare.
+
+    With `must_remain` some row has to be complete, as in a whole table but not in a partition.
+    """
     inputs = [("X", data.X, schema.coding)]
     inputs += [
         ("h", matrix, coding) for matrix, coding in zip(data.ready, schema.ready, strict=False)
@@ -134,6 +139,8 @@ def settle_missing(
             incomplete |= gaps
             reports += [f"{what} ({gaps.sum()})"] if gaps.any() else []
     where = ", ".join(reports[:8]) + (", and more" if len(reports) > 8 else "")
+    if must_remain and incomplete.all():
+        drop, fix = False, _NONE_COMPLETE
     if reports and not drop:
         raise InputError(f"Values are missing in {where}. {fix}")
     return data.subset(~incomplete)
