@@ -107,9 +107,9 @@ class PartialLikelihood(Loss):
     def risk(self, predictor: Floats) -> tuple[Floats, float]:
         return risk_sets.risk(self.span, self.weights, predictor)
 
-    def tie_sums(self, risk: Floats, power: int) -> Floats:
+    def tie_sums(self, risk: Floats) -> Floats:
         at_risk, failing = risk_sets.risk_sums(*self.layout, risk)
-        return risk_sets.tie_sums(at_risk, failing, self.ties, self.event_weight, self.efron, power)
+        return risk_sets.tie_sums(at_risk, failing, self.ties, self.event_weight, self.efron, 1)
 
     def value(self, predictor: Floats) -> float:
         value = self._constant - risk_sets.log_likelihood(*self._slots, self.weights, predictor)
@@ -120,13 +120,14 @@ class PartialLikelihood(Loss):
         return scores.score(rows, slots, predictor)
 
     def hessian(self, predictor: Floats) -> Callable[[Floats], Floats]:
-        point = risk_sets.curvature(*self._slots, self.risk(predictor)[0])
+        rows, slots = self.compiled
+        point = scores.curvature(rows, slots, predictor)
         return partial(risk_sets.hessian_product, *self.layout, point)
 
     def contributions(self, predictor: Floats, direction: Floats) -> Floats:
         """The score residuals of Lin and Wei (1989), which centre a row on its risk sets."""
         risk = self.risk(predictor)[0]
-        sums = self.tie_sums(risk, 1)
+        sums = self.tie_sums(risk)
         at_risk, failing = risk_sets.risk_sums(*self.layout, risk * direction)
         means = (sums[0] * at_risk - sums[1] * failing) / np.maximum(self.event_weight, 1e-300)
         at_event = self.weights * self.event * (direction - means[self.span[:, 1] - 1])

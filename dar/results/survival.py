@@ -23,7 +23,7 @@ def survival_curves(
     loss = prepared.problem.family._loss(rows.outcome)
     assert isinstance(loss, PartialLikelihood)
     risk, shift = loss.risk(rows.predictor(coef))
-    jumps = loss.tie_sums(risk, 1)[0]
+    jumps = loss.tie_sums(risk)[0]
     if times is None:
         times = np.unique(loss.slot_times[loss.ties > 0])
     times = as_numbers(pd.Series(as_list(times)), "times")
