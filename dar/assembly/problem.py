@@ -90,8 +90,12 @@ class Split:
     def regularizer(self) -> Regularizer:
         problem, moments = self.problem, self.objective.moments
         ones, extra = len(problem.scale), moments.size - len(problem.scale) - 1
-        squares = moments.diagonal()
-        variance = squares - moments.product(SparseVector(np.array([ones]), np.ones(1))) ** 2
+        if self.direction is None and self.trial.power_means is not None:
+            means, squares = self.trial.power_means
+        else:
+            means = moments.product(SparseVector(np.array([ones]), np.ones(1)))
+            squares = moments.diagonal()
+        variance = squares - means**2
         constant = variance <= _CONSTANT * np.maximum(squares, 1)
         factor = np.concatenate([problem.factor, np.ones(1 + extra)])
         if problem.standardize:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Test(NamedTuple):
 class Trial(NamedTuple):
     objective: Objective
     tests: tuple[Test, ...] = ()
+    power_means: Floats | None = None  # Of each column and of its square, if they are at hand.
 
 
 class Sample(Protocol):
@@ -92,7 +93,10 @@ class Rows:
             and width <= min(_GRAM_COLUMNS_PER_FOLD * (min(len(folds), 10) + 2), 2 * height)
         ):
             return self._gram_trials(self.columns.values, folds)
-        return [Trial(self.objective(family)), *(self.row_trial(family, fold) for fold in folds)]
+        trials = [Trial(self.objective(family)), *(self.row_trial(family, fold) for fold in folds)]
+        weights = np.array([cast(RowObjective, each.objective).loss.weights for each in trials])
+        means = self.columns.power_sums(weights)  # One pass serves all folds.
+        return [trial._replace(power_means=means[:, i]) for i, trial in enumerate(trials)]
 
     def misfit(self, family: BaseFamily, loss: float) -> tuple[float, float]:
         return family._misfit(self.outcome, loss)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.families.base import Family, Outcome, RowLoss, profiled_misfit
+from dar.solver.kernels import scores
 from dar.solver.objectives import Loss
 
 
@@ -22,6 +23,7 @@ class Gaussian(Family):
     _error_name = "mean squared error"
     _is_location = True
     _can_diverge = False
+    _code = scores.GAUSSIAN
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
         return (y - eta) ** 2 / 2

@@ -9,7 +9,7 @@ from dar.penalties import Lasso
 from dar.solver.columns import Columns, DenseColumns
 from dar.solver.newton import Settings
 from dar.solver.objectives import GramObjective
-from dar.solver.path import Lane, solve
+from dar.solver.path import Lane, solve, start
 from dar.solver.regularizer import Level, Regularizer
 from dar.solver.symmetric import Explicit, Factored, SparseVector, Symmetric
 
@@ -70,4 +70,4 @@ class Regressions:
         regularizer = Regularizer(
             factor / unit, unit, everything >= 0, Lasso(), Lasso(), None, self.ones
         )
-        return Lane(objective, regularizer, _SETTINGS)
+        return start([(objective, regularizer)], _SETTINGS)[0]

@@ -63,7 +63,7 @@ class Augmented(Objective):
     def __init__(self, inner: Objective, direction: SparseVector) -> None:
         self.inner, self.direction = inner, direction
         self.moments = Bordered(inner.moments, direction)
-        self.quadratic = inner.quadratic
+        self.quadratic, self.is_gram = inner.quadratic, inner.is_gram
 
     def at(self, coef: SparseVector) -> Any:
         return self.inner.at(folded(coef, self.direction, self.inner.moments.size))

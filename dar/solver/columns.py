@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
+from dar.moments import blocks
 from dar.solver.kernels import products
 
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
@@ -36,8 +37,8 @@ class Columns(ABC):
         """A dense copy of Z[:, chosen]ᵀ."""
 
     @abstractmethod
-    def squares(self, weights: Floats) -> Floats:
-        """The weighted sum of squares of every column."""
+    def power_sums(self, weights: Floats) -> Floats:
+        """weights @ Z and weights @ Z², stacked, for a batch of weights."""
 
     def combine(self, chosen: Ints, coef: Floats) -> Floats:
         out = np.zeros(self.height)
@@ -78,8 +79,13 @@ class DenseColumns(Columns):
     def take(self, chosen: Ints) -> Floats:
         return self.values.take(chosen, axis=0)
 
-    def squares(self, weights: Floats) -> Floats:
-        return products.weighted_squares(self.values, weights)
+    def power_sums(self, weights: Floats) -> Floats:
+        sums = np.zeros((2, self.width, len(weights)))
+        for rows, columns in blocks(self.values.T):
+            tile, own = self.values[columns, rows], weights.T[rows]
+            sums[0, columns] += tile @ own
+            sums[1, columns] += (tile * tile) @ own
+        return sums.transpose(0, 2, 1)
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
         return _cross(self.values, chosen, vectors)
@@ -103,7 +109,7 @@ class DenseColumns(Columns):
 
     @cached_property
     def _largest_norm(self) -> float:
-        return self.squares(np.ones(self.height)).max(initial=0) ** 0.5
+        return np.einsum("ij,ij->i", self.values, self.values).max(initial=0) ** 0.5
 
 
 def _cross(values: Floats, chosen: Ints, vectors: Floats) -> Floats:
@@ -143,9 +149,15 @@ class SparseColumns(Columns):
     def take(self, chosen: Ints) -> Floats:
         return self.matrix[:, chosen].T.toarray(order="C")
 
-    def squares(self, weights: Floats) -> Floats:
-        starts, rows, values = self._arrays
-        return products.correlate_sparse(starts, rows, values**2, np.arange(self.width), weights)
+    def power_sums(self, weights: Floats) -> Floats:
+        # SciPy's `power` would sort the matrix in place, under the kernels' arrays.
+        (starts, rows, values), everything = self._arrays, np.arange(self.width)
+        return np.array(
+            [
+                [products.correlate_sparse(starts, rows, power, everything, own) for own in weights]
+                for power in (values, values**2)
+            ]
+        )
 
 
 class RepeatedColumns(Columns):
@@ -164,8 +176,8 @@ class RepeatedColumns(Columns):
     def take(self, chosen: Ints) -> Floats:
         return self.table.take(chosen).take(self.rows, axis=1)
 
-    def squares(self, weights: Floats) -> Floats:
-        return self.table.squares(self._pooled(weights))
+    def power_sums(self, weights: Floats) -> Floats:
+        return self.table.power_sums(np.array([self._pooled(each) for each in weights]))
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
         return self.table.cross(chosen, np.array([self._pooled(vector) for vector in vectors]))
@@ -201,8 +213,8 @@ class StackedColumns(Columns):
             out[where] = block.take(local)
         return out
 
-    def squares(self, weights: Floats) -> Floats:
-        return np.concatenate([block.squares(weights) for block in self.blocks])
+    def power_sums(self, weights: Floats) -> Floats:
+        return np.concatenate([block.power_sums(weights) for block in self.blocks], axis=2)
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
         out = np.empty((len(vectors), len(chosen)))

@@ -1,51 +1,130 @@
-"""Several levels of a least-squares lasso at once, for the Gram route.
+"""Following a path several levels at a time.
 
-There the model is the objective itself. So one kernel call follows the path on a working set that
-is chosen for the last level, and one matrix product checks every column at every level.
+A lane solves them all on one working set, which is chosen for the last, while its columns and its
+factor are in the cache. Then one matrix product checks every column at every level.
 """
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import islice, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dar.solver.kernels import descent
+from dar.arrays import Floats
+from dar.solver.kernels import descent, screening
 from dar.solver.models import PackedModel
-from dar.solver.path import Lane, Solution, Status
+from dar.solver.newton import Point
+from dar.solver.path import Lane, Solution, Status, solve, survey
 from dar.solver.regularizer import Level
+from dar.solver.sprinter import Sprinter
 from dar.solver.symmetric import SparseVector
 
 
-def leap(lane: Lane, levels: Sequence[Level]) -> list[Solution]:
-    """The solutions at as many of the falling levels as pass the check, which may be none."""
-    newton, regularizer = lane.newton, lane.regularizer
-    reachable = [
+class Landing(NamedTuple):
+    solution: Solution
+    state: Any  # The objective's, there.
+
+
+class _Trial(NamedTuple):
+    """A point that may be optimal, with the gradient of all columns and a bound on its error."""
+
+    level: Level
+    point: Point
+    gradient: Floats
+    error: float
+
+
+def follow(lanes: Sequence[Lane], levels: Sequence[Level], block: int) -> Iterator[list[Landing]]:
+    """For each level, where each lane lands. A lane runs ahead to the end of a block at most."""
+    ahead: dict[Lane, deque[Landing]] = {lane: deque() for lane in lanes}
+    leap = _gram_leaps if lanes[0].newton.objective.is_gram else _row_leaps
+    for index, level in enumerate(levels):
+        if waiting := [lane for lane in lanes if not ahead[lane]]:
+            for lane, trials in leap(waiting, levels[index : index + block - index % block]):
+                ahead[lane].extend(_checked(lane, trials))
+        if waiting := [lane for lane in waiting if not ahead[lane]]:
+            for lane, solution in zip(waiting, solve(waiting, level), strict=True):
+                ahead[lane].append(Landing(solution, lane.state))
+        yield [ahead[lane].popleft() for lane in lanes]
+
+
+def _gram_leaps(
+    lanes: Sequence[Lane], levels: Sequence[Level]
+) -> Iterator[tuple[Lane, list[_Trial]]]:
+    """On the Gram route the model is the objective itself, and whole gradients are exact."""
+    for lane in lanes:
+        if len(near := _within_reach(lane, levels)) < 2:
+            continue
+        lane.aim(near[-1])
+        newton, members = lane.newton, lane.newton.members
+        if not isinstance(model := newton.covering_model(), PackedModel):
+            continue
+        thresholds = lane.regularizer.thresholds_along(near, members)
+        coefs = model.follow(newton.point.coef, newton.point.gradient, thresholds, newton.slack)
+        used = coefs.any(axis=0)
+        gradients = newton.hessian().products(members[used], coefs[:, used]) + lane.gradient_at_zero
+        trials = []
+        for level, coef, gradient in zip(near, coefs, gradients, strict=True):
+            state = newton.objective.at(SparseVector(members, coef))
+            trials.append(_Trial(level, Point(coef, gradient[members], state), gradient, 0.0))
+        yield lane, trials
+
+
+def _row_leaps(
+    lanes: Sequence[Lane], levels: Sequence[Level]
+) -> Iterator[tuple[Lane, list[_Trial]]]:
+    """On the residual route compiled steps solve the levels, and the lanes share one survey."""
+    runs = {lane: run for lane in lanes if (run := _sprint(lane, levels))}
+    points = [
+        (SparseVector(lane.newton.members, point.coef), point.state)
+        for lane, run in runs.items()
+        for _, point in run
+    ]
+    if points:
+        found = zip(*survey(next(iter(runs)).newton, points), strict=True)
+        for lane, run in runs.items():
+            pairs = zip(run, islice(found, len(run)), strict=True)
+            yield lane, [_Trial(*stop, *surveyed) for stop, surveyed in pairs]
+
+
+def _sprint(lane: Lane, levels: Sequence[Level]) -> list[tuple[Level, Point]]:
+    if not isinstance(newton := lane.newton, Sprinter):
+        return []
+    if len(near := _within_reach(lane, levels[: newton.reach])) < 2:
+        return []
+    lambdas = [level.lambda1 for level in (lane.levels[-1], *near)]
+    lane.aim(near[-1])
+    if not (near := near[: newton.reach]):  # The working set has grown.
+        return []
+    # The step before the first is taken to have had the same ratio.
+    gaps = [a - b for a, b in pairwise([lambdas[0] ** 2 / lambdas[1], *lambdas[: len(near) + 1]])]
+    strides = [min(gap / last, 2.0) if last > 0 else 0.0 for last, gap in pairwise(gaps)]
+    points = newton.sprint(lane.regularizer.thresholds_along(near, newton.members), strides)
+    return list(zip(near, points, strict=False))
+
+
+def _within_reach(lane: Lane, levels: Sequence[Level]) -> list[Level]:
+    return [
         level
         for level in levels
-        if level.lambda2 == newton.target.lambda2
+        if level.lambda2 == lane.newton.target.lambda2
         and 0.5 * lane.levels[-1].lambda1 < level.lambda1
         and not lane.may_diverge(level)
     ]
-    if len(reachable) < 2:
-        return []
-    lane.aim(reachable[-1])
-    model = newton.covering_model()
-    if not isinstance(model, PackedModel):
-        return []
-    thresholds = np.array([regularizer.thresholds(level) for level in reachable])
-    members, (start, gradient, _) = newton.members, newton.point
-    coefs = model.follow(start, gradient, thresholds.take(members, axis=1), newton.slack)
-    used = coefs.any(axis=0)
-    gradients = newton.hessian().products(members[used], coefs[:, used]) + lane.gradient_at_zero
-    solutions = []
-    for level, coef, gradient, threshold in zip(
-        reachable, coefs, gradients, thresholds, strict=True
-    ):
-        vector = SparseVector(members, coef)
-        worst = descent.worst_violation(
-            vector.dense(len(gradient)), gradient, threshold, regularizer.unit
-        )
-        if worst > lane.tol * level.lambda1:
+
+
+def _checked(lane: Lane, trials: Sequence[_Trial]) -> list[Landing]:
+    """The trials before the first that is not optimal. The lane goes on from the last one seen."""
+    members, unit, landings = lane.newton.members, lane.newton.unit, []
+    for level, point, gradient, error in trials:
+        thresholds = lane.regularizer.thresholds(level)
+        worst = descent.worst_violation(point.coef, point.gradient, thresholds[members], unit)
+        thresholds[members] = np.inf
+        kkt = worst / level.lambda1
+        if kkt > lane.tol or screening.count_exceeding(gradient, error, thresholds):
             break
-        solutions.append(Solution(vector.trimmed(), worst / level.lambda1, Status.SOLVED))
-    lane.land(level, coef, gradient)
-    return solutions
+        coef = SparseVector(members, point.coef).trimmed()
+        landings.append(Landing(Solution(coef, kkt, Status.SOLVED), point.state))
+    lane.land(level, [trial.point for trial in trials[: len(landings) + 1]], gradient, error)
+    return landings

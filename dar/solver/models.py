@@ -6,10 +6,6 @@ from dar.arrays import Bools, Floats, Ints
 from dar.solver.kernels import acceleration, descent
 from dar.solver.symmetric import SparseVector, Symmetric
 
-# Relative to the largest curvature. It is above a Gram matrix's rounding error, so duplicate
-# columns still factor, and it damps steps only: the optimum does not move.
-_RIDGE = 1e-12
-
 
 class PackedModel:
     """Holds the working set's Gram matrix, and the Cholesky factor of its nonzero part."""
@@ -36,7 +32,7 @@ class PackedModel:
             end = min(start + descent.STRIP, len(members))
             strip = self.hessian.block(members[start:end], members[:end])
             largest = descent.store_rows(self.gram, np.ascontiguousarray(strip), start, end)
-            self.ridge = max(self.ridge, _RIDGE * largest)
+            self.ridge = max(self.ridge, descent.RIDGE * largest)
         self.count = len(members)
 
     def keep(self, wanted: Bools) -> Ints:
@@ -71,7 +67,7 @@ class PackedModel:
         if count <= len(self.order):
             return
         # An odd multiple of a cache line, so that a column does not map to one cache set.
-        capacity = (2 * count + 32) // 16 * 16 + 8
+        capacity = (count * 3 // 2 + 32) // 16 * 16 + 8
         gram, factor = np.empty((capacity, capacity)), np.empty(capacity * (capacity + 1) // 2)
         gram[: self.count, : self.count] = self.gram[: self.count, : self.count]
         filled = self.factored * (self.factored + 1) // 2

@@ -6,7 +6,7 @@ cheaper than the extra steps that it causes. Least squares with a lasso takes on
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +66,7 @@ class Newton:
         self.point = self._evaluate(np.empty(0))
         self.model: PackedModel | MatrixFreeModel = PackedModel(self.hessian())
         self._previous: Point | None = None  # The solution before last, along a path.
-        self._stride = 0.0
+        self._stride, self._extrapolates = 0.0, regularizer.convex and not objective.quadratic
         self._fresh, self._debt = True, 0
         self._select()
         self._start_value = abs(objective.value(self.point.state))
@@ -103,7 +103,7 @@ class Newton:
             self._fresh = False
             if self.objective.quadratic:
                 self._refresh()
-        if changed or self.objective.quadratic or not self.regularizer.convex:
+        if changed or not self._extrapolates:
             stride, self._previous = 0.0, None
         self._stride = stride
 
@@ -183,6 +183,11 @@ class Newton:
                 stale_steps = _MOST_STALE_STEPS
             else:
                 self._fresh &= self.objective.quadratic
+
+    def land(self, points: Sequence[Point]) -> None:
+        """Take up the last of some points that follow the present one along a path."""
+        *_, previous, self.point = self.point, *points
+        self._previous, self._stride = previous if self._extrapolates else None, 0.0
 
     def polish(self) -> bool:
         """Take full Newton steps from an optimum. Returns False if they run away from it."""

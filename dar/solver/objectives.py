@@ -45,6 +45,7 @@ class Objective(ABC):
 
     moments: Symmetric  # The weighted mean of z zᵀ.
     quadratic: bool
+    is_gram = False  # Whether whole gradients are cheap, and states hold nothing costly.
 
     @abstractmethod
     def at(self, coef: SparseVector) -> Any: ...
@@ -138,7 +139,7 @@ class GramObjective(Objective):
     moments: Symmetric
     products: Floats
     outcome_square: float
-    quadratic = True
+    quadratic = is_gram = True
 
     def at(self, coef: SparseVector) -> GramState:
         return GramState(coef)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from enum import Enum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,25 +40,31 @@ class Solution(NamedTuple):
 
 
 class Lane:
-    """One set of training rows on its way along a path. It starts at the intercept-only fit."""
+    """One set of training rows on its way along a path. `start` makes them."""
 
     def __init__(self, objective: Objective, regularizer: Regularizer, settings: Settings) -> None:
         self.regularizer, self.tol = regularizer, settings.tol
         self.newton = newton_for(objective, regularizer, settings)
         self.levels: list[Level] = []  # The last two that were solved.
-        if objective.quadratic:
-            self.gradient_at_zero = self.exact_gradient()
         self._fit_intercept()
-        self.learn(self.exact_gradient(), 0.0)
-        self._earlier_gradient = self.gradient
-        usable = np.isfinite(regularizer.factor)
-        largest = np.abs(self.gradient / regularizer.unit)[usable].max(initial=0)
-        self.null_gradient = max(float(largest), self.floor)
-        self.reference = self.null_gradient
+
+    def begin(self, gradient: Floats, error: float) -> None:
+        """`learn` at the intercept-only fit, whose gradient is the scale where no λ1 gives one."""
+        self.learn(gradient, error)
+        self._earlier_gradient = gradient
+        usable = np.isfinite(self.regularizer.factor) & np.isfinite(gradient)
+        largest = np.abs(gradient / self.regularizer.unit)[usable].max(initial=0)
+        self.reference = self.null_gradient = max(float(largest), self.floor)
 
     @property
     def state(self) -> Any:
         return self.newton.point.state
+
+    @cached_property
+    def gradient_at_zero(self) -> Floats:
+        objective, everything = self.newton.objective, np.arange(len(self.regularizer.factor))
+        origin = objective.at(SparseVector(everything[:0], np.empty(0)))
+        return objective.gradient(origin, everything)
 
     def exact_gradient(self) -> Floats:
         everything = np.arange(len(self.regularizer.factor))
@@ -82,13 +89,11 @@ class Lane:
         self.newton.prune(expected[self.newton.members], _KEEP * fraction)
         self.admit(expected, fraction)
 
-    def land(self, level: Level, coef: Floats, gradient: Floats) -> None:
-        """Take up a point of the Gram route that was found outside, with its whole gradient."""
-        members = self.newton.members
-        state = self.newton.objective.at(SparseVector(members, coef))
-        self.newton.point = Point(coef, gradient[members], state)
+    def land(self, level: Level, points: Sequence[Point], gradient: Floats, error: float) -> None:
+        """Take up the last of some points that were found outside, with its whole gradient."""
+        self.newton.land(points)
         self.levels[-1] = level
-        self.learn(gradient, 0.0)
+        self.learn(gradient, error)
 
     def learn(self, gradient: Floats, error: float) -> None:
         """Note every column's gradient at the present point, and a bound on its error."""
@@ -136,6 +141,14 @@ class Lane:
             self.newton.descend()
 
 
+def start(problems: Sequence[tuple[Objective, Regularizer]], settings: Settings) -> list[Lane]:
+    """Lanes at their intercept-only fits. They share columns, or are one on the Gram route."""
+    lanes = [Lane(*problem, settings) for problem in problems]
+    for lane, gradient, error in zip(lanes, *_survey_lanes(lanes), strict=True):
+        lane.begin(gradient, error)
+    return lanes
+
+
 def solve(lanes: Sequence[Lane], level: Level) -> list[Solution]:
     """Solve lanes that share their columns, by way of unreported levels if the jump is long."""
     for stop in (*_waypoints(lanes[0], level), level):
@@ -151,19 +164,27 @@ def _converge(lanes: Sequence[Lane]) -> None:
         for lane in lanes:
             lane.newton.descend()
         if moved := [lane for lane in lanes if lane.known_at is not lane.state]:
-            _survey(moved)
+            for lane, gradient, error in zip(moved, *_survey_lanes(moved), strict=True):
+                lane.learn(gradient, error)
         lanes = [lane for lane in lanes if lane.admit(lane.gradient)]
 
 
-def _survey(lanes: Sequence[Lane]) -> None:
-    first = lanes[0].newton
-    gradients, errors = first.objective.survey([lane.state for lane in lanes])
-    if first.regularizer.k is not None and first.target.lambda2:
-        products, k_errors = first.regularizer.k.survey([lane.newton.coef for lane in lanes])
-        gradients += first.target.lambda2 * products
-        errors += first.target.lambda2 * k_errors
-    for lane, gradient, error in zip(lanes, gradients, errors, strict=True):
-        lane.learn(gradient, error)
+def survey(newton: Newton, points: Sequence[tuple[SparseVector, Any]]) -> tuple[Floats, Floats]:
+    """Whole gradients, perhaps rough, and a bound on the error of each.
+
+    A point is coefficients and their state, of any lane with the columns and λ2 of `newton`.
+    """
+    coefs, states = zip(*points, strict=True)
+    gradients, errors = newton.objective.survey(states)
+    if newton.regularizer.k is not None and newton.target.lambda2:
+        products, k_errors = newton.regularizer.k.survey(coefs)
+        gradients += newton.target.lambda2 * products
+        errors += newton.target.lambda2 * k_errors
+    return gradients, errors
+
+
+def _survey_lanes(lanes: Sequence[Lane]) -> tuple[Floats, Floats]:
+    return survey(lanes[0].newton, [(lane.newton.coef, lane.state) for lane in lanes])
 
 
 def _waypoints(lane: Lane, level: Level) -> Iterator[Level]:

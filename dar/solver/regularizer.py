@@ -1,5 +1,6 @@
 """The penalties as they apply to one set of training rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -49,6 +50,11 @@ class Regularizer:
     def thresholds(self, level: Level) -> Floats:
         """The gradient that each coefficient must exceed to leave zero."""
         return scaled_thresholds(self._scaled_factor, self.structural, level.lambda1, level.lambda3)
+
+    def thresholds_along(self, levels: Sequence[Level], members: Ints) -> Floats:
+        """The members' thresholds, with a row for each level."""
+        own = self._scaled_factor[members], self.structural[members]
+        return np.array([scaled_thresholds(*own, level.lambda1, level.lambda3) for level in levels])
 
     def slopes(self, members: Ints, coef: Floats, thresholds: Floats) -> Floats:
         """The members' thresholds at `coef`, given those at zero."""

@@ -1,11 +1,14 @@
-"""A Newton solver that first tries compiled steps, with a Hessian in single precision."""
+"""A Newton solver that first tries compiled steps, which can follow a path on their own."""
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
 
+from dar.arrays import Floats
 from dar.solver.columns import DenseColumns
-from dar.solver.kernels import sprint
+from dar.solver.kernels import scores, sprint
+from dar.solver.kernels.descent import worst_violation
 from dar.solver.models import PackedModel
 from dar.solver.newton import FREE_STEPS, Newton, Point, Settings
 from dar.solver.objectives import Objective, RowObjective, RowState
@@ -15,6 +18,8 @@ from dar.solver.regularizer import Regularizer
 _MOST_ENTRIES = 2**26
 # The kernels read K entry by entry.
 _MOST_K_COLUMNS = 2048
+# Along a path, the Hessian covers a member whose gradient is this near to its threshold.
+_NEARNESS = 0.98
 _NO_K = np.empty((0, 0))
 
 
@@ -34,59 +39,72 @@ class Sprinter(Newton):
     def __init__(self, objective: Objective, regularizer: Regularizer, settings: Settings) -> None:
         super().__init__(objective, regularizer, settings)
         rows = cast(Any, objective)
-        self._design = rows.columns.values, rows.columns.rounded, rows.offset
+        k = _NO_K if regularizer.k is None else regularizer.k.corner.entries
+        stepping = rows.columns.values if objective.quadratic else rows.columns.rounded
+        self._design = rows.columns.values, stepping, rows.offset, k
         self._loss: tuple[Any, Any] = rows.loss.compiled
-        self._k = _NO_K if regularizer.k is None else regularizer.k.corner.entries
-        self._most_members = min(settings.most_packed, _MOST_ENTRIES // rows.columns.height)
-        self._anchor = self.point.state.predictor, 0.0  # Where the model's Hessian was taken.
-
-    def descend(self) -> None:
-        worst = self._worst(self.point)
-        for _ in range(2):
-            if worst > 1 and self._is_within_reach:
-                worst = self._sprint(worst)
-        if not worst <= 1:
-            super().descend()
+        self._height = rows.columns.height
+        self._extrapolates = True  # Even for least squares, it tells which members to cover.
+        self._refresh()
 
     @property
-    def _is_within_reach(self) -> bool:
-        is_small = isinstance(self.model, PackedModel) and len(self.members) <= self._most_members
-        return is_small and self.target.tolerance > 0
+    def reach(self) -> int:
+        """How many points one compiled call may solve."""
+        count = len(self.members)
+        is_packed = isinstance(self.model, PackedModel) and count <= self.settings.most_packed
+        return _MOST_ENTRIES // max(count * self._height, 1) if is_packed else 0
 
-    def _sprint(self, worst: float) -> float:
-        """Take the compiled steps, and keep their result if its violation, returned, is less."""
-        if self._is_hessian_due:
+    def descend(self) -> None:
+        if self._worst(self.point) > 1 and self.reach and self.target.tolerance > 0:
+            cast(PackedModel, self.model).reserve(len(self.members))
+            trials = self.sprint(self._thresholds[None], [self._stride], nearness=0.0)
+            if self._stride:
+                self._previous, self._stride = self.point, 0.0
+            self.point = trials[0] if trials else self.point
+        if not self._worst(self.point) <= 1:
+            super().descend()
+
+    def sprint(
+        self, thresholds: Floats, strides: Sequence[float], nearness: float = _NEARNESS
+    ) -> list[Point]:
+        """Optima for rows of the members' thresholds. The last may be only an improvement.
+
+        None of them is taken up, but the members are reordered.
+        """
+        if self._is_hessian_due and not self._fresh:
             self._refresh()
-        model, before, self._fresh = self._roughly_covering_model(), self.point, False
-        guess = before[:2]
-        if self._stride and self._previous:
-            guess = model.extrapolate(guess, self._previous[:2], self._stride)
-        model.factored, steps, coef, gradient, *state = sprint.sprint(
-            (*self._design, self.members),
-            (self._thresholds, self.slack, self._k, float(self.target.lambda2)),
+        model, earlier = cast(PackedModel, self.model), self._previous or self.point
+        needed = max(model.count, int(np.count_nonzero(self.point.coef)))
+        model.reserve(min(needed + needed // 4 + 64, len(self.members)))
+        trail = np.empty((len(strides) + 2, 3, len(self.members)))
+        trail[0, :2], trail[1, :2], trail[2:, 2] = earlier[:2], self.point[:2], thresholds
+        states = np.empty((len(strides) + 1, 2, self._height))
+        states[0] = self.point.state
+        self.members = self.members.copy()
+        model.count, model.factored, model.ridge, steps = sprint.sprint(
+            (*self._design, float(self.target.lambda2)),
             *self._loss,
+            self._anchor,
             model.arrays,
-            (before.coef, before.gradient, before.state.predictor, before.state.score),
-            guess,
+            model.count,
+            (self.members, self.slack, trail, states),
+            np.array(strides),
+            nearness,
         )
-        if self._stride:
-            self._previous, self._stride = before, 0.0
-        self._debt += max(steps - FREE_STEPS, 0)
-        trial = Point(coef, gradient, RowState(*state))
-        if not (after := self._worst(trial)) < worst:
-            return worst
-        self.point = trial
-        return after
-
-    def _roughly_covering_model(self) -> PackedModel:
-        model = cast(PackedModel, self.model)
-        if model.count < len(self.members):
-            model.reserve(len(self.members))
-            problem = self._design[1], self._k, *self._loss, self._anchor
-            ridge = sprint.cover(*problem, self.members, model.gram, model.count)
-            model.count, model.ridge = len(self.members), max(model.ridge, ridge)
-        return model
+        self._select()
+        self._fresh &= self.objective.quadratic
+        self._debt += sum(max(each - FREE_STEPS, 0) for each in steps.tolist())
+        new = [RowState(state[0], state[1]) for state in states[1 : len(steps) + 1]]
+        points = [
+            Point(trail[i, sprint.COEF], trail[i, sprint.GRADIENT], state)
+            for i, state in enumerate([earlier.state, self.point.state, *new])
+        ]
+        self._previous, self.point = self._previous and points[0], points[1]
+        last = trail[len(points) - 1, sprint.THRESHOLD]
+        before, after = (worst_violation(*each[:2], last, self.slack) for each in points[-2:])
+        return points[2:] if after <= 1 or after < before else points[2:-1]
 
     def _refresh(self) -> None:
         super()._refresh()
-        self._anchor = self.point.state.predictor, float(self.target.lambda2)
+        curvature = scores.curvature(*self._loss, self.point.state.predictor)
+        self._anchor = curvature, float(self.target.lambda2)

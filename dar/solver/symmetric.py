@@ -127,8 +127,8 @@ class Factored(Symmetric):
 
     def diagonal(self) -> Floats:
         assert not callable(self.middle), "the diagonal is asked only of Gram matrices and K"
-        ones = np.ones(self.columns.height)
-        return self.columns.squares(ones if self.middle is None else self.middle)
+        weights = np.ones(self.columns.height) if self.middle is None else self.middle
+        return self.columns.power_sums(weights[None])[1, 0]
 
     def form(self, vector: SparseVector) -> float:
         image = self.columns.combine(*vector)

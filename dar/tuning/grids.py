@@ -1,6 +1,8 @@
 """The values of λ1, λ2 and λ3 that are searched."""
 
 import math
+import threading
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from dar.assembly.problem import Problem, Split
 from dar.errors import InputError
 from dar.inputs.options import Ratio, Tuning
 from dar.solver.newton import Settings
-from dar.solver.path import Lane, solve
+from dar.solver.path import Lane, solve, start
 from dar.solver.regularizer import Level
 
 POINTS = 100
@@ -47,11 +49,14 @@ def make_slices(full: Split, tuning: Tuning) -> list[Slice]:
     return [Slice(second, third) for second in lambda2 for third in lambda3]
 
 
-def new_lane(split: Split, settings: Settings | None = None) -> Lane:
-    problem = split.problem
-    return Lane(
-        split.objective, split.regularizer, settings or Settings(problem.tol, problem.most_packed)
-    )
+def new_lanes(splits: Sequence[Split], cancel: threading.Event | None = None) -> list[Lane]:
+    problem = splits[0].problem
+    settings = Settings(problem.tol, problem.most_packed, cancel)
+    return start([(split.objective, split.regularizer) for split in splits], settings)
+
+
+def new_lane(split: Split) -> Lane:
+    return new_lanes([split])[0]
 
 
 def lambda_max(full: Split, along: Slice) -> float:

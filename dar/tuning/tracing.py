@@ -6,15 +6,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from dar.assembly.problem import Split
-from dar.solver.leap import leap
-from dar.solver.newton import Settings
-from dar.solver.objectives import GramObjective
+from dar.solver.leap import Landing, follow
 from dar.solver.path import Lane, Solution, Status, solve
 from dar.solver.refit import Refitter
 from dar.solver.regularizer import Level
 from dar.solver.symmetric import SparseVector
 from dar.tuning.criteria import information
-from dar.tuning.grids import Slice, new_lane
+from dar.tuning.grids import Slice, new_lane, new_lanes
 
 # How many λ a split is taken through at one time, while its factor is in the cache.
 BLOCK = 6
@@ -43,10 +41,7 @@ def trace(
     splits: Sequence[Split], course: Course, cancel: threading.Event | None = None
 ) -> Iterator[list[Record]]:
     """For each λ1, a record of each split. They share columns, or are one on the Gram route."""
-    problem = splits[0].problem
-    lanes = [
-        new_lane(split, Settings(problem.tol, problem.most_packed, cancel)) for split in splits
-    ]
+    lanes = new_lanes(splits, cancel)
     refitters = [
         Refitter(lane) if course.relax and (split.trial.tests or course.criterion) else None
         for split, lane in zip(splits, lanes, strict=True)
@@ -58,17 +53,14 @@ def trace(
     if 0 < course.lambdas[0] < course.top:
         solve(lanes, course.along.at(course.top))
     levels = [course.along.at(lambda1) for lambda1 in course.lambdas]
-    ahead: list[Solution] = []
-    leaps = isinstance(splits[0].trial.objective, GramObjective) and not course.criterion
-    for index, level in enumerate(levels):
+    # A criterion reads the solver at each point, so there it must take them one by one.
+    points = follow(lanes, levels, 1 if course.criterion else BLOCK)
+    for point in points:
         if cancel is not None and cancel.is_set():
             return
-        if leaps and not ahead:
-            ahead = leap(lanes[0], levels[index : index + BLOCK - index % BLOCK])
-        solutions = [ahead.pop(0)] if ahead else solve(lanes, level)
         records = [
             _record(*each, course.criterion)
-            for each in zip(splits, lanes, refitters, solutions, doomed, strict=True)
+            for each in zip(splits, lanes, refitters, point, doomed, strict=True)
         ]
         yield records
         if any(record.ends_path for record in records):
@@ -86,18 +78,19 @@ def _record(
     split: Split,
     lane: Lane,
     refitter: Refitter | None,
-    solution: Solution,
+    landing: Landing,
     doomed: bool,
     criterion: str | None,
 ) -> Record:
+    solution, state = landing
     newton, scored = lane.newton, solution.coef
     if refitter and (refit := refitter.refit(solution.coef)):
-        newton, scored = refitter.newton, refit.coef
+        newton, scored, state = refitter.newton, refit.coef, refitter.newton.point.state
     if criterion:
         scores: tuple[float, ...] = information(criterion, split, newton)
     else:
         own = split.folded(scored)
-        errors = (test.error(own, newton.point.state) for test in split.trial.tests)
+        errors = (test.error(own, state) for test in split.trial.tests)
         scores = tuple(error if math.isfinite(error) else math.inf for error in errors)
     diverged = solution.status is Status.DIVERGED
     if doomed and not diverged:

@@ -126,12 +126,10 @@ def _local_blocks(
 ) -> Iterator[list[Any]]:
     cancel = threading.Event()
     tracers = [trace(batch, course, cancel) for batch in batches]
-    # The last λ cost the most, so a curve that stops early should have computed few beyond.
-    length = 1 if isinstance(batches[0][0].trial.objective, RowObjective) else BLOCK
 
     def advance(tracer: Iterator[list[Record]]) -> list[list[Record]]:
         with np.errstate(all="ignore"):
-            return list(islice(tracer, length))
+            return list(islice(tracer, BLOCK))
 
     while count == 1:
         yield list(map(advance, tracers))
@@ -142,7 +140,7 @@ def _local_blocks(
         queued: deque[list[Future]] = deque()
         while True:
             queued.append([own.submit(advance, each) for own, each in zip(cycle(threads), tracers)])
-            if len(queued) * length > BLOCK:
+            if len(queued) > 1:
                 yield [future.result() for future in queued.popleft()]
 
 

@@ -7,29 +7,32 @@ import dar
 from dar.solver.newton import Newton
 from dar.solver.sprinter import Sprinter
 
-pytestmark = pytest.mark.parametrize("family", ["binomial", "poisson", "cox"])
+pytestmark = pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
 
 
 def follow_a_path(family):
-    data = dar.simulate.clustered(m=100, p=80, family=family)
+    # Least squares needs more than two columns for each row to take the residual route.
+    m, p = (20, 200) if family == "gaussian" else (100, 80)
+    data = dar.simulate.clustered(m=m, p=p, family=family)
     lambdas = np.geomspace(0.2, 0.01, 40)
     options = {"h": "cluster_means", "k": "cov", "lambda2": 0.05, "groups": data.groups}
     return dar.path(data.X, data.y, family=family, lambda1=lambdas, **options)
 
 
 def test_the_compiled_hessian_is_the_general_one(family, monkeypatch):
-    cover, errors = Sprinter._roughly_covering_model, []
+    sprint, errors = Sprinter.sprint, []
 
-    def checked(self):
-        model, count = cover(self), len(self.members)
-        exact = model.hessian.block(self.members, self.members)
-        errors.append(np.abs(model.gram[:count, :count] - exact).max() / exact.max())
-        return model
+    def checked(self, *arguments, **options):
+        points, model = sprint(self, *arguments, **options), self.model
+        covered = self.members[: model.count]
+        exact = model.hessian.block(covered, covered)
+        errors.append(np.abs(model.gram[: model.count, : model.count] - exact).max() / exact.max())
+        return points
 
-    monkeypatch.setattr(Sprinter, "_roughly_covering_model", checked)
+    monkeypatch.setattr(Sprinter, "sprint", checked)
     follow_a_path(family)
-    assert len(errors) > 20
-    assert max(errors) < 1e-5
+    assert len(errors) > 6
+    assert max(errors) < (1e-13 if family == "gaussian" else 1e-5)
 
 
 def test_the_compiled_steps_solve_nearly_every_point(family, monkeypatch):

@@ -22,6 +22,9 @@ _EAGER_ROUNDS = 6
 _TIGHTENING = 0.3
 # Only the lower triangle of a Gram matrix is computed, in strips of this many rows.
 STRIP = 48
+# Relative to the largest curvature. It is above a Gram matrix's rounding error, so duplicate
+# columns still factor, and it damps steps only: the optimum does not move.
+RIDGE = 1e-12
 
 # The Gram matrix, the factor, its order, its size, and the ridge that it was made with.
 Model: TypeAlias = tuple[Floats, Floats, Ints, int, float]

@@ -39,6 +39,11 @@ def brief_kernel(function: Function) -> Function:
     return kernel(function, nogil=False)
 
 
+def inlined(function: Function) -> Function:
+    """A part of one kernel. As a kernel of its own, it would be compiled again in each caller."""
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 class _CompilationNotice(event.Listener):
     """Explains the pause, once in a process, when a kernel is not in the cache."""
 

@@ -21,6 +21,13 @@ def dot(left: Floats, right: Floats) -> float:
 
 
 @kernel
+def assign(target: Floats, source: Floats) -> None:
+    """`target[:] = source`, which would take seconds to compile."""
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@kernel
 def add_multiple(target: Floats, multiple: float, source: Floats) -> None:
     for i in range(len(target)):
         target[i] += multiple * source[i]
@@ -156,17 +163,6 @@ def submatrix(matrix: Floats, rows: Ints, columns: Ints) -> Floats:
         target, source = out[i], matrix[rows[i]]
         for j in range(len(columns)):
             target[j] = source[np.uint64(columns[j])]
-    return out
-
-
-@kernel
-def weighted_squares(columns: Floats, weights: Floats) -> Floats:
-    out = np.empty(len(columns))
-    for j in range(len(columns)):
-        column, total = columns[j], 0.0
-        for i in range(len(weights)):
-            total += weights[i] * column[i] * column[i]
-        out[j] = total
     return out
 
 

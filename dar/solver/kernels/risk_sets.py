@@ -8,19 +8,20 @@ followed by one blank slot, at which running sums restart. Row i is at risk in t
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.solver.kernels.exponential import exp
 from dar.solver.kernels.jit import kernel
 
 
 @kernel
 def risk(span: Ints, weights: Floats, predictor: Floats) -> tuple[Floats, float]:
     """Each row's weight × exp(predictor − shift), and the shift that prevents overflow."""
-    shift, out = -1e300, np.zeros(len(weights))
+    shift, out = -1e300, np.empty(len(weights))
     for i in range(len(weights)):
-        if weights[i] > 0.0 and span[i, 0] < span[i, 1]:
-            shift = max(shift, predictor[i])
+        out[i] = weights[i] if span[i, 0] < span[i, 1] else 0.0
+        if out[i] > 0.0 and predictor[i] > shift:
+            shift = predictor[i]
     for i in range(len(weights)):
-        if weights[i] > 0.0 and span[i, 0] < span[i, 1]:
-            out[i] = weights[i] * np.exp(predictor[i] - shift)
+        out[i] = out[i] * exp(predictor[i] - shift) if out[i] > 0.0 else 0.0
     return out, shift
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import risk_sets
+from dar.solver.kernels.exponential import exp
 from dar.solver.kernels.jit import kernel
 
-BINOMIAL, POISSON, BRESLOW, EFRON = range(4)
+GAUSSIAN, BINOMIAL, POISSON, BRESLOW, EFRON = range(5)
 
 Rows: TypeAlias = tuple[int, Floats, Floats]
 Slots: TypeAlias = tuple[Ints, Ints, Floats] | None
@@ -29,11 +30,12 @@ def score(rows: Rows, slots: Slots, predictor: Floats) -> Floats:
         for i in range(len(out)):
             out[i] -= weights[i] * y[i]
         return out
-    out = np.zeros(len(y))
+    out = np.empty(len(y))
     for i in range(len(y)):
-        if weights[i] > 0.0:
-            mean = np.exp(predictor[i]) if code == POISSON else 1 / (1 + np.exp(-predictor[i]))
-            out[i] = weights[i] * (mean - y[i])
+        mean = predictor[i]
+        if code != GAUSSIAN:
+            mean = exp(mean) if code == POISSON else 1 / (1 + exp(-mean))
+        out[i] = weights[i] * (mean - y[i]) if weights[i] > 0.0 else 0.0
     return out
 
 
@@ -45,11 +47,11 @@ def curvature(rows: Rows, slots: Slots, predictor: Floats) -> Curvature:
         span, ties, event_weight = slots
         risk = risk_sets.risk(span, weights, predictor)[0]
         return risk_sets.curvature(span, y, ties, event_weight, code == EFRON, risk)
-    out = np.zeros(len(y))
+    out = weights.copy()
     for i in range(len(y)):
-        if weights[i] > 0.0:
+        if weights[i] > 0.0 and code != GAUSSIAN:
             odds = np.exp(predictor[i] if code == POISSON else -abs(predictor[i]))
-            out[i] = weights[i] * (odds if code == POISSON else odds / ((1 + odds) * (1 + odds)))
+            out[i] *= odds if code == POISSON else odds / ((1 + odds) * (1 + odds))
     return out, out, np.empty((0, 0))
 
 

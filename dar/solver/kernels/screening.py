@@ -25,12 +25,20 @@ def exceeding(
 
 
 @brief_kernel
+def count_exceeding(gradient: Floats, margin: float, threshold: Floats) -> int:
+    count = 0
+    for j in range(len(gradient)):
+        count += abs(gradient[j]) + margin > threshold[j]
+    return count
+
+
+@brief_kernel
 def scaled_thresholds(factor: Floats, structural: Bools, lambda1: float, lambda3: float) -> Floats:
     """factor × λ, where a factor of 0 or inf overrules any λ."""
-    out = factor.copy()
+    out = np.empty(len(factor))
     for j in range(len(factor)):
-        if 0.0 < factor[j] < np.inf:
-            out[j] *= lambda1 if structural[j] else lambda3
+        scaled = factor[j] * (lambda1 if structural[j] else lambda3)
+        out[j] = scaled if (factor[j] > 0.0) & (factor[j] < np.inf) else factor[j]
     return out
 
 

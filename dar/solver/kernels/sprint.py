@@ -1,40 +1,128 @@
-"""The easy Newton steps of a lasso on dense columns, in one call that leaves the GIL free.
+"""The easy Newton steps of a lasso on dense columns, for several λ in one call without the GIL.
 
 This is only a faster way through the common case of `solver.newton`. It has no safeguards: it
-stops at the first step that does not clearly help, and its caller judges the result.
+stops where steps do not clearly help, and its caller judges the result.
+
+Every member's gradient is exact at every λ, but the Hessian covers only the first `covered`
+members. The others are zero, and one moves up among the covered when it is about to enter.
 """
+
+from typing import TypeAlias
 
 import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import acceleration, descent, products, scores
-from dar.solver.kernels.jit import kernel
+from dar.solver.kernels.jit import inlined, kernel
 
+_MOST_ATTEMPTS = 3
 _MOST_STEPS = 12
-# Relative to the largest curvature, and above the rounding error of single precision.
-_RIDGE = 2e-6
+# As `descent.RIDGE`, for single precision.
+_ROUGH_RIDGE = 2e-6
+
+# The columns, the copy of them that steps use, the offset, K and λ2. The copy is in single
+# precision, except for least squares, where one exact step is enough.
+Design: TypeAlias = tuple[Floats, Floats, Floats, Floats, float]
+# Where the Hessian is taken: the loss's curvature, and λ2.
+Anchor: TypeAlias = tuple[scores.Curvature, float]
+# A trail has these rows for each point. Its columns are the members.
+COEF, GRADIENT, THRESHOLD = range(3)
 
 
 @kernel
-def cover(
-    rounded: Floats,
-    k: Floats,
+def sprint(
+    design: Design,
     rows: scores.Rows,
     slots: scores.Slots,
-    anchor: tuple[Floats, float],
+    anchor: Anchor,
+    model: descent.Model,
+    covered: int,
+    course: tuple[Ints, Floats, Floats, Floats],
+    strides: Floats,
+    nearness: float,
+) -> tuple[int, int, float, Ints]:
+    """Solve one point for each stride. `course` is the members, their slack, a trail and states.
+
+    The trail starts with the last two points, and the states with the last predictor and score.
+    The rest of both is filled in. A point is first guessed to lie its stride beyond the last, in
+    units of the step before. A member is covered once its guessed gradient is `nearness` times its
+    threshold, which reorders the course.
+
+    Returns how many members are covered, the factor's size and ridge, and the steps to each new
+    point. They end with the first point that is not solved.
+    """
+    members, slack, trail, states = course
+    gram, factor, order, size, ridge = model
+    steps = np.zeros(len(strides), np.int64)
+    for level in range(len(strides)):
+        earlier, point, stride = trail[level], trail[level + 2], strides[level]
+        coef, gradient, threshold = point[COEF], point[GRADIENT], point[THRESHOLD]
+        predictor, score = states[level + 1, 0], states[level + 1, 1]
+        products.assign(coef, trail[level + 1, COEF])
+        products.assign(gradient, trail[level + 1, GRADIENT])
+        products.assign(predictor, states[level, 0])
+        products.assign(score, states[level, 1])
+        for attempt in range(_MOST_ATTEMPTS + 1):
+            worst = descent.worst_violation(coef, gradient, threshold, slack)
+            if worst <= 1.0:
+                break
+            if attempt == _MOST_ATTEMPTS or worst == np.inf:
+                return covered, size, ridge, steps[: level + 1]
+            start = covered
+            for j in range(start, len(members)):
+                guess = gradient[j] + stride * (gradient[j] - earlier[GRADIENT, j])
+                is_zero = coef[j] == 0.0 and earlier[COEF, j] == 0.0
+                if not (is_zero and abs(guess) < nearness * threshold[j]) and covered < len(gram):
+                    _swap(members, slack, trail, covered, j)
+                    covered += 1
+            chosen = members[:covered]
+            ridge = max(ridge, _cover(design, rows, slots, anchor, chosen, gram, start))
+            size, taken = _approach(
+                design,
+                rows,
+                slots,
+                (gram, factor, order, size, ridge),
+                chosen,
+                slack,
+                (point, earlier, stride),
+                predictor,
+                score,
+            )
+            products.assign(predictor, design[2])
+            products.combine(design[0], members, coef, predictor)
+            products.assign(score, scores.score(rows, slots, predictor))
+            products.assign(gradient, products.correlate(design[0], members, score))
+            _add_k_gradient(design[3], design[4], members, coef, gradient)
+            steps[level] += taken
+            stride = 0.0
+    return covered, size, ridge, steps
+
+
+@inlined
+def _swap(members: Ints, slack: Floats, trail: Floats, i: int, j: int) -> None:
+    members[i], members[j] = members[j], members[i]
+    slack[i], slack[j] = slack[j], slack[i]
+    for point in range(len(trail)):
+        for row in range(3):
+            trail[point, row, i], trail[point, row, j] = trail[point, row, j], trail[point, row, i]
+
+
+@inlined
+def _cover(
+    design: Design,
+    rows: scores.Rows,
+    slots: scores.Slots,
+    anchor: Anchor,
     members: Ints,
     gram: Floats,
     covered: int,
 ) -> float:
-    """Extend the Hessian, taken at the predictor and λ2 of `anchor`, to all members.
-
-    Returns the ridge that the new rows need.
-    """
-    predictor, lambda2 = anchor
-    curvature, largest = scores.curvature(rows, slots, predictor), 0.0
+    """Extend the Hessian to all these members. Returns the ridge that the new rows need."""
+    rounded, k = design[1], design[3]
+    (curvature, lambda2), largest = anchor, 0.0
     for start in range(covered, len(members), descent.STRIP):
         end = min(start + descent.STRIP, len(members))
-        vectors = np.zeros((end - start, rounded.shape[1]), np.float32)
+        vectors = np.zeros((end - start, rounded.shape[1]), rounded.dtype)
         for v in range(end - start):
             scores.bend(rows, slots, curvature, rounded[members[start + v]], vectors[v])
         strip = np.zeros((end - start + 2, end + 3))
@@ -44,7 +132,68 @@ def cover(
                 if members[j] < len(k):
                     strip[v, j] += lambda2 * k[members[start + v], members[j]]
         largest = max(largest, descent.store_rows(gram, strip, start, end))
-    return _RIDGE * largest
+    return largest * (descent.RIDGE if rows[0] == scores.GAUSSIAN else _ROUGH_RIDGE)
+
+
+@inlined
+def _approach(
+    design: Design,
+    rows: scores.Rows,
+    slots: scores.Slots,
+    model: descent.Model,
+    members: Ints,
+    slack: Floats,
+    start: tuple[Floats, Floats, float],
+    predictor: Floats,
+    score: Floats,
+) -> tuple[int, int]:
+    """Move the coefficients of a point, first by its stride away from an earlier one.
+
+    Changes are small, so single precision tracks them well, but the gradient and the state are
+    left inexact. Returns the factor's size and the number of steps.
+    """
+    _, rounded, _, k, lambda2 = design
+    gram, factor, order, size, ridge = model
+    point, earlier, stride = start
+    count = len(members)
+    coef, gradient, threshold = point[COEF][:count], point[GRADIENT][:count], point[THRESHOLD]
+    history = np.empty((_MOST_STEPS, 2, count))
+    change, rough_change = np.empty(count), np.empty(count, rounded.dtype)
+    row_change = np.zeros(rounded.shape[1], rounded.dtype)
+    target, model_gradient = acceleration.extrapolate(
+        gram, coef, gradient, earlier[COEF], earlier[GRADIENT], stride
+    )
+    worst, steps = descent.worst_violation(coef, gradient, threshold, slack), 0
+    shrinkage = 0.0 if rows[0] == scores.GAUSSIAN else 1.0
+    while worst > 1.0:
+        size = descent.minimize(
+            (gram, factor, order, size, ridge), target, model_gradient, threshold, slack
+        )
+        if steps:
+            target = acceleration.anderson(history, steps - 1, coef, target)
+        steps += 1
+        if worst * shrinkage < 0.5 or steps == _MOST_STEPS:  # The exact evaluation will tell.
+            products.assign(coef, target)
+            break
+        for j in range(count):
+            rough_change[j] = change[j] = target[j] - coef[j]
+        for i in range(len(row_change)):
+            row_change[i] = 0.0
+        products.combine(rounded, members, rough_change, row_change)
+        for i in range(len(predictor)):
+            predictor[i] += row_change[i]
+        new_score = scores.score(rows, slots, predictor)
+        for i in range(len(score)):
+            row_change[i], score[i] = new_score[i] - score[i], new_score[i]
+        products.add_multiple(gradient, 1.0, products.correlate(rounded, members, row_change))
+        _add_k_gradient(k, lambda2, members, change, gradient)
+        new_worst = descent.worst_violation(target, gradient, threshold, slack)
+        if not new_worst < 0.9 * worst:
+            break
+        shrinkage, worst = new_worst / worst, new_worst
+        products.assign(coef, target)
+        products.assign(model_gradient, gradient)
+    return size, steps
 
 
 @kernel
@@ -57,67 +206,3 @@ def _add_k_gradient(k: Floats, lambda2: float, members: Ints, coef: Floats, out:
         for j in range(len(coef)):
             if members[j] < len(k):
                 out[j] += lambda2 * whole[members[j]]
-
-
-@kernel
-def sprint(
-    design: tuple[Floats, Floats, Floats, Ints],
-    penalties: tuple[Floats, Floats, Floats, float],
-    rows: scores.Rows,
-    slots: scores.Slots,
-    model: descent.Model,
-    point: tuple[Floats, Floats, Floats, Floats],
-    guess: tuple[Floats, Floats],
-) -> tuple[int, int, Floats, Floats, Floats, Floats]:
-    """Step from `point`: its coefficients, gradient, predictor and score.
-
-    `design` is the columns, their single-precision copy, the offset and the members. `penalties`
-    is the thresholds, the slack, K and λ2. The first step starts from `guess`, which is
-    coefficients and the gradient expected there. Changes are small, so single precision tracks
-    them well, and the last point is evaluated exactly.
-
-    Returns the factor's size, the number of steps, and the new point.
-    """
-    columns, rounded, offset, members = design
-    threshold, slack, k, lambda2 = penalties
-    gram, factor, order, size, ridge = model
-    coef, gradient, predictor, score = point[0], point[1].copy(), point[2].copy(), point[3]
-    history = np.empty((_MOST_STEPS, 2, len(coef)))
-    change, rough_change = np.empty(len(coef)), np.empty(len(coef), np.float32)
-    row_change = np.zeros(rounded.shape[1], np.float32)
-    target, model_gradient = guess[0].copy(), guess[1].copy()
-    worst, shrinkage = descent.worst_violation(coef, gradient, threshold, slack), 1.0
-    steps = 0
-    while worst > 1.0:
-        size = descent.minimize(
-            (gram, factor, order, size, ridge), target, model_gradient, threshold, slack
-        )
-        if steps:
-            target = acceleration.anderson(history, steps - 1, coef, target)
-        steps += 1
-        if worst * shrinkage < 0.5 or steps == _MOST_STEPS:  # The exact evaluation will tell.
-            coef = target
-            break
-        for j in range(len(coef)):
-            rough_change[j] = change[j] = target[j] - coef[j]
-        for i in range(len(row_change)):
-            row_change[i] = 0.0
-        products.combine(rounded, members, rough_change, row_change)
-        for i in range(len(predictor)):
-            predictor[i] += row_change[i]
-        new_score = scores.score(rows, slots, predictor)
-        for i in range(len(score)):
-            row_change[i] = new_score[i] - score[i]
-        products.add_multiple(gradient, 1.0, products.correlate(rounded, members, row_change))
-        _add_k_gradient(k, lambda2, members, change, gradient)
-        new_worst = descent.worst_violation(target, gradient, threshold, slack)
-        if not new_worst < 0.9 * worst:
-            break
-        coef, score, shrinkage, worst = target, new_score, new_worst / worst, new_worst
-        target, model_gradient = coef.copy(), gradient.copy()
-    predictor = offset.copy()
-    products.combine(columns, members, coef, predictor)
-    score = scores.score(rows, slots, predictor)
-    gradient = products.correlate(columns, members, score)
-    _add_k_gradient(k, lambda2, members, coef, gradient)
-    return size, steps, coef, gradient, predictor, score
