@@ -107,9 +107,9 @@ class PartialLikelihood(Loss):
     def risk(self, predictor: Floats) -> tuple[Floats, float]:
         return risk_sets.risk(self.span, self.weights, predictor)
 
-    def tie_sums(self, risk: Floats) -> Floats:
+    def tie_sums(self, risk: Floats, power: int = 1) -> Floats:
         at_risk, failing = risk_sets.risk_sums(*self.layout, risk)
-        return risk_sets.tie_sums(at_risk, failing, self.ties, self.event_weight, self.efron, 1)
+        return risk_sets.tie_sums(at_risk, failing, self.ties, self.event_weight, self.efron, power)
 
     def value(self, predictor: Floats) -> float:
         value = self._constant - risk_sets.log_likelihood(*self._slots, self.weights, predictor)
@@ -119,10 +119,12 @@ class PartialLikelihood(Loss):
         rows, slots = self.compiled
         return scores.score(rows, slots, predictor)
 
+    def curvature(self, predictor: Floats) -> scores.Curvature:
+        risk = self.risk(predictor)[0]
+        return risk_sets.expected_events(*self._slots, risk), risk, self.tie_sums(risk, 2)
+
     def hessian(self, predictor: Floats) -> Callable[[Floats], Floats]:
-        rows, slots = self.compiled
-        point = scores.curvature(rows, slots, predictor)
-        return partial(risk_sets.hessian_product, *self.layout, point)
+        return partial(risk_sets.hessian_product, *self.layout, self.curvature(predictor))
 
     def contributions(self, predictor: Floats, direction: Floats) -> Floats:
         """The score residuals of Lin and Wei (1989), which centre a row on its risk sets."""

@@ -14,8 +14,6 @@ from dar.moments import blocks
 from dar.solver.kernels import products
 
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
-# A product with this many entries is over before another thread could use the GIL.
-_BRIEF_ENTRIES = 2**17
 
 
 class Columns(ABC):
@@ -49,10 +47,6 @@ class Columns(ABC):
         """vectors @ Z[:, chosen]."""
         return np.array([self.correlate(chosen, vector) for vector in vectors])
 
-    def weighted_cross(self, left: Ints, weights: Floats, right: Ints) -> Floats:
-        """Z[:, left]ᵀ diag(weights) Z[:, right]."""
-        return self.cross(right, self.take(left) * weights)
-
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
         """vectors @ Z, perhaps roughly, and for each vector a bound on the error."""
         return self.cross(np.arange(self.width), vectors), np.zeros(len(vectors))
@@ -72,8 +66,6 @@ class DenseColumns(Columns):
         products.combine(self.values, chosen, coef, out)
 
     def correlate(self, chosen: Ints, vector: Floats) -> Floats:
-        if len(chosen) * self.height <= _BRIEF_ENTRIES:
-            return products.correlate_few(self.values, chosen, vector)
         return products.correlate(self.values, chosen, vector)
 
     def take(self, chosen: Ints) -> Floats:
@@ -89,11 +81,6 @@ class DenseColumns(Columns):
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
         return _cross(self.values, chosen, vectors)
-
-    def weighted_cross(self, left: Ints, weights: Floats, right: Ints) -> Floats:
-        padded = np.zeros((len(left) + 2, len(right) + 3))
-        products.weighted_cross(self.values, left, weights, right, padded)
-        return padded[: len(left), : len(right)]
 
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
         # A survey only names columns to look at exactly.

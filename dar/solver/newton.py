@@ -131,8 +131,8 @@ class Newton:
 
     def prune(self, gradient: Floats, fraction: float = 1.0) -> None:
         """Let go of zeros whose gradient is under a fraction of their threshold, if enough are."""
-        wanted, count = screening.wanted(self.point.coef, gradient, self._thresholds, fraction)
-        if len(wanted) - count < 16 + 0.1 * len(wanted):
+        wanted = (self.point.coef != 0) | (np.abs(gradient) >= fraction * self._thresholds)
+        if len(wanted) - np.count_nonzero(wanted) < 16 + 0.1 * len(wanted):
             return
         kept = self.model.keep(wanted)
 
@@ -149,7 +149,7 @@ class Newton:
         best = self._worst(self.point)
         if best <= 1:
             return
-        history = np.empty((_ANDERSON_DEPTH, 2, len(self.members)))
+        history = np.empty((2, _ANDERSON_DEPTH, len(self.members)))
         steps = stale_steps = idle_steps = 0
         while best > 1 and steps < _MOST_STEPS and idle_steps < _MOST_IDLE_STEPS:
             if self.settings.cancel is not None and self.settings.cancel.is_set():
@@ -223,7 +223,7 @@ class Newton:
             yield self._minimize(*ahead), True
             return
         target = self._minimize(*now)
-        guess = acceleration.anderson(history, count, now[0], target)
+        guess = acceleration.anderson(history[0], history[1], count, now[0], target)
         if count:
             yield guess, True
         if count and not self.regularizer.convex:

@@ -31,6 +31,11 @@ class Loss(ABC):
     def hessian(self, predictor: Floats) -> Floats | Callable[[Floats], Floats]:
         """Its diagonal if that is all there is, or else its product with a batch of vectors."""
 
+    def curvature(self, predictor: Floats) -> Any:
+        """The Hessian of a compiled loss, as `kernels.scores.bend` reads it."""
+        diagonal = self.hessian(predictor)
+        return diagonal, diagonal, np.empty((0, 0))
+
     def contributions(self, predictor: Floats, direction: Floats) -> Floats:
         """Each row's share of the derivative along `direction`, for a robust variance."""
         return self.score(predictor) * direction

@@ -83,7 +83,7 @@ class Lane:
             fraction = max(1 - _SLOPE * (lambdas[-2] / level.lambda1 - 1), 0.5)
             if len(lambdas) > 2 and lambdas[0] > lambdas[1]:
                 stride = min((lambdas[1] - lambdas[2]) / (lambdas[0] - lambdas[1]), 2.0) + 1e-9
-                expected = screening.forecast(self.gradient, self._earlier_gradient, stride)
+                expected = self.gradient + stride * (self.gradient - self._earlier_gradient)
         self.levels, self._earlier_gradient = [*self.levels[-1:], level], self.gradient
         self.newton.retarget(target, stride)
         self.newton.prune(expected[self.newton.members], _KEEP * fraction)

@@ -7,11 +7,11 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.solver.columns import DenseColumns
-from dar.solver.kernels import scores, sprint
+from dar.solver.kernels import sprint
 from dar.solver.kernels.descent import worst_violation
 from dar.solver.models import PackedModel
 from dar.solver.newton import FREE_STEPS, Newton, Point, Settings
-from dar.solver.objectives import Objective, RowObjective, RowState
+from dar.solver.objectives import Loss, Objective, RowObjective, RowState
 from dar.solver.regularizer import Regularizer
 
 # A compiled call cannot be interrupted, so it must be short. Larger steps gain nothing from it.
@@ -42,7 +42,7 @@ class Sprinter(Newton):
         k = _NO_K if regularizer.k is None else regularizer.k.corner.entries
         stepping = rows.columns.values if objective.quadratic else rows.columns.rounded
         self._design = rows.columns.values, stepping, rows.offset, k
-        self._loss: tuple[Any, Any] = rows.loss.compiled
+        self._loss: Loss = rows.loss
         self._height = rows.columns.height
         self._extrapolates = True  # Even for least squares, it tells which members to cover.
         self._refresh()
@@ -80,10 +80,11 @@ class Sprinter(Newton):
         trail[0, :2], trail[1, :2], trail[2:, 2] = earlier[:2], self.point[:2], thresholds
         states = np.empty((len(strides) + 1, 2, self._height))
         states[0] = self.point.state
-        self.members = self.members.copy()
+        self.members, (rows, slots) = self.members.copy(), self._loss.compiled
         model.count, model.factored, model.ridge, steps = sprint.sprint(
             (*self._design, float(self.target.lambda2)),
-            *self._loss,
+            rows,
+            slots,
             self._anchor,
             model.arrays,
             model.count,
@@ -106,5 +107,4 @@ class Sprinter(Newton):
 
     def _refresh(self) -> None:
         super()._refresh()
-        curvature = scores.curvature(*self._loss, self.point.state.predictor)
-        self._anchor = curvature, float(self.target.lambda2)
+        self._anchor = self._loss.curvature(self.point.state.predictor), float(self.target.lambda2)

@@ -108,8 +108,6 @@ class Factored(Symmetric):
             return np.vstack(
                 [self.block(rows[i : i + at_once], columns) for i in range(0, len(rows), at_once)]
             )
-        if isinstance(self.middle, np.ndarray):
-            return self.columns.weighted_cross(rows, self.middle, columns)
         if not len(rows):
             return np.empty((0, len(columns)))
         return self.columns.cross(columns, self._weigh(self.columns.take(rows)))

@@ -6,7 +6,7 @@ The lower triangle is packed by rows. Row i belongs to the coordinate `order[i]`
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels.jit import kernel
+from dar.solver.kernels.jit import inlined, kernel
 from dar.solver.kernels.products import add_multiple, dot
 
 
@@ -16,7 +16,7 @@ def packed_row(factor: Floats, i: int) -> Floats:
     return factor[start : start + i + 1]
 
 
-@kernel
+@inlined
 def append(factor: Floats, gram: Floats, order: Ints, size: int, end: int, ridge: float) -> None:
     """Extend the factor of `gram + ridge·I` from `order[:size]` to `order[:end]`."""
     for i in range(size, end):
@@ -47,7 +47,7 @@ def append(factor: Floats, gram: Floats, order: Ints, size: int, end: int, ridge
             row[i] = np.sqrt(max(row[i] + ridge - dot(row[:i], row), ridge))
 
 
-@kernel
+@inlined
 def remove(factor: Floats, order: Ints, size: int, position: int) -> None:
     """Drop one coordinate. Givens rotations make the rows below it triangular again."""
     cosines, sines = np.empty(size), np.empty(size)
@@ -65,7 +65,7 @@ def remove(factor: Floats, order: Ints, size: int, position: int) -> None:
         order[i] = order[i + 1]
 
 
-@kernel
+@inlined
 def solve(factor: Floats, vector: Floats) -> None:
     """Overwrite `vector` with the solution of L Lᵀ x = vector."""
     for i in range(len(vector)):

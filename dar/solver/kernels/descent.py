@@ -10,7 +10,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import cholesky
-from dar.solver.kernels.jit import brief_kernel, kernel
+from dar.solver.kernels.jit import brief_kernel, inlined, kernel
 from dar.solver.kernels.products import add_multiple, dot
 
 # A call returns to Python this often, so that Ctrl-C is heard.
@@ -79,7 +79,7 @@ def _move(gram: Floats, coef: Floats, gradient: Floats, j: int, value: float) ->
     coef[j] = value
 
 
-@kernel
+@inlined
 def _sweep(
     gram: Floats,
     coef: Floats,
@@ -100,7 +100,7 @@ def _sweep(
             _move(gram, coef, gradient, j, shrunk / curvature)
 
 
-@kernel
+@inlined
 def _match_factor(
     gram: Floats, factor: Floats, order: Ints, size: int, coef: Floats, ridge: float
 ) -> tuple[int, Ints]:
@@ -126,7 +126,7 @@ def _match_factor(
     return end, zeros[:count]
 
 
-@kernel
+@inlined
 def _step_length(
     gram: Floats, face: Ints, coef: Floats, threshold: Floats, step: Floats, gain: float
 ) -> float:
@@ -149,7 +149,7 @@ def _step_length(
     return 1.0 if clipping_cost <= (1.0 - first) ** 2 * gain else first
 
 
-@kernel
+@inlined
 def _face_step(
     gram: Floats,
     factor: Floats,

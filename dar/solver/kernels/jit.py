@@ -1,5 +1,6 @@
 """The one decorator that compiles and caches a kernel."""
 
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -16,6 +17,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    "nogil": True,
 }
 
 # Numba's cache misses an edit to a callee in another file, so every kernel's cache entry is
@@ -25,13 +27,14 @@ _SOURCE_DIGEST = hashlib.sha256(
 ).hexdigest()[:10]
 
 
-def kernel(function: Function, *, nogil: bool = True) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile `function` on its first call, and cache it wherever a folder is writable."""
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    options = _OPTIONS | options
     try:
-        return cast(Function, numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # A read-only installation with no home folder.
-        return cast(Function, numba.njit(nogil=nogil, **_OPTIONS)(function))
+        return cast(Function, numba.njit(**options)(function))
 
 
 def brief_kernel(function: Function) -> Function:
@@ -40,23 +43,34 @@ def brief_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A part of one kernel. As a kernel of its own, it would be compiled again in each caller."""
-    return cast(Function, numba.njit(inline="always")(function))
+    """A kernel with one caller, as whose part it is compiled. Each level of calls compiles anew."""
+    return kernel(function, inline="always")
 
 
-class _CompilationNotice(event.Listener):
-    """Explains the pause, once in a process, when a kernel is not in the cache."""
+class _Compilation(event.Listener):
+    """Explains the pause, once in a process, when a kernel is not in the cache.
 
-    given = False
+    It also holds off the garbage collector, which would add a tenth to the pause.
+    """
+
+    announced = False
+    paused_by: Any = None
 
     def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.given and module.startswith(__package__):
-            self.given = True
+        dispatcher = started.data["dispatcher"]
+        if not (dispatcher.py_func.__module__ or "").startswith(__package__):
+            return
+        if not self.announced:
+            self.announced = True
             print("dar: compiling the solver; later runs reuse it.", file=sys.stderr, flush=True)
+        if gc.isenabled():
+            self.paused_by = dispatcher
+            gc.disable()
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if ended.data["dispatcher"] is self.paused_by:
+            self.paused_by = None
+            gc.enable()
 
 
-event.register("numba:compile", _CompilationNotice())
+event.register("numba:compile", _Compilation())

@@ -6,7 +6,7 @@ A dense design is stored transposed, so `columns[j]` is contiguous.
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels.jit import brief_kernel, kernel
+from dar.solver.kernels.jit import kernel
 
 # A dozen vectors of this length stay in the L2 cache while the columns stream past.
 _STRIP = 4096
@@ -34,26 +34,28 @@ def add_multiple(target: Floats, multiple: float, source: Floats) -> None:
 
 
 @kernel
+def _four(chosen: Ints, k: int) -> tuple[int, int, int, int]:
+    """The next four of `chosen`, with the last one repeated beyond its end."""
+    last = len(chosen) - 1
+    return chosen[k], chosen[min(k + 1, last)], chosen[min(k + 2, last)], chosen[min(k + 3, last)]
+
+
+@kernel
 def combine(columns: Floats, chosen: Ints, coef: Floats, out: Floats) -> None:
     """Add the combination of the chosen columns to `out`, skipping zero coefficients."""
-    waiting = np.empty(4, np.int64)
-    count = 0
+    a = b = c = d = waiting = 0
+    ca = cb = cc = cd = zero = out.dtype.type(0)
     for k in range(len(chosen)):
         if coef[k] != 0.0:
-            waiting[count] = k
-            count += 1
-        if count == 4:  # Four at once quarter the traffic on `out`.
-            a, b, c, d = waiting[0], waiting[1], waiting[2], waiting[3]
-            xa, xb = columns[chosen[a]], columns[chosen[b]]
-            xc, xd = columns[chosen[c]], columns[chosen[d]]
-            ca, cb, cc, cd = coef[a], coef[b], coef[c], coef[d]
+            a, b, c, d, ca, cb, cc, cd = b, c, d, chosen[k], cb, cc, cd, coef[k]
+            waiting += 1
+        if waiting == 4 or (waiting and k == len(chosen) - 1):
+            # Four at once quarter the traffic on `out`.
             for i in range(len(out)):
-                out[i] += ca * xa[i] + cb * xb[i] + cc * xc[i] + cd * xd[i]
-            count = 0
-    for k in range(count):
-        xa, ca = columns[chosen[waiting[k]]], coef[waiting[k]]
-        for i in range(len(out)):
-            out[i] += ca * xa[i]
+                pair = ca * columns[a, i] + cb * columns[b, i]
+                out[i] += pair + cc * columns[c, i] + cd * columns[d, i]
+            ca = cb = cc = cd = zero
+            waiting = 0
 
 
 @kernel
@@ -82,24 +84,18 @@ def combine_batch(columns: Floats, chosen: Ints, batch: Floats, out: Floats) -> 
 @kernel
 def correlate(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
     """The inner product of each chosen column with `vector`."""
-    last = len(chosen) - 1
     out = np.empty(len(chosen) + 3)
     for k in range(0, len(chosen), 4):
-        xa, xb = columns[chosen[k]], columns[chosen[min(k + 1, last)]]
-        xc, xd = columns[chosen[min(k + 2, last)]], columns[chosen[min(k + 3, last)]]
+        ja, jb, jc, jd = _four(chosen, k)
         a = b = c = d = vector.dtype.type(0)
         for i in range(len(vector)):
-            a += xa[i] * vector[i]
-            b += xb[i] * vector[i]
-            c += xc[i] * vector[i]
-            d += xd[i] * vector[i]
+            entry = vector[i]
+            a += columns[ja, i] * entry
+            b += columns[jb, i] * entry
+            c += columns[jc, i] * entry
+            d += columns[jd, i] * entry
         out[k], out[k + 1], out[k + 2], out[k + 3] = a, b, c, d
     return out[: len(chosen)]
-
-
-@brief_kernel
-def correlate_few(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
-    return correlate(columns, chosen, vector)
 
 
 @kernel
@@ -110,37 +106,23 @@ def cross(columns: Floats, chosen: Ints, vectors: Floats, out: Floats) -> None:
     BLAS, it sums an entry in the same order whatever else is in the batch, which is what makes
     results independent of how folds are shared among threads.
     """
-    last, last_vector = len(chosen) - 1, len(vectors) - 1
-    for start in range(0, columns.shape[1], _STRIP):
-        stop = start + _STRIP
+    height, last = columns.shape[1], len(vectors) - 1
+    for start in range(0, height, _STRIP):
+        # Unsigned, so that the loop skips the check for a negative index.
+        top, bottom = np.uint64(start), np.uint64(min(start + _STRIP, height))
         for k in range(0, len(chosen), 4):
-            xa = columns[chosen[k]][start:stop]
-            xb = columns[chosen[min(k + 1, last)]][start:stop]
-            xc = columns[chosen[min(k + 2, last)]][start:stop]
-            xd = columns[chosen[min(k + 3, last)]][start:stop]
+            ja, jb, jc, jd = _four(chosen, k)
             for v in range(0, len(vectors), 3):
-                r = vectors[v][start:stop]
-                s = vectors[min(v + 1, last_vector)][start:stop]
-                t = vectors[min(v + 2, last_vector)][start:stop]
-                ra = rb = rc = rd = sa = sb = sc = sd = ta = tb = tc = td = r.dtype.type(0)
-                for i in range(len(r)):
-                    a, b, c, d = xa[i], xb[i], xc[i], xd[i]
-                    ra, rb, rc, rd = ra + r[i] * a, rb + r[i] * b, rc + r[i] * c, rd + r[i] * d
-                    sa, sb, sc, sd = sa + s[i] * a, sb + s[i] * b, sc + s[i] * c, sd + s[i] * d
-                    ta, tb, tc, td = ta + t[i] * a, tb + t[i] * b, tc + t[i] * c, td + t[i] * d
+                second, third = min(v + 1, last), min(v + 2, last)
+                ra = rb = rc = rd = sa = sb = sc = sd = ta = tb = tc = td = vectors.dtype.type(0)
+                for i in range(top, bottom):
+                    a, b, c, d = columns[ja, i], columns[jb, i], columns[jc, i], columns[jd, i]
+                    r, s, t = vectors[v, i], vectors[second, i], vectors[third, i]
+                    ra, rb, rc, rd = ra + r * a, rb + r * b, rc + r * c, rd + r * d
+                    sa, sb, sc, sd = sa + s * a, sb + s * b, sc + s * c, sd + s * d
+                    ta, tb, tc, td = ta + t * a, tb + t * b, tc + t * c, td + t * d
                 for j, value in enumerate((ra, rb, rc, rd, sa, sb, sc, sd, ta, tb, tc, td)):
                     out[v + j // 4, k + j % 4] += value
-
-
-@kernel
-def weighted_cross(columns: Floats, left: Ints, weights: Floats, right: Ints, out: Floats) -> None:
-    """`cross` of the right columns with the left ones times the weights."""
-    vectors = np.empty((len(left), len(weights)), columns.dtype)
-    for v in range(len(left)):
-        vector, column = vectors[v], columns[left[v]]
-        for i in range(len(weights)):
-            vector[i] = weights[i] * column[i]
-    cross(columns, right, vectors, out)
 
 
 @kernel

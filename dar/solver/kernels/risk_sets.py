@@ -9,7 +9,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels.exponential import exp
-from dar.solver.kernels.jit import kernel
+from dar.solver.kernels.jit import inlined, kernel
 
 
 @kernel
@@ -121,17 +121,7 @@ def log_likelihood(
     return total
 
 
-@kernel
-def curvature(
-    span: Ints, event: Floats, ties: Ints, event_weight: Floats, efron: bool, risks: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """What `bend` needs to know of a point."""
-    at_risk, failing = risk_sums(span, event, ties, risks)
-    squares = tie_sums(at_risk, failing, ties, event_weight, efron, np.int64(2))
-    return expected_events(span, event, ties, event_weight, efron, risks), risks, squares
-
-
-@kernel
+@inlined
 def bend(
     span: Ints,
     event: Floats,
@@ -140,7 +130,10 @@ def bend(
     vector: Floats,
     out: Floats,
 ) -> None:
-    """Write the product of `vector` with the Hessian in the linear predictor."""
+    """Write the product of `vector` with the Hessian in the linear predictor.
+
+    `point` is the expected events, the risks, and the `tie_sums` of power 2.
+    """
     expected, risks, squares = point
     weighted = np.empty(len(risks))
     for i in range(len(risks)):

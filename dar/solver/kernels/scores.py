@@ -11,12 +11,13 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import risk_sets
 from dar.solver.kernels.exponential import exp
-from dar.solver.kernels.jit import kernel
+from dar.solver.kernels.jit import inlined, kernel
 
 GAUSSIAN, BINOMIAL, POISSON, BRESLOW, EFRON = range(5)
 
 Rows: TypeAlias = tuple[int, Floats, Floats]
 Slots: TypeAlias = tuple[Ints, Ints, Floats] | None
+# What `bend` needs to know of a point. Outside Cox's loss, the first is the Hessian's diagonal.
 Curvature: TypeAlias = tuple[Floats, Floats, Floats]
 
 
@@ -39,23 +40,7 @@ def score(rows: Rows, slots: Slots, predictor: Floats) -> Floats:
     return out
 
 
-@kernel
-def curvature(rows: Rows, slots: Slots, predictor: Floats) -> Curvature:
-    """What `bend` needs to know of a point. Outside Cox's loss that is the Hessian's diagonal."""
-    code, y, weights = rows
-    if slots is not None:
-        span, ties, event_weight = slots
-        risk = risk_sets.risk(span, weights, predictor)[0]
-        return risk_sets.curvature(span, y, ties, event_weight, code == EFRON, risk)
-    out = weights.copy()
-    for i in range(len(y)):
-        if weights[i] > 0.0 and code != GAUSSIAN:
-            odds = np.exp(predictor[i] if code == POISSON else -abs(predictor[i]))
-            out[i] *= odds if code == POISSON else odds / ((1 + odds) * (1 + odds))
-    return out, out, np.empty((0, 0))
-
-
-@kernel
+@inlined
 def bend(rows: Rows, slots: Slots, point: Curvature, vector: Floats, out: Floats) -> None:
     """Write the product of `vector` with the Hessian."""
     if slots is not None:

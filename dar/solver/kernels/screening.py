@@ -43,24 +43,6 @@ def scaled_thresholds(factor: Floats, structural: Bools, lambda1: float, lambda3
 
 
 @brief_kernel
-def forecast(gradient: Floats, earlier: Floats, stride: float) -> Floats:
-    out = np.empty(len(gradient))
-    for j in range(len(gradient)):
-        out[j] = gradient[j] + stride * (gradient[j] - earlier[j])
-    return out
-
-
-@brief_kernel
-def wanted(coef: Floats, gradient: Floats, threshold: Floats, fraction: float) -> tuple[Bools, int]:
-    """Which coordinates are nonzero or reach a fraction of their threshold, and how many."""
-    out, count = np.empty(len(coef), np.bool_), 0
-    for j in range(len(coef)):
-        out[j] = coef[j] != 0.0 or abs(gradient[j]) >= fraction * threshold[j]
-        count += out[j]
-    return out, count
-
-
-@brief_kernel
 def select(
     members: Ints, threshold: Floats, unit: Floats, tolerance: float, floor: float
 ) -> tuple[Floats, Floats, Floats]:

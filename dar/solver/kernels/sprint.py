@@ -157,7 +157,7 @@ def _approach(
     point, earlier, stride = start
     count = len(members)
     coef, gradient, threshold = point[COEF][:count], point[GRADIENT][:count], point[THRESHOLD]
-    history = np.empty((_MOST_STEPS, 2, count))
+    past_steps, past_targets = np.empty((_MOST_STEPS, count)), np.empty((_MOST_STEPS, count))
     change, rough_change = np.empty(count), np.empty(count, rounded.dtype)
     row_change = np.zeros(rounded.shape[1], rounded.dtype)
     target, model_gradient = acceleration.extrapolate(
@@ -170,7 +170,7 @@ def _approach(
             (gram, factor, order, size, ridge), target, model_gradient, threshold, slack
         )
         if steps:
-            target = acceleration.anderson(history, steps - 1, coef, target)
+            target = acceleration.anderson(past_steps, past_targets, steps - 1, coef, target)
         steps += 1
         if worst * shrinkage < 0.5 or steps == _MOST_STEPS:  # The exact evaluation will tell.
             products.assign(coef, target)
