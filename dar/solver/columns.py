@@ -86,8 +86,9 @@ class DenseColumns(Columns):
         # A survey only names columns to look at exactly.
         norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-300
         rough = _cross(self.rounded, np.arange(self.width), _rounded(vectors / norms))
+        rough *= norms
         relative_error = _SINGLE_PRECISION * (4 + self.height**0.5)
-        return rough * norms, relative_error * self._largest_norm * norms[:, 0]
+        return rough, relative_error * self._largest_norm * norms[:, 0]
 
     @cached_property
     def rounded(self) -> Floats:
