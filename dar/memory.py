@@ -1,10 +1,13 @@
-"""Refusal of a request that cannot fit in memory, before anything is allocated."""
+"""Large arrays: refusing those that cannot fit in memory, and placing the others well."""
 
 import math
 import os
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
+from dar.arrays import Floats
 from dar.errors import InputError
 
 # An array is held as it was made, standardized for the solver, and in single precision.
@@ -28,3 +31,11 @@ def require_memory(what: str, rows: int, columns: int, fix: str) -> None:
             f"{what} would be {rows:,} × {columns:,}, which needs about {needed / 1e9:,.0f} GB "
             f"to fit, and this machine has {limit / 1e9:,.0f} GB. {fix}"
         )
+
+
+def aligned(shape: tuple[int, int], dtype: type = np.float64) -> Floats:
+    """An empty array that starts a cache line, so that no vector load straddles two."""
+    size, width = shape[0] * shape[1], np.dtype(dtype).itemsize
+    spacious: Floats = np.empty(size + 64 // width, dtype)
+    start = -spacious.ctypes.data % 64 // width
+    return spacious[start : start + size].reshape(shape)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
-from dar.memory import require_memory
+from dar.memory import aligned, require_memory
 from dar.moments import blocks, mean_and_spread
 from dar.solver.columns import Columns, DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
 
@@ -53,7 +53,7 @@ def standardized_columns(parts: Sequence[Part], height: int, *, merge: bool = Tr
     if merge and _pays_to_merge(parts, height):
         starts = np.cumsum([0] + [len(part.scale) for part in parts])
         require_memory("[X, H]", height, starts[-1], "Use fewer features in h.")
-        transposed = np.empty((starts[-1], height))
+        transposed = aligned((int(starts[-1]), height))
         for part, start in zip(parts, starts, strict=False):
             out = transposed[start : start + len(part.scale)]
             if part.rows is None:

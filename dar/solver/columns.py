@@ -1,6 +1,5 @@
 """A design matrix as the solver sees it: dense, sparse, stored by cluster, or side by side."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -10,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
+from dar.memory import aligned
 from dar.moments import blocks
 from dar.solver.kernels import products
 
@@ -109,11 +109,8 @@ def _cross(values: Floats, chosen: Ints, vectors: Floats) -> Floats:
 def _rounded(vectors: Floats) -> Floats:
     """A single-precision copy. Each row starts a cache line, and is padded to whole ones."""
     count, length = vectors.shape
-    shape = (count, -(-length // 16) * 16)
-    spacious = np.zeros(math.prod(shape) + 16, np.float32)
-    start = -spacious.ctypes.data % 64 // 4
-    padded = spacious[start : start + math.prod(shape)].reshape(shape)
-    padded[:, :length] = vectors
+    padded = aligned((count, -(-length // 16) * 16), np.float32)
+    padded[:, :length], padded[:, length:] = vectors, 0
     return padded
 
 

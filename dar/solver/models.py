@@ -3,8 +3,12 @@
 import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
+from dar.memory import aligned
 from dar.solver.kernels import acceleration, descent
 from dar.solver.symmetric import SparseVector, Symmetric
+
+# The first two sizes of a model's arrays.
+_SMALL, _LARGE = 128, 1024
 
 
 class PackedModel:
@@ -66,9 +70,11 @@ class PackedModel:
     def reserve(self, count: int) -> None:
         if count <= len(self.order):
             return
+        # Pages cost nothing until they are touched, and copying to fresh ones costs much.
+        room = _SMALL if count <= _SMALL else max(count * 3 // 2, _LARGE)
         # An odd multiple of a cache line, so that a column does not map to one cache set.
-        capacity = (count * 3 // 2 + 32) // 16 * 16 + 8
-        gram, factor = np.empty((capacity, capacity)), np.empty(capacity * (capacity + 1) // 2)
+        capacity = (min(room, self.hessian.size) + 15) // 16 * 16 + 8
+        gram, factor = aligned((capacity, capacity)), np.empty(capacity * (capacity + 1) // 2)
         gram[: self.count, : self.count] = self.gram[: self.count, : self.count]
         filled = self.factored * (self.factored + 1) // 2
         factor[:filled] = self.factor[:filled]
