@@ -58,6 +58,10 @@ class Point(NamedTuple):
 class Newton:
     """The changing state of one fit: its working set, its point and its model."""
 
+    # Screening continues each gradient in a straight line, and allows it to stray this fast with
+    # λ1. The strong rule is a flat line and 1.
+    stray = 0.3
+
     def __init__(self, objective: Objective, regularizer: Regularizer, settings: Settings) -> None:
         self.objective, self.regularizer, self.settings = objective, regularizer, settings
         size = len(regularizer.factor)

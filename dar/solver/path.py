@@ -20,9 +20,6 @@ from dar.solver.symmetric import SparseVector
 _ROUNDING = 2e-14
 # A solve that stalls within this multiple of that floor has met the limit of the arithmetic.
 _STALL_ALLOWANCE = 1e3
-# Screening continues each gradient in a straight line, and allows it to stray this fast with λ1.
-# The strong rule is a flat line and 1.
-_SLOPE = 0.3
 # A member stays while its gradient is within this fraction of what would admit it.
 _KEEP = 0.95
 
@@ -80,7 +77,7 @@ class Lane:
         lambdas = [each.lambda1 for each in (*self.levels, level)]
         stride, fraction, expected = 0.0, 1.0, self.gradient
         if finite and len(lambdas) > 1 and level.lambda1 < lambdas[-2] < math.inf:
-            fraction = max(1 - _SLOPE * (lambdas[-2] / level.lambda1 - 1), 0.5)
+            fraction = max(1 - self.newton.stray * (lambdas[-2] / level.lambda1 - 1), 0.5)
             if len(lambdas) > 2 and lambdas[0] > lambdas[1]:
                 stride = min((lambdas[1] - lambdas[2]) / (lambdas[0] - lambdas[1]), 2.0) + 1e-9
                 expected = self.gradient + stride * (self.gradient - self._earlier_gradient)

@@ -36,6 +36,8 @@ def newton_for(objective: Objective, regularizer: Regularizer, settings: Setting
 
 
 class Sprinter(Newton):
+    stray = 0.5  # A member costs little until the Hessian covers it.
+
     def __init__(self, objective: Objective, regularizer: Regularizer, settings: Settings) -> None:
         super().__init__(objective, regularizer, settings)
         rows = cast(Any, objective)
