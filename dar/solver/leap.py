@@ -7,7 +7,7 @@ factor are in the cache. Then one matrix product checks every column at every le
 from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from dar.solver.path import Lane, Solution, Status, solve, survey
 from dar.solver.regularizer import Level
 from dar.solver.sprinter import Sprinter
 from dar.solver.symmetric import SparseVector
+
+# The most levels in one leap. With more, the working set is chosen from too far away.
+BLOCK = 6
 
 
 class Landing(NamedTuple):
@@ -35,27 +38,45 @@ class _Trial(NamedTuple):
     error: float
 
 
-def follow(lanes: Sequence[Lane], levels: Sequence[Level], block: int) -> Iterator[list[Landing]]:
-    """For each level, where each lane lands. A lane runs ahead to the end of a block at most."""
+def follow(
+    lanes: Sequence[Lane], levels: Sequence[Level], budget: float
+) -> Iterator[list[Landing]]:
+    """For each level, where each lane lands.
+
+    `budget` limits how far a lane runs ahead, in levels × nonzero coefficients × rows. On the Gram
+    route it matters only whether it is 0.
+    """
     ahead: dict[Lane, deque[Landing]] = {lane: deque() for lane in lanes}
     leap = _gram_leaps if lanes[0].newton.objective.is_gram else _row_leaps
     for index, level in enumerate(levels):
-        if waiting := [lane for lane in lanes if not ahead[lane]]:
-            for lane, trials in leap(waiting, levels[index : index + block - index % block]):
-                ahead[lane].extend(_checked(lane, trials))
+        waiting = [lane for lane in lanes if not ahead[lane]]
+        plans = {lane: _plan(lane, levels, index, budget) for lane in waiting}
+        for lane, trials in leap({lane: plan for lane, plan in plans.items() if len(plan) > 1}):
+            ahead[lane].extend(_checked(lane, trials))
         if waiting := [lane for lane in waiting if not ahead[lane]]:
             for lane, solution in zip(waiting, solve(waiting, level), strict=True):
                 ahead[lane].append(Landing(solution, lane.state))
         yield [ahead[lane].popleft() for lane in lanes]
 
 
-def _gram_leaps(
-    lanes: Sequence[Lane], levels: Sequence[Level]
-) -> Iterator[tuple[Lane, list[_Trial]]]:
+def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> list[Level]:
+    """The levels from `index` on that one leap may take. Lanes end theirs in step."""
+    most = BLOCK if lane.newton.objective.is_gram and budget else 0
+    if isinstance(lane.newton, Sprinter):
+        most = lane.newton.reach(budget)
+    length = next((each for each in (BLOCK, BLOCK // 2, 2) if each <= most), 1)
+    return [
+        level
+        for level in levels[index : index + length - index % length]
+        if level.lambda2 == lane.newton.target.lambda2
+        and 0.5 * lane.levels[-1].lambda1 < level.lambda1
+        and not lane.may_diverge(level)
+    ]
+
+
+def _gram_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, list[_Trial]]]:
     """On the Gram route the model is the objective itself, and whole gradients are exact."""
-    for lane in lanes:
-        if len(near := _within_reach(lane, levels)) < 2:
-            continue
+    for lane, near in plans.items():
         lane.aim(near[-1])
         newton, members = lane.newton, lane.newton.members
         if not isinstance(model := newton.covering_model(), PackedModel):
@@ -71,11 +92,9 @@ def _gram_leaps(
         yield lane, trials
 
 
-def _row_leaps(
-    lanes: Sequence[Lane], levels: Sequence[Level]
-) -> Iterator[tuple[Lane, list[_Trial]]]:
+def _row_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, list[_Trial]]]:
     """On the residual route compiled steps solve the levels, and the lanes share one survey."""
-    runs = {lane: run for lane in lanes if (run := _sprint(lane, levels))}
+    runs = {lane: run for lane, plan in plans.items() if (run := _sprint(lane, plan))}
     points = [
         (SparseVector(lane.newton.members, point.coef), point.state)
         for lane, run in runs.items()
@@ -88,30 +107,17 @@ def _row_leaps(
             yield lane, [_Trial(*stop, *surveyed) for stop, surveyed in pairs]
 
 
-def _sprint(lane: Lane, levels: Sequence[Level]) -> list[tuple[Level, Point]]:
-    if not isinstance(newton := lane.newton, Sprinter):
-        return []
-    if len(near := _within_reach(lane, levels[: newton.reach])) < 2:
-        return []
+def _sprint(lane: Lane, near: list[Level]) -> list[tuple[Level, Point]]:
+    newton = cast(Sprinter, lane.newton)
     lambdas = [level.lambda1 for level in (lane.levels[-1], *near)]
     lane.aim(near[-1])
-    if not (near := near[: newton.reach]):  # The working set has grown.
+    if not (near := near[: newton.reach()]):  # The working set has grown.
         return []
     # The step before the first is taken to have had the same ratio.
     gaps = [a - b for a, b in pairwise([lambdas[0] ** 2 / lambdas[1], *lambdas[: len(near) + 1]])]
     strides = [min(gap / last, 2.0) if last > 0 else 0.0 for last, gap in pairwise(gaps)]
     points = newton.sprint(lane.regularizer.thresholds_along(near, newton.members), strides)
     return list(zip(near, points, strict=False))
-
-
-def _within_reach(lane: Lane, levels: Sequence[Level]) -> list[Level]:
-    return [
-        level
-        for level in levels
-        if level.lambda2 == lane.newton.target.lambda2
-        and 0.5 * lane.levels[-1].lambda1 < level.lambda1
-        and not lane.may_diverge(level)
-    ]
 
 
 def _checked(lane: Lane, trials: Sequence[_Trial]) -> list[Landing]:

@@ -1,5 +1,6 @@
 """A Newton solver that first tries compiled steps, which can follow a path on their own."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -49,15 +50,16 @@ class Sprinter(Newton):
         self._extrapolates = True  # Even for least squares, it tells which members to cover.
         self._refresh()
 
-    @property
-    def reach(self) -> int:
-        """How many points one compiled call may solve."""
+    def reach(self, budget: float = math.inf) -> int:
+        """How many points one compiled call may solve, for a budget of nonzero entries of Z."""
         count = len(self.members)
-        is_packed = isinstance(self.model, PackedModel) and count <= self.settings.most_packed
-        return _MOST_ENTRIES // max(count * self._height, 1) if is_packed else 0
+        if not isinstance(self.model, PackedModel) or count > self.settings.most_packed:
+            return 0
+        nonzero = max(int(np.count_nonzero(self.point.coef)), 1)
+        return int(min(_MOST_ENTRIES / max(count, 1), budget / nonzero) / self._height)
 
     def descend(self) -> None:
-        if self._worst(self.point) > 1 and self.reach and self.target.tolerance > 0:
+        if self._worst(self.point) > 1 and self.reach() and self.target.tolerance > 0:
             cast(PackedModel, self.model).reserve(len(self.members))
             trials = self.sprint(self._thresholds[None], [self._stride], nearness=0.0)
             if self._stride:

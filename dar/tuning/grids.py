@@ -65,11 +65,13 @@ def lambda_max(full: Split, along: Slice) -> float:
     ratio = along.lambda3.ratio if isinstance(along.lambda3, Ratio) else 0.0
     per_unit = regularizer.thresholds(Level(1.0, 0.0, ratio))
     tied = regularizer.penalized & (per_unit > 0)
-    top = 0.0
+    top, state = 0.0, None
     # A λ2 that is tied to λ1, or a smoothed loss, makes the null model depend on the answer.
     for _ in range(50):
         solve([lane], along.null(top))
-        gradient = np.maximum(np.abs(lane.exact_gradient()), lane.floor)
+        if lane.state is state:
+            break
+        state, gradient = lane.state, np.maximum(np.abs(lane.exact_gradient()), lane.floor)
         last, top = top, float((gradient[tied] / per_unit[tied]).max(initial=0))
         if abs(top - last) <= 1e-10 * top:
             break

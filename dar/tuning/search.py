@@ -58,8 +58,10 @@ def search(
     curves = []
     with progress_bar(tuning.progress, expected * len(slices), "dar") as advance:
         for along in slices:
-            course = Course(along, top, grid, tuning.relax and tuned, criterion)
-            curves.append(_curve(splits, course, tuning, advance, tuned and not tuning.lambda1))
+            course = Course(
+                along, top, grid, tuning.relax and tuned, criterion, tuned and not tuning.lambda1
+            )
+            curves.append(_curve(splits, course, tuning, advance))
             advance(max(expected - len(curves[-1].lambdas), 0))
     return curves
 
@@ -83,7 +85,6 @@ def _curve(
     course: Course,
     tuning: Tuning,
     advance: Callable[[int], object],
-    may_stop: bool,
 ) -> Curve:
     curve = Curve(course.along, course.top)
     weights = np.array([test.weight for split in splits for test in split.trial.tests])
@@ -100,11 +101,11 @@ def _curve(
                 curve.points.append(point)
                 curve.scores.append(score)
                 curve.std_errors.append(std_error)
-                advance(int(not may_stop or len(curve.points) <= POINTS))
+                advance(int(not course.may_stop or len(curve.points) <= POINTS))
             if diverged:
                 curve.ended = DIVERGED + ("" if point[0].ends_path else " in a fold")
                 break
-            if may_stop and (reason := _reason_to_stop(curve)):
+            if course.may_stop and (reason := _reason_to_stop(curve)):
                 curve.ended = reason
                 break
     return curve

@@ -14,8 +14,8 @@ from dar.solver.symmetric import SparseVector
 from dar.tuning.criteria import information
 from dar.tuning.grids import Slice, new_lane, new_lanes
 
-# How many λ a split is taken through at one time, while its factor is in the cache.
-BLOCK = 6
+# What a leap may cost on a course that may stop, where it can turn out to be wasted.
+_BUDGET = 500_000
 
 
 class Course(NamedTuple):
@@ -26,6 +26,7 @@ class Course(NamedTuple):
     lambdas: Sequence[float]
     relax: bool = False
     criterion: str | None = None
+    may_stop: bool = False
 
 
 class Record(NamedTuple):
@@ -53,9 +54,9 @@ def trace(
     if 0 < course.lambdas[0] < course.top:
         solve(lanes, course.along.at(course.top))
     levels = [course.along.at(lambda1) for lambda1 in course.lambdas]
-    # A criterion reads the solver at each point, so there it must take them one by one.
-    points = follow(lanes, levels, 1 if course.criterion else BLOCK)
-    for point in points:
+    # A criterion reads the solver at each point, so there it must not run ahead.
+    budget = 0 if course.criterion else _BUDGET if course.may_stop else math.inf
+    for point in follow(lanes, levels, budget):
         if cancel is not None and cancel.is_set():
             return
         records = [

@@ -14,9 +14,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dar.assembly.problem import Split
+from dar.solver.leap import BLOCK
 from dar.solver.objectives import RowObjective
 from dar.tuning.grids import POINTS
-from dar.tuning.tracing import BLOCK, Course, Record, trace
+from dar.tuning.tracing import Course, Record, trace
 
 # Below this many entries of [X, H], the time goes to Python and threads only get in the way.
 _LEAST_THREADED = 200_000
@@ -126,10 +127,12 @@ def _local_blocks(
 ) -> Iterator[list[Any]]:
     cancel = threading.Event()
     tracers = [trace(batch, course, cancel) for batch in batches]
+    # The last λ cost the most, so a curve that stops early should have computed few beyond.
+    length = 1 if course.may_stop and not batches[0][0].trial.objective.is_gram else BLOCK
 
     def advance(tracer: Iterator[list[Record]]) -> list[list[Record]]:
         with np.errstate(all="ignore"):
-            return list(islice(tracer, BLOCK))
+            return list(islice(tracer, length))
 
     while count == 1:
         yield list(map(advance, tracers))
@@ -140,7 +143,7 @@ def _local_blocks(
         queued: deque[list[Future]] = deque()
         while True:
             queued.append([own.submit(advance, each) for own, each in zip(cycle(threads), tracers)])
-            if len(queued) > 1:
+            if len(queued) * length > BLOCK:
                 yield [future.result() for future in queued.popleft()]
 
 
