@@ -94,8 +94,9 @@ def test_an_installation_with_nowhere_to_write_compiles_and_says_so(tmp_path):
     (tmp_path / "dar/solver/kernels/__pycache__").touch()
     (tmp_path / "file").touch()
     code = """
-        import dar
+        import dar, gc
         print(dar.__file__, dar.fit([[1], [2], [4]], [2, 4, 8], lambda1=0).coef.item())
+        assert gc.isenabled()
     """
     result = python(code, cwd=tmp_path, env={"HOME": str(tmp_path / "file" / "home")})
     file, slope = result.stdout.split()

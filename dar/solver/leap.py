@@ -43,8 +43,8 @@ def follow(
 ) -> Iterator[list[Landing]]:
     """For each level, where each lane lands.
 
-    `budget` limits how far a lane runs ahead, in levels × nonzero coefficients × rows. On the Gram
-    route it matters only whether it is 0.
+    `budget` limits how far a lane runs ahead: its levels, times the entries in the columns of its
+    nonzero coefficients.
     """
     ahead: dict[Lane, deque[Landing]] = {lane: deque() for lane in lanes}
     leap = _gram_leaps if lanes[0].newton.objective.is_gram else _row_leaps
@@ -61,9 +61,14 @@ def follow(
 
 def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> list[Level]:
     """The levels from `index` on that one leap may take. Lanes end theirs in step."""
-    most = BLOCK if lane.newton.objective.is_gram and budget else 0
-    if isinstance(lane.newton, Sprinter):
-        most = lane.newton.reach(budget)
+    newton = lane.newton
+    affordable = budget / max(int(np.count_nonzero(newton.point.coef)), 1)
+    if isinstance(newton, Sprinter):
+        most = min(affordable / newton.height, newton.reach)
+    elif newton.objective.is_gram and budget:
+        most = max(affordable / len(lane.gradient), 2)  # Two cost little more than one.
+    else:
+        return []
     length = next((each for each in (BLOCK, BLOCK // 2, 2) if each <= most), 1)
     return [
         level
@@ -111,7 +116,7 @@ def _sprint(lane: Lane, near: list[Level]) -> list[tuple[Level, Point]]:
     newton = cast(Sprinter, lane.newton)
     lambdas = [level.lambda1 for level in (lane.levels[-1], *near)]
     lane.aim(near[-1])
-    if not (near := near[: newton.reach()]):  # The working set has grown.
+    if not (near := near[: newton.reach]):  # The working set has grown.
         return []
     # The step before the first is taken to have had the same ratio.
     gaps = [a - b for a, b in pairwise([lambdas[0] ** 2 / lambdas[1], *lambdas[: len(near) + 1]])]

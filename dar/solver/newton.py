@@ -29,7 +29,7 @@ _MOST_STALE_STEPS = 12
 
 
 class Cancelled(Exception):
-    """Ends a worker thread after the caller was interrupted."""
+    """Ends a worker thread whose results are no longer wanted."""
 
 
 class Settings(NamedTuple):
@@ -156,8 +156,7 @@ class Newton:
         history = np.empty((2, _ANDERSON_DEPTH, len(self.members)))
         steps = stale_steps = idle_steps = 0
         while best > 1 and steps < _MOST_STEPS and idle_steps < _MOST_IDLE_STEPS:
-            if self.settings.cancel is not None and self.settings.cancel.is_set():
-                raise Cancelled
+            self._heed_cancel()
             if not self._fresh and (self._is_hessian_due or stale_steps >= _MOST_STALE_STEPS):
                 self._refresh()
                 stale_steps = 0
@@ -242,6 +241,10 @@ class Newton:
 
     def _minimize(self, coef: Floats, gradient: Floats) -> Floats:
         return self.covering_model().minimize(coef, gradient, self._slopes(coef), self.slack)
+
+    def _heed_cancel(self) -> None:
+        if self.settings.cancel is not None and self.settings.cancel.is_set():
+            raise Cancelled
 
     def _refresh(self) -> None:
         self.model.reset(self.hessian())

@@ -1,6 +1,5 @@
 """A Newton solver that first tries compiled steps, which can follow a path on their own."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -17,6 +16,8 @@ from dar.solver.regularizer import Regularizer
 
 # A compiled call cannot be interrupted, so it must be short. Larger steps gain nothing from it.
 _MOST_ENTRIES = 2**26
+# It returns a predictor and a score for each point, which every fold holds at once.
+_MOST_STATE_ROWS = 2**19
 # The kernels read K entry by entry.
 _MOST_K_COLUMNS = 2048
 # Along a path, the Hessian covers a member whose gradient is this near to its threshold.
@@ -46,21 +47,20 @@ class Sprinter(Newton):
         stepping = rows.columns.values if objective.quadratic else rows.columns.rounded
         self._design = rows.columns.values, stepping, rows.offset, k
         self._loss: Loss = rows.loss
-        self._height = rows.columns.height
+        self.height = rows.columns.height
         self._extrapolates = True  # Even for least squares, it tells which members to cover.
         self._refresh()
 
-    def reach(self, budget: float = math.inf) -> int:
-        """How many points one compiled call may solve, for a budget of nonzero entries of Z."""
+    @property
+    def reach(self) -> int:
+        """How many points one compiled call may solve."""
         count = len(self.members)
-        if not isinstance(self.model, PackedModel) or count > self.settings.most_packed:
-            return 0
-        nonzero = max(int(np.count_nonzero(self.point.coef)), 1)
-        return int(min(_MOST_ENTRIES / max(count, 1), budget / nonzero) / self._height)
+        is_packed = isinstance(self.model, PackedModel) and count <= self.settings.most_packed
+        brief = _MOST_ENTRIES // max(count * self.height, 1)
+        return min(brief, max(_MOST_STATE_ROWS // self.height, 1)) if is_packed else 0
 
     def descend(self) -> None:
-        if self._worst(self.point) > 1 and self.reach() and self.target.tolerance > 0:
-            cast(PackedModel, self.model).reserve(len(self.members))
+        if self._worst(self.point) > 1 and self.reach and self.target.tolerance > 0:
             trials = self.sprint(self._thresholds[None], [self._stride], nearness=0.0)
             if self._stride:
                 self._previous, self._stride = self.point, 0.0
@@ -75,16 +75,12 @@ class Sprinter(Newton):
 
         None of them is taken up, but the members are reordered.
         """
-        if self._is_hessian_due and not self._fresh:
-            self._refresh()
-        model, earlier = cast(PackedModel, self.model), self._previous or self.point
-        needed = max(model.count, int(np.count_nonzero(self.point.coef)))
-        model.reserve(min(needed + needed // 4 + 64, len(self.members)))
+        self._heed_cancel()
+        model, earlier = self._roomy_model(nearness), self._previous or self.point
+        self.members, (rows, slots) = self.members.copy(), self._loss.compiled
         trail = np.empty((len(strides) + 2, 3, len(self.members)))
         trail[0, :2], trail[1, :2], trail[2:, 2] = earlier[:2], self.point[:2], thresholds
-        states = np.empty((len(strides) + 1, 2, self._height))
-        states[0] = self.point.state
-        self.members, (rows, slots) = self.members.copy(), self._loss.compiled
+        states = np.empty((len(strides), 2, self.height))
         model.count, model.factored, model.ridge, steps = sprint.sprint(
             (*self._design, float(self.target.lambda2)),
             rows,
@@ -93,13 +89,14 @@ class Sprinter(Newton):
             model.arrays,
             model.count,
             (self.members, self.slack, trail, states),
+            tuple(self.point.state),
             np.array(strides),
             nearness,
         )
         self._select()
         self._fresh &= self.objective.quadratic
         self._debt += sum(max(each - FREE_STEPS, 0) for each in steps.tolist())
-        new = [RowState(state[0], state[1]) for state in states[1 : len(steps) + 1]]
+        new = [RowState(state[0], state[1]) for state in states[: len(steps)]]
         points = [
             Point(trail[i, sprint.COEF], trail[i, sprint.GRADIENT], state)
             for i, state in enumerate([earlier.state, self.point.state, *new])
@@ -108,6 +105,16 @@ class Sprinter(Newton):
         last = trail[len(points) - 1, sprint.THRESHOLD]
         before, after = (worst_violation(*each[:2], last, self.slack) for each in points[-2:])
         return points[2:] if after <= 1 or after < before else points[2:-1]
+
+    def _roomy_model(self, nearness: float) -> PackedModel:
+        """The model, with room for the members that it is likely to cover."""
+        if self._is_hessian_due and not self._fresh:
+            self._refresh()
+        model = cast(PackedModel, self.model)
+        present = max(model.count, int(np.count_nonzero(self.point.coef)))
+        likely = present * 5 // 4 + 64 if nearness else len(self.members)
+        model.reserve(min(likely, len(self.members)))
+        return model
 
     def _refresh(self) -> None:
         super()._refresh()

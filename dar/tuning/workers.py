@@ -128,7 +128,7 @@ def _local_blocks(
     cancel = threading.Event()
     tracers = [trace(batch, course, cancel) for batch in batches]
     # The last λ cost the most, so a curve that stops early should have computed few beyond.
-    length = 1 if course.may_stop and not batches[0][0].trial.objective.is_gram else BLOCK
+    length = 1 if course.may_stop else BLOCK
 
     def advance(tracer: Iterator[list[Record]]) -> list[list[Record]]:
         with np.errstate(all="ignore"):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from dar.solver.columns import DenseColumns
 from dar.solver.kernels import cholesky, products
+from dar.solver.kernels.exponential import exp
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
 
@@ -27,8 +28,19 @@ def test_products_match_numpy(count, batch, height):
     np.testing.assert_allclose(
         products.correlate(values, chosen, vectors[0]), values[chosen] @ vectors[0]
     )
+    np.testing.assert_allclose(
+        columns.power_sums(vectors), [vectors @ values.T, vectors @ values.T**2], atol=1e-10
+    )
     rough, error = columns.survey(vectors)
     assert (np.abs(rough - vectors @ values.T) <= error[:, None]).all()
+
+
+def test_the_exponential_matches_numpy():
+    x = np.concatenate([np.linspace(-707, 708, 2001), np.linspace(-3, 3, 2001)])
+    errors = np.abs([exp(each) for each in x] / np.exp(x) - 1)
+    assert (errors <= np.finfo(float).eps * (2 + np.abs(x))).all()
+    extremes = [exp(each) for each in (-np.inf, -800.0, 0.0, 800.0, np.inf, np.nan)]
+    np.testing.assert_array_equal(extremes, [0, 0, 1, np.inf, np.inf, np.nan])
 
 
 def test_a_survey_does_not_depend_on_its_batch():

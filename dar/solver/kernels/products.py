@@ -85,7 +85,8 @@ def combine_batch(columns: Floats, chosen: Ints, batch: Floats, out: Floats) -> 
 def correlate(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
     """The inner product of each chosen column with `vector`."""
     out = np.empty(len(chosen) + 3)
-    for k in range(0, len(chosen), 4):
+    # Backwards, since `combine` has just gone forwards and left its last columns in the cache.
+    for k in range((len(chosen) - 1) // 4 * 4, -1, -4):
         ja, jb, jc, jd = _four(chosen, k)
         a = b = c = d = vector.dtype.type(0)
         for i in range(len(vector)):

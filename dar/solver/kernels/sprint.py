@@ -38,15 +38,16 @@ def sprint(
     model: descent.Model,
     covered: int,
     course: tuple[Ints, Floats, Floats, Floats],
+    state: tuple[Floats, Floats],
     strides: Floats,
     nearness: float,
 ) -> tuple[int, int, float, Ints]:
     """Solve one point for each stride. `course` is the members, their slack, a trail and states.
 
-    The trail starts with the last two points, and the states with the last predictor and score.
-    The rest of both is filled in. A point is first guessed to lie its stride beyond the last, in
-    units of the step before. A member is covered once its guessed gradient is `nearness` times its
-    threshold, which reorders the course.
+    The trail starts with the last two points, and `state` is the last predictor and score. The
+    rest of the trail and the states are filled in. A point is first guessed to lie its stride
+    beyond the last, in units of the step before. A member is covered once its guessed gradient is
+    `nearness` times its threshold, which reorders the course.
 
     Returns how many members are covered, the factor's size and ridge, and the steps to each new
     point. They end with the first point that is not solved.
@@ -57,11 +58,12 @@ def sprint(
     for level in range(len(strides)):
         earlier, point, stride = trail[level], trail[level + 2], strides[level]
         coef, gradient, threshold = point[COEF], point[GRADIENT], point[THRESHOLD]
-        predictor, score = states[level + 1, 0], states[level + 1, 1]
+        predictor, score = states[level, 0], states[level, 1]
         products.assign(coef, trail[level + 1, COEF])
         products.assign(gradient, trail[level + 1, GRADIENT])
-        products.assign(predictor, states[level, 0])
-        products.assign(score, states[level, 1])
+        products.assign(predictor, state[0])
+        products.assign(score, state[1])
+        state = predictor, score
         for attempt in range(_MOST_ATTEMPTS + 1):
             worst = descent.worst_violation(coef, gradient, threshold, slack)
             if worst <= 1.0:
