@@ -121,25 +121,26 @@ def threads(options, rounds=15):
 def startup(options):
     rows = []
     for family in dar.simulate.data.FAMILIES:
-        with tempfile.TemporaryDirectory() as cache:
-            small_fit = SMALL_FIT.format(family)
+        small_fit = SMALL_FIT.format(family)
+        with tempfile.TemporaryDirectory() as folder:
+            empty = [f"{folder}/{index}" for index in range(3)]
             times = {
-                "import": in_new_process("import dar", cache),
-                "first fit ever": in_new_process(small_fit, cache, repeats=1),
-                "later import and fit": in_new_process(small_fit, cache),
+                "import": in_new_processes("import dar", empty[:1] * 5),
+                "first fit ever": in_new_processes(small_fit, empty),
+                "later import and fit": in_new_processes(small_fit, empty[:1] * 5),
             }
-        rows.append({"family": family} | {name: f"{each:.2f} s" for name, each in times.items()})
-    studies.show("In a new process", rows)
+        rows.append({"family": family} | times)
+    studies.show("Seconds in a new process: the median and the range", rows)
 
 
-def in_new_process(code, cache, repeats=5):
-    """The median seconds that the code takes, without Python's own start and exit."""
+def in_new_processes(code, caches):
+    """The code's time with each of Numba's caches, without Python's own start and exit."""
     timed = f"from time import perf_counter as now; start = now(); {code}; print(now() - start)"
+    run = partial(subprocess.check_output, [sys.executable, "-c", timed], stderr=subprocess.DEVNULL)
     # An installed package has its bytecode, so a checkout may write its own.
-    environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
-    command = [sys.executable, "-c", timed]
-    run = partial(subprocess.check_output, command, env=environment, stderr=subprocess.DEVNULL)
-    return np.median([float(run()) for _ in range(repeats)])
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    times = [float(run(env=environment | {"NUMBA_CACHE_DIR": cache})) for cache in caches]
+    return f"{np.median(times):.2f} ({min(times):.2f} to {max(times):.2f})"
 
 
 def growth(options):
