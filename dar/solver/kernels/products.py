@@ -117,11 +117,17 @@ def cross(columns: Floats, chosen: Ints, vectors: Floats, out: Floats) -> None:
                 second, third = min(v + 1, last), min(v + 2, last)
                 ra = rb = rc = rd = sa = sb = sc = sd = ta = tb = tc = td = vectors.dtype.type(0)
                 for i in range(top, bottom):
-                    a, b, c, d = columns[ja, i], columns[jb, i], columns[jc, i], columns[jd, i]
+                    # One column at a time, so that all fits in AVX2's 16 registers. Loading the
+                    # four together spills two sums and halves the speed.
                     r, s, t = vectors[v, i], vectors[second, i], vectors[third, i]
-                    ra, rb, rc, rd = ra + r * a, rb + r * b, rc + r * c, rd + r * d
-                    sa, sb, sc, sd = sa + s * a, sb + s * b, sc + s * c, sd + s * d
-                    ta, tb, tc, td = ta + t * a, tb + t * b, tc + t * c, td + t * d
+                    a = columns[ja, i]
+                    ra, sa, ta = ra + r * a, sa + s * a, ta + t * a
+                    b = columns[jb, i]
+                    rb, sb, tb = rb + r * b, sb + s * b, tb + t * b
+                    c = columns[jc, i]
+                    rc, sc, tc = rc + r * c, sc + s * c, tc + t * c
+                    d = columns[jd, i]
+                    rd, sd, td = rd + r * d, sd + s * d, td + t * d
                 for j, value in enumerate((ra, rb, rc, rd, sa, sb, sc, sd, ta, tb, tc, td)):
                     out[v + j // 4, k + j % 4] += value
 
