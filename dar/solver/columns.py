@@ -10,10 +10,10 @@ from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
 from dar.memory import aligned
-from dar.moments import blocks
 from dar.solver.kernels import products
 
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
+_TILE_ENTRIES = 2**15  # A tile and its square stay in the L2 cache.
 
 
 class Columns(ABC):
@@ -72,12 +72,13 @@ class DenseColumns(Columns):
         return self.values.take(chosen, axis=0)
 
     def power_sums(self, weights: Floats) -> Floats:
-        sums = np.zeros((2, self.width, len(weights)))
-        for rows, columns in blocks(self.values.T):
-            tile, own = self.values[columns, rows], weights.T[rows]
-            sums[0, columns] += tile @ own
-            sums[1, columns] += (tile * tile) @ own
-        return sums.transpose(0, 2, 1)
+        sums = np.empty((2, len(weights), self.width))
+        step = max(_TILE_ENTRIES // max(self.height, 1), 4)
+        for left in range(0, self.width, step):
+            tile = self.values[left : left + step]
+            for out, power in zip(sums, (tile, tile * tile), strict=True):
+                out[:, left : left + step] = _cross(power, np.arange(len(tile)), weights)
+        return sums
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
         return _cross(self.values, chosen, vectors)
@@ -101,9 +102,9 @@ class DenseColumns(Columns):
 
 
 def _cross(values: Floats, chosen: Ints, vectors: Floats) -> Floats:
-    padded = np.zeros((len(vectors) + 2, len(chosen) + 3))
-    products.cross(values, chosen, vectors, padded)
-    return padded[: len(vectors), : len(chosen)]
+    out = np.zeros((len(vectors), len(chosen)))
+    products.cross(values, chosen, vectors, out)
+    return out
 
 
 def _rounded(vectors: Floats) -> Floats:

@@ -6,13 +6,13 @@ factor are in the cache. Then one matrix product checks every column at every le
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import islice, pairwise
+from itertools import pairwise
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from dar.arrays import Floats
-from dar.solver.kernels import descent, screening
+from dar.solver.kernels import descent
 from dar.solver.models import PackedModel
 from dar.solver.newton import Point
 from dar.solver.path import Lane, Solution, Status, solve, survey
@@ -29,13 +29,14 @@ class Landing(NamedTuple):
     state: Any  # The objective's, there.
 
 
-class _Trial(NamedTuple):
-    """A point that may be optimal, with the gradient of all columns and a bound on its error."""
+class _Run(NamedTuple):
+    """Points that may be optimal, each with its members' thresholds and its whole gradient."""
 
-    level: Level
-    point: Point
-    gradient: Floats
-    error: float
+    levels: Sequence[Level]
+    points: Sequence[Point]
+    thresholds: Floats
+    gradients: Floats
+    errors: Floats  # Bounds on those of the gradients.
 
 
 def follow(
@@ -51,8 +52,8 @@ def follow(
     for index, level in enumerate(levels):
         waiting = [lane for lane in lanes if not ahead[lane]]
         plans = {lane: _plan(lane, levels, index, budget) for lane in waiting}
-        for lane, trials in leap({lane: plan for lane, plan in plans.items() if len(plan) > 1}):
-            ahead[lane].extend(_checked(lane, trials))
+        for lane, run in leap({lane: plan for lane, plan in plans.items() if len(plan) > 1}):
+            ahead[lane].extend(_checked(lane, run))
         if waiting := [lane for lane in waiting if not ahead[lane]]:
             for lane, solution in zip(waiting, solve(waiting, level), strict=True):
                 ahead[lane].append(Landing(solution, lane.state))
@@ -79,7 +80,7 @@ def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> lis
     ]
 
 
-def _gram_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, list[_Trial]]]:
+def _gram_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
     """On the Gram route the model is the objective itself, and whole gradients are exact."""
     for lane, near in plans.items():
         lane.aim(near[-1])
@@ -90,52 +91,56 @@ def _gram_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, list[_Tr
         coefs = model.follow(newton.point.coef, newton.point.gradient, thresholds, newton.slack)
         used = coefs.any(axis=0)
         gradients = newton.hessian().products(members[used], coefs[:, used]) + lane.gradient_at_zero
-        trials = []
-        for level, coef, gradient in zip(near, coefs, gradients, strict=True):
-            state = newton.objective.at(SparseVector(members, coef))
-            trials.append(_Trial(level, Point(coef, gradient[members], state), gradient, 0.0))
-        yield lane, trials
+        points = [
+            Point(coef, own, newton.objective.at(SparseVector(members, coef)))
+            for coef, own in zip(coefs, gradients.take(members, axis=1), strict=True)
+        ]
+        yield lane, _Run(near, points, thresholds, gradients, np.zeros(len(near)))
 
 
-def _row_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, list[_Trial]]]:
+def _row_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
     """On the residual route compiled steps solve the levels, and the lanes share one survey."""
-    runs = {lane: run for lane, plan in plans.items() if (run := _sprint(lane, plan))}
-    points = [
+    sprints = {lane: _sprint(lane, near) for lane, near in plans.items()}
+    surveyed = [
         (SparseVector(lane.newton.members, point.coef), point.state)
-        for lane, run in runs.items()
-        for _, point in run
+        for lane, (points, _) in sprints.items()
+        for point in points
     ]
-    if points:
-        found = zip(*survey(next(iter(runs)).newton, points), strict=True)
-        for lane, run in runs.items():
-            pairs = zip(run, islice(found, len(run)), strict=True)
-            yield lane, [_Trial(*stop, *surveyed) for stop, surveyed in pairs]
+    if not surveyed:
+        return
+    gradients, errors = survey(next(iter(plans)).newton, surveyed)
+    end = 0
+    for lane, (points, thresholds) in sprints.items():
+        if points:
+            own = slice(end, end := end + len(points))
+            levels = plans[lane][: len(points)]
+            yield lane, _Run(levels, points, thresholds, gradients[own], errors[own])
 
 
-def _sprint(lane: Lane, near: list[Level]) -> list[tuple[Level, Point]]:
+def _sprint(lane: Lane, near: list[Level]) -> tuple[list[Point], Floats]:
     newton = cast(Sprinter, lane.newton)
     lambdas = [level.lambda1 for level in (lane.levels[-1], *near)]
     lane.aim(near[-1])
     if not (near := near[: newton.reach]):  # The working set has grown.
-        return []
+        return [], np.empty((0, 0))
     # The step before the first is taken to have had the same ratio.
     gaps = [a - b for a, b in pairwise([lambdas[0] ** 2 / lambdas[1], *lambdas[: len(near) + 1]])]
     strides = [min(gap / last, 2.0) if last > 0 else 0.0 for last, gap in pairwise(gaps)]
-    points = newton.sprint(lane.regularizer.thresholds_along(near, newton.members), strides)
-    return list(zip(near, points, strict=False))
+    return newton.sprint(lane.regularizer.thresholds_along(near, newton.members), strides)
 
 
-def _checked(lane: Lane, trials: Sequence[_Trial]) -> list[Landing]:
-    """The trials before the first that is not optimal. The lane goes on from the last one seen."""
+def _checked(lane: Lane, run: _Run) -> list[Landing]:
+    """The points before the first that is not optimal. The lane goes on from the last one seen."""
     members, unit, landings = lane.newton.members, lane.newton.unit, []
-    for level, point, gradient, error in trials:
-        thresholds = lane.regularizer.thresholds(level)
-        worst = descent.worst_violation(point.coef, point.gradient, thresholds[members], unit)
-        thresholds[members] = np.inf
-        kkt = worst / level.lambda1
-        if kkt > lane.tol or screening.count_exceeding(gradient, error, thresholds):
+    clear = lane.regularizer.count_clear(run.levels, run.gradients, run.errors, members)
+    for level, point, thresholds in zip(
+        run.levels[:clear], run.points, run.thresholds, strict=False
+    ):
+        kkt = descent.worst_violation(point.coef, point.gradient, thresholds, unit) / level.lambda1
+        if kkt > lane.tol:
             break
         coef = SparseVector(members, point.coef).trimmed()
         landings.append(Landing(Solution(coef, kkt, Status.SOLVED), point.state))
-    lane.land(level, [trial.point for trial in trials[: len(landings) + 1]], gradient, error)
+    last = min(len(landings), len(run.points) - 1)
+    lane.land(run.levels[last], run.points[: last + 1], run.gradients[last], run.errors[last])
     return landings

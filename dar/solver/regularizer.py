@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
 from dar.penalties import Lasso, Penalty
-from dar.solver.kernels.screening import scaled_thresholds
+from dar.solver.kernels import screening
 from dar.solver.symmetric import Padded
 
 
@@ -49,12 +50,20 @@ class Regularizer:
 
     def thresholds(self, level: Level) -> Floats:
         """The gradient that each coefficient must exceed to leave zero."""
-        return scaled_thresholds(self._scaled_factor, self.structural, level.lambda1, level.lambda3)
+        return screening.scaled_thresholds(self._scaled_factor, self.structural, _rows([level]))[0]
 
     def thresholds_along(self, levels: Sequence[Level], members: Ints) -> Floats:
         """The members' thresholds, with a row for each level."""
         own = self._scaled_factor[members], self.structural[members]
-        return np.array([scaled_thresholds(*own, level.lambda1, level.lambda3) for level in levels])
+        return screening.scaled_thresholds(*own, _rows(levels))
+
+    def count_clear(
+        self, levels: Sequence[Level], gradients: Floats, errors: Floats, members: Ints
+    ) -> int:
+        """How many levels pass before the first at which a non-member may leave zero."""
+        return screening.count_clear(
+            gradients, errors, self._scaled_factor, self.structural, _rows(levels), members
+        )
 
     def slopes(self, members: Ints, coef: Floats, thresholds: Floats) -> Floats:
         """The members' thresholds at `coef`, given those at zero."""
@@ -79,3 +88,7 @@ class Regularizer:
                 self.nuisance_penalty._value(sizes, levels),
             ).sum()
         )
+
+
+def _rows(levels: Sequence[Level]) -> Floats:
+    return np.array([*chain(*levels)], float).reshape(-1, 3)  # NumPy is slow to read named tuples.

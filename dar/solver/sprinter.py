@@ -61,7 +61,7 @@ class Sprinter(Newton):
 
     def descend(self) -> None:
         if self._worst(self.point) > 1 and self.reach and self.target.tolerance > 0:
-            trials = self.sprint(self._thresholds[None], [self._stride], nearness=0.0)
+            trials, _ = self.sprint(self._thresholds[None], [self._stride], nearness=0.0)
             if self._stride:
                 self._previous, self._stride = self.point, 0.0
             self.point = trials[0] if trials else self.point
@@ -70,10 +70,10 @@ class Sprinter(Newton):
 
     def sprint(
         self, thresholds: Floats, strides: Sequence[float], nearness: float = _NEARNESS
-    ) -> list[Point]:
+    ) -> tuple[list[Point], Floats]:
         """Optima for rows of the members' thresholds. The last may be only an improvement.
 
-        None of them is taken up, but the members are reordered.
+        None of them is taken up. The members are reordered, so the thresholds come back too.
         """
         self._heed_cancel()
         model, earlier = self._roomy_model(nearness), self._previous or self.point
@@ -102,9 +102,12 @@ class Sprinter(Newton):
             for i, state in enumerate([earlier.state, self.point.state, *new])
         ]
         self._previous, self.point = self._previous and points[0], points[1]
-        last = trail[len(points) - 1, sprint.THRESHOLD]
-        before, after = (worst_violation(*each[:2], last, self.slack) for each in points[-2:])
-        return points[2:] if after <= 1 or after < before else points[2:-1]
+        thresholds = trail[2:, sprint.THRESHOLD]
+        last = thresholds[len(new) - 1]
+        worst = worst_violation(*points[-1][:2], last, self.slack)
+        if not (worst <= 1 or worst < worst_violation(*points[-2][:2], last, self.slack)):
+            points.pop()
+        return points[2:], thresholds
 
     def _roomy_model(self, nearness: float) -> PackedModel:
         """The model, with room for the members that it is likely to cover."""

@@ -30,9 +30,9 @@ def test_every_point_of_an_uneven_grid_is_optimal(family, n, ratios, seed):
 def test_a_column_that_screening_missed_is_found(family, n, monkeypatch):
     checked, refused = leap._checked, []
 
-    def counted(lane, trials):
-        landings = checked(lane, trials)
-        refused.append(len(landings) < len(trials))
+    def counted(lane, run):
+        landings = checked(lane, run)
+        refused.append(len(landings) < len(run.points))
         return landings
 
     monkeypatch.setattr(leap, "_checked", counted)

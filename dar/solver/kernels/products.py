@@ -103,9 +103,9 @@ def correlate(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
 def cross(columns: Floats, chosen: Ints, vectors: Floats, out: Floats) -> None:
     """Add to `out[v, k]` the inner product of vector v with chosen column k.
 
-    Works in tiles of three vectors by four columns, and `out` is padded to whole tiles. Unlike
-    BLAS, it sums an entry in the same order whatever else is in the batch, which is what makes
-    results independent of how folds are shared among threads.
+    Works in tiles of three vectors by four columns. Unlike BLAS, it sums an entry in the same order
+    whatever else is in the batch, which is what makes results
+    independent of how folds are shared among threads.
     """
     height, last = columns.shape[1], len(vectors) - 1
     for start in range(0, height, _STRIP):
@@ -129,7 +129,8 @@ def cross(columns: Floats, chosen: Ints, vectors: Floats, out: Floats) -> None:
                     d = columns[jd, i]
                     rd, sd, td = rd + r * d, sd + s * d, td + t * d
                 for j, value in enumerate((ra, rb, rc, rd, sa, sb, sc, sd, ta, tb, tc, td)):
-                    out[v + j // 4, k + j % 4] += value
+                    if v + j // 4 <= last and k + j % 4 < len(chosen):
+                        out[v + j // 4, k + j % 4] += value
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
-from dar.solver.kernels.jit import brief_kernel
+from dar.solver.kernels.jit import brief_kernel, kernel
 
 
 @brief_kernel
@@ -24,22 +24,44 @@ def exceeding(
     return found[:count].copy()
 
 
-@brief_kernel
-def count_exceeding(gradient: Floats, margin: float, threshold: Floats) -> int:
-    count = 0
-    for j in range(len(gradient)):
-        count += abs(gradient[j]) + margin > threshold[j]
-    return count
-
-
-@brief_kernel
-def scaled_thresholds(factor: Floats, structural: Bools, lambda1: float, lambda3: float) -> Floats:
+@kernel
+def _threshold(factor: float, lambda_: float) -> float:
     """factor × λ, where a factor of 0 or inf overrules any λ."""
-    out = np.empty(len(factor))
-    for j in range(len(factor)):
-        scaled = factor[j] * (lambda1 if structural[j] else lambda3)
-        out[j] = scaled if (factor[j] > 0.0) & (factor[j] < np.inf) else factor[j]
+    return factor * lambda_ if (factor > 0.0) & (factor < np.inf) else factor
+
+
+@brief_kernel
+def scaled_thresholds(factor: Floats, structural: Bools, levels: Floats) -> Floats:
+    """The thresholds at each row (λ1, λ2, λ3) of `levels`."""
+    out = np.empty((len(levels), len(factor)))
+    for k in range(len(levels)):
+        lambda1, lambda3 = levels[k, 0], levels[k, 2]
+        for j in range(len(factor)):
+            out[k, j] = _threshold(factor[j], lambda1 if structural[j] else lambda3)
     return out
+
+
+@brief_kernel
+def count_clear(
+    gradients: Floats,
+    margins: Floats,
+    factor: Floats,
+    structural: Bools,
+    levels: Floats,
+    members: Ints,
+) -> int:
+    """How many levels pass before the first at which `exceeding` would find a column."""
+    outside = factor.copy()
+    for j in members:
+        outside[j] = np.inf
+    for k in range(len(levels)):
+        lambda1, lambda3, margin, count = levels[k, 0], levels[k, 2], margins[k], 0
+        for j in range(len(outside)):
+            threshold = _threshold(outside[j], lambda1 if structural[j] else lambda3)
+            count += abs(gradients[k, j]) + margin > threshold
+        if count:
+            return k
+    return len(levels)
 
 
 @brief_kernel

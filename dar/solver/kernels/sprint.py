@@ -127,7 +127,7 @@ def _cover(
         vectors = np.zeros((end - start, rounded.shape[1]), rounded.dtype)
         for v in range(end - start):
             scores.bend(rows, slots, curvature, rounded[members[start + v]], vectors[v])
-        strip = np.zeros((end - start + 2, end + 3))
+        strip = np.zeros((end - start, end))
         products.cross(rounded, members[:end], vectors, strip)
         for v in range(end - start):
             for j in range(end if lambda2 and members[start + v] < len(k) else 0):
