@@ -11,7 +11,7 @@ import numpy as np
 from dar.assembly.problem import Split
 from dar.errors import InputError
 from dar.inputs.options import Tuning
-from dar.progress import progress_bar
+from dar.progress import is_shown, progress_bar
 from dar.tuning.criteria import mean_and_error
 from dar.tuning.grids import POINTS, Slice, automatic_grid, lambda_max
 from dar.tuning.tracing import Course, Record
@@ -88,7 +88,8 @@ def _curve(
 ) -> Curve:
     curve = Curve(course.along, course.top)
     weights = np.array([test.weight for split in splits for test in split.trial.tests])
-    with closing(cast(Any, records(splits, course, tuning.n_jobs))) as points:
+    points = records(splits, course, tuning.n_jobs, is_watched=is_shown(tuning.progress))
+    with closing(cast(Any, points)):
         for lambda1, point in zip(course.lambdas, points, strict=False):
             diverged = any(record.ends_path for record in point)
             if not (diverged and curve.points):

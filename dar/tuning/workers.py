@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from itertools import cycle, islice, pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -23,16 +23,16 @@ from dar.tuning.tracing import Course, Record, trace
 _LEAST_THREADED = 200_000
 
 
-def records(splits: Sequence[Split], course: Course, n_jobs: int | None) -> Iterator[list[Record]]:
-    """For each λ1, the record of every split, computed little ahead of what is asked for.
-
-    The records are the same however the work is shared.
-    """
+def records(
+    splits: Sequence[Split], course: Course, n_jobs: int | None, *, is_watched: bool
+) -> Iterator[list[Record]]:
+    """For each λ1, the record of every split. They are the same however the work is shared."""
     count, remote = _workers(splits, n_jobs)
     batches = _batches(splits, count)
-    blocks = (
-        _remote_blocks(batches, course, count) if remote else _local_blocks(batches, course, count)
-    )
+    if remote:
+        blocks = _remote_blocks(batches, course, count)
+    else:
+        blocks = _local_blocks(batches, course, count, _turn_length(splits[0], course, is_watched))
     for block in blocks:
         # A batch that diverged is short, and so ends them all.
         for point in zip(*block, strict=False):
@@ -114,35 +114,48 @@ def _workers(splits: Sequence[Split], n_jobs: int | None) -> tuple[int, bool]:
 
 
 def _batches(splits: Sequence[Split], count: int) -> list[Sequence[Split]]:
-    """Splits that share columns on the residual route go together, for one product at each λ."""
+    """Splits that share columns on the residual route go together, for one product at each λ.
+
+    Each worker has an equal batch. The splits left over go singly to whichever is free.
+    """
     shared = all(split.problem is splits[0].problem for split in splits)
-    if not shared or not isinstance(splits[0].trial.objective, RowObjective):
-        count = len(splits)
-    ends = np.linspace(0, len(splits), count + 1).astype(int)
+    together = shared and isinstance(splits[0].trial.objective, RowObjective)
+    size = len(splits) // count if together else 1
+    ends = [*range(0, size * count, size), *range(size * count, len(splits) + 1)]
     return [splits[start:end] for start, end in pairwise(ends)]
 
 
+def _turn_length(split: Split, course: Course, is_watched: bool) -> int:
+    """How many λ a batch solves before the next has its turn."""
+    if course.may_stop:  # The last λ cost the most, so few should be solved beyond the stop.
+        return 1
+    if split.trial.objective.is_gram and not is_watched:
+        # A fold's matrices stay in the cache, and the next reuses their memory.
+        return len(course.lambdas) + 1
+    return BLOCK
+
+
 def _local_blocks(
-    batches: list[Sequence[Split]], course: Course, count: int
+    batches: list[Sequence[Split]], course: Course, count: int, length: int
 ) -> Iterator[list[Any]]:
     cancel = threading.Event()
     tracers = [trace(batch, course, cancel) for batch in batches]
-    # The last λ cost the most, so a curve that stops early should have computed few beyond.
-    length = 1 if course.may_stop else BLOCK
 
-    def advance(tracer: Iterator[list[Record]]) -> list[list[Record]]:
+    def advance(tracer: Iterator[list[Record]], last: Future | None = None) -> list[list[Record]]:
+        if last is not None:
+            last.result()  # Tasks start in order, so it is running or done.
         with np.errstate(all="ignore"):
             return list(islice(tracer, length))
 
     while count == 1:
         yield list(map(advance, tracers))
-    # A tracer stays on one thread, which has work queued, so that none waits for another.
-    with ExitStack() as stack:
-        threads = [stack.enter_context(ThreadPoolExecutor(1)) for _ in range(count)]
+    # Turns are queued ahead, so that no thread waits for the results to be read.
+    with ThreadPoolExecutor(count) as pool, ExitStack() as stack:
         stack.callback(cancel.set)
-        queued: deque[list[Future]] = deque()
+        queued = deque([[pool.submit(advance, tracer) for tracer in tracers]])
         while True:
-            queued.append([own.submit(advance, each) for own, each in zip(cycle(threads), tracers)])
+            turns = zip(tracers, queued[-1], strict=True)
+            queued.append([pool.submit(advance, *turn) for turn in turns])
             if len(queued) * length > BLOCK:
                 yield [future.result() for future in queued.popleft()]
 
