@@ -16,7 +16,7 @@ _LEAST, _MOST = -708.0, 709.0
 def exp(x: float) -> float:
     """2ᵏ·exp(r) for a small r. It is as exact as a change of x in its last digit allows."""
     inside = (x > _LEAST) & (x < _MOST)
-    k = np.rint(x / _LOG_2) if inside else 0.0
+    k = np.rint(x * (1 / _LOG_2)) if inside else 0.0
     r, series = x - k * _LOG_2, 0.0
     for term in _TAYLOR:
         series = series * r + term

@@ -21,7 +21,8 @@ def risk(span: Ints, weights: Floats, predictor: Floats) -> tuple[Floats, float]
         if out[i] > 0.0 and predictor[i] > shift:
             shift = predictor[i]
     for i in range(len(weights)):
-        out[i] = out[i] * exp(predictor[i] - shift) if out[i] > 0.0 else 0.0
+        # The bound acts only on rows of no weight. A branch would keep `exp` from vectorizing.
+        out[i] *= exp(np.minimum(predictor[i] - shift, 0.0))
     return out, shift
 
 
