@@ -83,12 +83,12 @@ def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> lis
 def _gram_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
     """On the Gram route the model is the objective itself, and whole gradients are exact."""
     for lane, near in plans.items():
-        lane.aim(near[-1])
+        strides = _aim(lane, near)
         newton, members = lane.newton, lane.newton.members
         if not isinstance(model := newton.covering_model(), PackedModel):
             continue
         thresholds = lane.regularizer.thresholds_along(near, members)
-        coefs = model.follow(newton.point.coef, newton.point.gradient, thresholds, newton.slack)
+        coefs = model.follow(*newton.point[:2], thresholds, newton.slack, strides)
         used = coefs.any(axis=0)
         gradients = newton.hessian().products(members[used], coefs[:, used]) + lane.gradient_at_zero
         points = [
@@ -119,14 +119,20 @@ def _row_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
 
 def _sprint(lane: Lane, near: list[Level]) -> tuple[list[Point], Floats]:
     newton = cast(Sprinter, lane.newton)
-    lambdas = [level.lambda1 for level in (lane.levels[-1], *near)]
-    lane.aim(near[-1])
+    strides = _aim(lane, near)
     if not (near := near[: newton.reach]):  # The working set has grown.
         return [], np.empty((0, 0))
+    thresholds = lane.regularizer.thresholds_along(near, newton.members)
+    return newton.sprint(thresholds, strides[: len(near)])
+
+
+def _aim(lane: Lane, near: list[Level]) -> Floats:
+    """Choose the working set. Returns the step to each level, in units of the step before."""
+    lambdas = [level.lambda1 for level in (lane.levels[-1], *near)]
+    lane.aim(near[-1])
     # The step before the first is taken to have had the same ratio.
-    gaps = [a - b for a, b in pairwise([lambdas[0] ** 2 / lambdas[1], *lambdas[: len(near) + 1]])]
-    strides = [min(gap / last, 2.0) if last > 0 else 0.0 for last, gap in pairwise(gaps)]
-    return newton.sprint(lane.regularizer.thresholds_along(near, newton.members), strides)
+    gaps = [a - b for a, b in pairwise([lambdas[0] ** 2 / lambdas[1], *lambdas])]
+    return np.array([min(gap / last, 2.0) if last > 0 else 0.0 for last, gap in pairwise(gaps)])
 
 
 def _checked(lane: Lane, run: _Run) -> list[Landing]:

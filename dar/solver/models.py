@@ -57,13 +57,17 @@ class PackedModel:
     def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
         """The model's minimum, or at least a lower point. `gradient` is taken at `coef`."""
         coef = coef.copy()
-        self.factored = descent.minimize(self.arrays, coef, gradient.copy(), threshold, slack)
+        self.factored = descent.minimize(
+            self.arrays, coef, gradient.copy(), threshold, slack, False
+        )
         return coef
 
-    def follow(self, coef: Floats, gradient: Floats, thresholds: Floats, slack: Floats) -> Floats:
+    def follow(
+        self, coef: Floats, gradient: Floats, thresholds: Floats, slack: Floats, strides: Floats
+    ) -> Floats:
         """`minimize` for each row of `thresholds`."""
         self.factored, coefs = descent.follow(
-            self.arrays, coef.copy(), gradient.copy(), thresholds, slack
+            self.arrays, coef, gradient, thresholds, slack, strides
         )
         return coefs
 

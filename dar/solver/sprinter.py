@@ -1,6 +1,5 @@
 """A Newton solver that first tries compiled steps, which can follow a path on their own."""
 
-from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -61,7 +60,7 @@ class Sprinter(Newton):
 
     def descend(self) -> None:
         if self._worst(self.point) > 1 and self.reach and self.target.tolerance > 0:
-            trials, _ = self.sprint(self._thresholds[None], [self._stride], nearness=0.0)
+            trials, _ = self.sprint(self._thresholds[None], np.array([self._stride]), nearness=0.0)
             if self._stride:
                 self._previous, self._stride = self.point, 0.0
             self.point = trials[0] if trials else self.point
@@ -69,7 +68,7 @@ class Sprinter(Newton):
             super().descend()
 
     def sprint(
-        self, thresholds: Floats, strides: Sequence[float], nearness: float = _NEARNESS
+        self, thresholds: Floats, strides: Floats, nearness: float = _NEARNESS
     ) -> tuple[list[Point], Floats]:
         """Optima for rows of the members' thresholds. The last may be only an improvement.
 
@@ -90,7 +89,7 @@ class Sprinter(Newton):
             model.count,
             (self.members, self.slack, trail, states),
             tuple(self.point.state),
-            np.array(strides),
+            strides,
             nearness,
         )
         self._select()

@@ -130,7 +130,8 @@ class Factored(Symmetric):
 
     def form(self, vector: SparseVector) -> float:
         image = self.columns.combine(*vector)
-        return products.dot(image, self._weigh(image[None].copy())[0])
+        weighted = image if self.middle is None else self._weigh(image[None].copy())[0]
+        return float(image @ weighted)
 
     def survey(self, vectors: Sequence[SparseVector]) -> tuple[Floats, Floats]:
         images = np.array([self.columns.combine(*vector) for vector in vectors])

@@ -10,6 +10,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import cholesky
+from dar.solver.kernels.acceleration import extrapolate
 from dar.solver.kernels.jit import brief_kernel, inlined, kernel
 from dar.solver.kernels.products import add_multiple, dot
 
@@ -189,32 +190,42 @@ def _face_step(
 
 
 @kernel
-def minimize(model: Model, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> int:
+def minimize(
+    model: Model, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats, is_guess: bool
+) -> int:
     """Descend in place until no violation exceeds its slack, or for a bounded number of rounds.
 
-    Returns the new size of the factor.
+    A guess along a path already shows which coordinates enter, which saves a solve. Returns the
+    new size of the factor.
     """
     gram, factor, order, size, ridge = model
+    intact = False
     for round_ in range(_MOST_ROUNDS):
+        if (intact or round_ <= _EAGER_ROUNDS) if round_ else is_guess:
+            # Unless the face is solved, it is left to the next solve, which is far cheaper.
+            _sweep(gram, coef, gradient, threshold, slack, ridge, not intact)
         size, zeros = _match_factor(gram, factor, order, size, coef, ridge)
         intact = _face_step(gram, factor, order[:size], zeros, coef, gradient, threshold, ridge)
         if worst_violation(coef, gradient, threshold, slack) <= _TIGHTENING:
             break
-        if intact or round_ < _EAGER_ROUNDS:
-            # After a cut step the face is left to the next solve, which is far cheaper.
-            _sweep(gram, coef, gradient, threshold, slack, ridge, not intact)
     return size
 
 
 @kernel
 def follow(
-    model: Model, coef: Floats, gradient: Floats, thresholds: Floats, slack: Floats
+    model: Model, coef: Floats, gradient: Floats, thresholds: Floats, slack: Floats, strides: Floats
 ) -> tuple[int, Floats]:
-    """`minimize` for each row of `thresholds` in turn. Also returns the solutions."""
+    """`minimize` for each row of `thresholds` in turn. Also returns the solutions.
+
+    Each after the first is guessed to lie its stride beyond the last, in units of the step before.
+    """
     gram, factor, order, size, ridge = model
-    solutions = np.empty(thresholds.shape)
+    solutions, earlier = np.empty(thresholds.shape), (coef, gradient)
     for k in range(len(thresholds)):
-        size = minimize((gram, factor, order, size, ridge), coef, gradient, thresholds[k], slack)
+        guess = extrapolate(gram, coef, gradient, earlier[0], earlier[1], strides[k])
+        earlier, (coef, gradient) = (coef, gradient), guess
+        model = gram, factor, order, size, ridge
+        size = minimize(model, coef, gradient, thresholds[k], slack, k > 0)
         for j in range(len(coef)):
             solutions[k, j] = coef[j]
     return size, solutions

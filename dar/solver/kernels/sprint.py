@@ -168,9 +168,8 @@ def _approach(
     worst, steps = descent.worst_violation(coef, gradient, threshold, slack), 0
     shrinkage = 0.0 if rows[0] == scores.GAUSSIAN else 1.0
     while worst > 1.0:
-        size = descent.minimize(
-            (gram, factor, order, size, ridge), target, model_gradient, threshold, slack
-        )
+        model, is_guess = (gram, factor, order, size, ridge), stride > 0.0 and steps == 0
+        size = descent.minimize(model, target, model_gradient, threshold, slack, is_guess)
         if steps:
             target = acceleration.anderson(past_steps, past_targets, steps - 1, coef, target)
         steps += 1
