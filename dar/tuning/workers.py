@@ -114,14 +114,16 @@ def _workers(splits: Sequence[Split], n_jobs: int | None) -> tuple[int, bool]:
 
 
 def _batches(splits: Sequence[Split], count: int) -> list[Sequence[Split]]:
-    """Splits that share columns on the residual route go together, for one product at each λ.
-
-    Each worker has an equal batch. The splits left over go singly to whichever is free.
-    """
+    """Splits that share columns on the residual route go together, for one product at each λ."""
+    objective = splits[0].trial.objective
     shared = all(split.problem is splits[0].problem for split in splits)
-    together = shared and isinstance(splits[0].trial.objective, RowObjective)
-    size = len(splits) // count if together else 1
-    ends = [*range(0, size * count, size), *range(size * count, len(splits) + 1)]
+    if not shared or not isinstance(objective, RowObjective):
+        return [[split] for split in splits]
+    # Splits that are left over go singly to whichever worker is free. Each must then read all
+    # columns for itself, which on a wide design costs more than an uneven share does.
+    is_wide = objective.columns.width > 2 * objective.columns.height
+    batched = len(splits) if is_wide else len(splits) // count * count
+    ends = [*(batched * i // count for i in range(count)), *range(batched, len(splits) + 1)]
     return [splits[start:end] for start, end in pairwise(ends)]
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dar.solver.columns import DenseColumns
-from dar.solver.kernels import cholesky, products
+from dar.solver.kernels import cholesky, products, screening
 from dar.solver.kernels.exponential import exp
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
@@ -41,6 +41,20 @@ def test_the_exponential_matches_numpy():
     assert (errors <= np.finfo(float).eps * (2 + np.abs(x))).all()
     extremes = [exp(each) for each in (-np.inf, -800.0, 0.0, 800.0, np.inf, np.nan)]
     np.testing.assert_array_equal(extremes, [0, 0, 1, np.inf, np.inf, np.nan])
+
+
+@quick
+@given(st.integers(0, 999))
+def test_levels_are_clear_until_a_column_outside_may_enter(seed):
+    rng = np.random.default_rng(seed)
+    factor, structural = rng.choice([0.5, 1.0, np.inf], 12), rng.random(12) < 0.5
+    members, levels = np.array([0, 5]), np.outer(np.geomspace(8, 1, 6), [1.0, 0.0, 2.0])
+    gradients, margins = rng.normal(size=(6, 12)), rng.random(6)
+    gradients[:, members] = 99
+    thresholds = factor * np.where(structural, levels[:, :1], levels[:, 2:])
+    enters = np.delete(np.abs(gradients) + margins[:, None] > thresholds, members, 1).any(axis=1)
+    clear = screening.count_clear(gradients, margins, factor, structural, levels, members)
+    assert clear == np.argmax([*enters, True])
 
 
 def test_a_survey_does_not_depend_on_its_batch():

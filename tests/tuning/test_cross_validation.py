@@ -112,12 +112,33 @@ def test_folds_keep_clusters_whole_and_share_out_the_events():
     assert np.bincount(fit.folds, groups < 20).tolist() == [6] * 10
 
 
+@pytest.mark.parametrize("p", [60, 250])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_the_result_does_not_depend_on_n_jobs(family):
-    case = make_case(family, "hkw", n=100, p=250)
-    one, three = (case.fit(n_jobs=n_jobs, cv=5) for n_jobs in (1, 3))
+def test_the_result_does_not_depend_on_n_jobs(family, p):
+    case = make_case(family, "hkw", n=100, p=p)
+    one, three = (case.fit(n_jobs=n_jobs, cv=7) for n_jobs in (1, 3))
     assert one.cv.equals(three.cv)
     assert one.coef.equals(three.coef)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_the_result_does_not_depend_on_the_progress_bar(n_jobs):
+    case, grid = make_case("gaussian", "hk", p=50), np.geomspace(0.5, 0.01, 20)
+    hidden, shown = (case.fit(lambda1=grid, n_jobs=n_jobs, progress=on) for on in (False, True))
+    assert len(hidden.path.lambda1) == len(grid)
+    assert hidden.cv.equals(shown.cv)
+
+
+def test_an_error_in_one_thread_reaches_the_caller():
+    class Failing(dar.families.Binomial):
+        def loss(self, y, eta):
+            if len(y) == 20 and np.ptp(eta) > 1:  # On held-out rows, some way along the path.
+                raise FloatingPointError("mine")
+            return super().loss(y, eta)
+
+    data = dar.simulate.clustered(m=20, p=20, p0=0, family="binomial")
+    with pytest.raises(FloatingPointError, match="mine"):
+        dar.fit(data.X, data.y, family=Failing(), cv=4, n_jobs=2)
 
 
 def test_folds_can_run_in_other_processes():
