@@ -148,7 +148,8 @@ def growth(options):
     rows = []
     for family, is_default in product(("gaussian", "binomial"), (False, True)):
         shapes = [(400, 1000), (4000, 1000), (400, 10_000)]
-        base, taller, wider = (timed_fit(family, m, p, is_default) for m, p in shapes)
+        fits = [timed_fit(family, m, p, is_default) for m, p in shapes]
+        (base, taller, wider), nonzeros = zip(*fits, strict=True)
         rows.append(
             {
                 "family": family,
@@ -156,16 +157,20 @@ def growth(options):
                 "1600 × 1000": f"{base:.2f} s",
                 "10× the rows": f"{taller / base:.1f}×",
                 "10× the columns": f"{wider / base:.1f}×",
+                "most nonzeros": ", ".join(map(str, nonzeros)),
             }
         )
     studies.show("Growth of the time, with cluster means", rows)
 
 
 def timed_fit(family, m, p, is_default):
+    """The seconds, and the most nonzero coefficients on the path."""
     data = dar.simulate.clustered(m=m, p=p, family=family)
     fit = partial(dar.fit, data.X, data.y, family=family, h="cluster_means", groups=data.groups)
     lambda1 = None if is_default else fit().path.lambda1[0] * np.geomspace(1, 0.05, 100)
-    return seconds(lambda: fit(lambda1=lambda1))
+    path = fit(lambda1=lambda1).path
+    nonzeros = np.count_nonzero(np.hstack([path.coef, path.nuisance_coef]), axis=1).max()
+    return seconds(lambda: fit(lambda1=lambda1), 5), nonzeros
 
 
 def interrupt(options):

@@ -1,6 +1,7 @@
 """Ten-fold CV and the full fit over 100 λ: dar beside glmnet and adelie, on one thread each.
 
-    python benchmarks/speed.py [--workloads NAME ...] [--solvers NAME ...] [--repeats N]
+    python benchmarks/speed.py [--workloads NAME ...] [--solvers NAME ...]
+                               [--rounds N] [--repeats N]
 
 It runs on Linux. glmnet needs Rscript (Debian: r-cran-glmnet). adelie needs NumPy below 2, so it
 is installed into an environment of its own, unless ADELIE_PYTHON names one. The mice are read
@@ -52,13 +53,35 @@ def run(solver, family, arrays, repeats):
         return *np.fromfile(folder / "figures"), path
 
 
+def compare(workload, options):
+    """A cell for each solver, then the ratio. They take turns, as the machine's speed drifts."""
+    arrays = {key: getattr(workload, key) for key in ("Z", "y", "lambdas", "folds")}
+    rounds = [
+        [run(solver, workload.family, arrays, options.repeats) for solver in options.solvers]
+        for _ in range(options.rounds)
+    ]
+    cells, seconds = [], {}
+    for solver, runs in zip(options.solvers, zip(*rounds, strict=True), strict=True):
+        seconds[solver], peaks, (path, *_) = zip(*runs, strict=True)
+        short = "" if len(path) == len(workload.lambdas) else f" (only {len(path)} λ)"
+        kkt = workloads.worst_kkt(workload, path)
+        cells.append(f"{np.median(seconds[solver]):.2f} s, {max(peaks):.0f} MB, {kkt:.0e}{short}")
+    peers = [seconds[each] for each in SOLVERS[:2] if each in seconds]
+    if not peers or "dar" not in seconds:
+        return [*cells, ""]
+    ratios = np.min(peers, axis=0) / seconds["dar"]
+    return [*cells, f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    print("Each cell is seconds, peak MB and the worst relative KKT violation.\n")
+    print("Each cell is seconds, peak MB and the worst relative KKT violation.")
+    print("The last column is the median of the rounds, and their range.\n")
     print(f"| Workload | Size | {' | '.join(options.solvers)} | Times faster |")
     print("|---" * (len(options.solvers) + 3) + "|")
     for name in options.workloads:
@@ -66,17 +89,9 @@ def main():
         if workload is None:
             print(f"| {name} | skipped: set DAR_DATA |")
             continue
-        arrays = {key: getattr(workload, key) for key in ("Z", "y", "lambdas", "folds")}
-        cells, seconds = [], {}
-        for solver in options.solvers:
-            seconds[solver], peak, path = run(solver, workload.family, arrays, options.repeats)
-            short = "" if len(path) == len(workload.lambdas) else f" (only {len(path)} λ)"
-            kkt = workloads.worst_kkt(workload, path)
-            cells.append(f"{seconds[solver]:.2f} s, {peak:.0f} MB, {kkt:.0e}{short}")
-        peer = min((seconds[each] for each in SOLVERS[:2] if each in seconds), default=np.nan)
+        cells = compare(workload, options)
         size = "{:,} × {:,}".format(*workload.Z.shape)
-        ratio = peer / seconds.get("dar", np.nan)
-        print(f"| {name} | {size} | {' | '.join(cells)} | {ratio:.1f} |", flush=True)
+        print(f"| {name} | {size} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
