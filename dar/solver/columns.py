@@ -51,6 +51,10 @@ class Columns(ABC):
         """vectors @ Z, perhaps roughly, and for each vector a bound on the error."""
         return self.cross(np.arange(self.width), vectors), np.zeros(len(vectors))
 
+    def focused(self, chosen: Ints) -> "Columns":
+        """A matrix that agrees with this one in the chosen columns, and may read them faster."""
+        return self
+
 
 class DenseColumns(Columns):
     """Held transposed, so that each column is contiguous."""
@@ -145,6 +149,15 @@ class SparseColumns(Columns):
             ]
         )
 
+    def focused(self, chosen: Ints) -> Columns:
+        # Short columns are read several times as fast side by side as when they lie scattered.
+        chosen = np.sort(chosen)
+        packed = self.matrix[:, chosen]
+        starts = np.repeat(packed.indptr, np.diff(chosen, prepend=-1, append=self.width))
+        return SparseColumns(
+            sparse.csc_array((packed.data, packed.indices, starts), self.matrix.shape)
+        )
+
 
 class RepeatedColumns(Columns):
     """Row i is row `rows[i]` of a shorter table, such as one of cluster means."""
@@ -170,6 +183,9 @@ class RepeatedColumns(Columns):
 
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
         return self.table.survey(np.array([self._pooled(vector) for vector in vectors]))
+
+    def focused(self, chosen: Ints) -> Columns:
+        return RepeatedColumns(self.table.focused(chosen), self.rows)
 
     def _pooled(self, vector: Floats) -> Floats:
         return np.bincount(self.rows, vector, self.table.height)
@@ -211,6 +227,10 @@ class StackedColumns(Columns):
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
         values, errors = zip(*(block.survey(vectors) for block in self.blocks), strict=True)
         return np.hstack(values), np.max(errors, axis=0)
+
+    def focused(self, chosen: Ints) -> Columns:
+        own = {block: block.focused(local) for block, _, local in self._by_block(chosen)}
+        return StackedColumns([own.get(block, block) for block in self.blocks])
 
     def _by_block(self, chosen: Ints) -> Iterator[tuple[Columns, Ints, Ints]]:
         for block, start in zip(self.blocks, self.starts, strict=False):

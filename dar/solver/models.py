@@ -108,28 +108,31 @@ class MatrixFreeModel:
     def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
         """A lower point of the model. The caller's loop does the rest."""
         face = ((coef != 0) | (np.abs(gradient) > threshold + slack)).nonzero()[0]
+        face = face[np.argsort(self.members[face])]  # In the order of the columns in memory.
         start, chosen = coef[face], self.members[face]
+        hessian = self.hessian.focused(chosen)
         signs = np.where(start != 0, np.sign(start), -np.sign(gradient[face]))
         pull = -gradient[face] - signs * threshold[face]
-        step = self._conjugate_gradients(chosen, pull)
+        step = _conjugate_gradients(hessian, chosen, pull)
         out = coef.copy()
         for _ in range(60):
             end = start + step
             end[(end * signs < 0) & (threshold[face] > 0)] = 0
-            if self.hessian.form(SparseVector(chosen, end - start)) < 2 * pull @ (end - start):
+            if hessian.form(SparseVector(chosen, end - start)) < 2 * pull @ (end - start):
                 out[face] = end
                 break
             step /= 2
         return out
 
-    def _conjugate_gradients(self, chosen: Ints, pull: Floats) -> Floats:
-        from scipy.sparse.linalg import LinearOperator, cg
 
-        def product(vector: Floats) -> Floats:
-            return self.hessian.product(SparseVector(chosen, vector), chosen) + damping * vector
+def _conjugate_gradients(hessian: Symmetric, chosen: Ints, pull: Floats) -> Floats:
+    from scipy.sparse.linalg import LinearOperator, cg
 
-        if not pull.any():
-            return pull
-        damping = 1e-8 * self.hessian.form(SparseVector(chosen, pull)) / (pull @ pull) + 1e-300
-        operator = LinearOperator((len(chosen),) * 2, product, dtype=float)
-        return cg(operator, pull, rtol=1e-2, maxiter=100)[0]
+    def product(vector: Floats) -> Floats:
+        return hessian.product(SparseVector(chosen, vector), chosen) + damping * vector
+
+    if not pull.any():
+        return pull
+    damping = 1e-8 * hessian.form(SparseVector(chosen, pull)) / (pull @ pull) + 1e-300
+    operator = LinearOperator((len(chosen),) * 2, product, dtype=float)
+    return cg(operator, pull, rtol=1e-2, maxiter=100)[0]

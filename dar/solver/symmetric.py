@@ -64,6 +64,10 @@ class Symmetric(ABC):
         """M @ each vector, perhaps roughly, and for each a bound on the error."""
         return np.array([self.product(vector) for vector in vectors]), np.zeros(len(vectors))
 
+    def focused(self, chosen: Ints) -> "Symmetric":
+        """A matrix that agrees with this one in the chosen block, and may multiply by it faster."""
+        return self
+
 
 class Explicit(Symmetric):
     """A matrix that is stored entry by entry, dense or sparse."""
@@ -137,6 +141,9 @@ class Factored(Symmetric):
         images = np.array([self.columns.combine(*vector) for vector in vectors])
         return self.columns.survey(self._weigh(images))
 
+    def focused(self, chosen: Ints) -> Symmetric:
+        return Factored(self.columns.focused(chosen), self.middle)
+
     def _weigh(self, scratch: Floats) -> Floats:
         if callable(self.middle):
             return self.middle(scratch)
@@ -174,6 +181,9 @@ class Sum(Symmetric):
             values += multiple * value
             errors += abs(multiple) * error
         return values, errors
+
+    def focused(self, chosen: Ints) -> Symmetric:
+        return Sum(*((multiple, term.focused(chosen)) for multiple, term in self.terms))
 
     def _total(self, piece: Callable[[Symmetric], Floats]) -> Floats:
         (multiple, term), *others = self.terms
@@ -216,6 +226,9 @@ class Padded(Symmetric):
         cropped = [self._cropped(vector) for vector in vectors]
         values[:, : self.corner.size], errors = self.corner.survey(cropped)
         return values, errors
+
+    def focused(self, chosen: Ints) -> Symmetric:
+        return Padded(self.corner.focused(chosen[chosen < self.corner.size]), self.size)
 
     def _cropped(self, vector: SparseVector) -> SparseVector:
         inside = vector.support < self.corner.size
