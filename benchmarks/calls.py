@@ -44,6 +44,7 @@ def row(task, ours, peer, theirs):
 
 def peers(options):
     rows = [*map(against_glmnet, ("endogenous", "independent")), against_glum(), quantile_path()]
+    rows += map(sparse_lasso, ("gaussian", "binomial"))
     design = dar.Design(dar.simulate.causal().X.filter(like="x").to_numpy())
     sparse_pca = seconds(lambda: dar.feature_map("sparse_pca").summarize(design))
     studies.show(f"Against peers (and sparse_pca on 800 × 980: {sparse_pca:.2f} s)", rows)
@@ -57,6 +58,19 @@ def against_glmnet(setting):
 
     theirs = speed.run("glmnet", "gaussian", {"Z": data.X, "y": data.y, "folds": call().folds}, 3)
     return row(f"the main call, {setting}", seconds(call), "cv.glmnet on X alone", theirs[0])
+
+
+def sparse_lasso(family):
+    workload = workloads.word_counts(family)
+    _, Z, y, lambdas, folds = workload
+    fit = partial(dar.fit, Z, y, family=family, lambda1=lambdas, cv=folds, standardize=False)
+    path = fit().path
+    arrays = {"Z": Z, "y": y, "lambdas": lambdas, "folds": folds}
+    elapsed, _, theirs = speed.run("glmnet", family, arrays, 3)
+    ours = np.column_stack([path.intercept, path.coef])
+    kkt = [workloads.worst_kkt(workload, each) for each in (ours, theirs)]
+    task = "sparse {} CV, {:,} × {:,}, KKT {:.0e}".format(family, *Z.shape, kkt[0])
+    return row(task, seconds(fit), f"cv.glmnet, KKT {kkt[1]:.0e}", elapsed)
 
 
 def against_glum(lambda2=0.01):

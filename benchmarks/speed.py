@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import workloads
+from scipy import sparse
 
 HERE = Path(__file__).parent
 SOLVERS = ("glmnet", "adelie", "dar", "dar-2")  # The last has two threads.
@@ -42,6 +43,9 @@ def run(solver, family, arrays, repeats):
         command = [sys.executable, HERE / "solvers" / "run_dar.py"]
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     threads["THREADS"] = "2" if solver == "dar-2" else "1"
+    Z = arrays["Z"]
+    if sparse.issparse(Z):  # Only glmnet's side reads this.
+        arrays = arrays | {"Z": Z.data, "rows": Z.indices, "starts": Z.indptr}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for key, array in arrays.items():
@@ -49,7 +53,7 @@ def run(solver, family, arrays, repeats):
         subprocess.run(
             [*command, folder, family, str(repeats)], env=os.environ | threads, check=True
         )
-        path = np.fromfile(folder / "path").reshape(-1, arrays["Z"].shape[1] + 1)
+        path = np.fromfile(folder / "path").reshape(-1, Z.shape[1] + 1)
         return *np.fromfile(folder / "figures"), path
 
 

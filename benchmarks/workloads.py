@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import expit
 
 import dar
@@ -44,6 +45,22 @@ def load(name):
         means, design = dar.feature_map("cluster_means"), dar.Design(X, groups=data.groups)
         X = np.hstack([X, means.transform(design, means.summarize(design))])
     return build(data.family, X, data.y, data.groups, smallest)
+
+
+def word_counts(family, documents=10_000, words=20_000):
+    """Sparse log counts of 100 words a document, from 30 topics, with Zipf's frequencies."""
+    rng = np.random.default_rng(0)
+    topics = rng.gamma(0.3, size=(30, words)) / np.arange(1, words + 1)
+    drawn = [rng.choice(words, (documents // 30 + 1, 100), p=own / own.sum()) for own in topics]
+    used = np.unique(rng.permutation(np.vstack(drawn))[:documents], return_inverse=True)[1].ravel()
+    X = sparse.csc_array((np.ones(len(used)), (np.arange(len(used)) // 100, used))).log1p()
+    predictor = X[:, rng.choice(3000, 300, replace=False)] @ rng.normal(0, 2, 300)
+    y = predictor - predictor.mean() + rng.logistic(size=documents)
+    y = (y > 0) * 1.0 if family == "binomial" else y
+    spread = np.sqrt(X.power(2).mean(axis=0) - X.mean(axis=0) ** 2)
+    Z = (X @ sparse.diags_array(1 / spread)).tocsc().sorted_indices()
+    lambdas = np.abs((y - y.mean()) @ Z).max() / documents * np.geomspace(1, 0.02, 100)
+    return Workload(family, Z, y, lambdas, np.arange(documents) % 10)
 
 
 def read_mice():

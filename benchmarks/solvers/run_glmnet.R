@@ -6,7 +6,12 @@ numbers <- function(name) readBin(at(name), "double", file.size(at(name)) / 8)
 family <- arguments[2]
 folds <- numbers("folds") + 1
 Z <- numbers("Z")
-dim(Z) <- c(length(folds), length(Z) / length(folds))
+if (file.exists(at("starts"))) {
+  Z <- sparseMatrix(i = numbers("rows"), p = numbers("starts"), x = Z, index1 = FALSE,
+                    dims = c(length(folds), length(numbers("starts")) - 1))
+} else {
+  dim(Z) <- c(length(folds), length(Z) / length(folds))
+}
 y <- numbers("y")
 if (family == "cox") y <- matrix(y, ncol = 2, dimnames = list(NULL, c("time", "status")))
 lambdas <- if (file.exists(at("lambdas"))) numbers("lambdas") else NULL

@@ -103,7 +103,11 @@ class MatrixFreeModel:
     def extrapolate(
         self, now: tuple[Floats, Floats], before: tuple[Floats, Floats], by: float
     ) -> tuple[Floats, Floats]:
-        return now
+        """Continue a path in a straight line, holding at zero whatever reaches it."""
+        coef, gradient = (new + by * (new - old) for new, old in zip(now, before, strict=True))
+        overshoot = np.where(coef * now[0] > 0, 0.0, coef)
+        gradient -= self.hessian.product(SparseVector(self.members, overshoot), self.members)
+        return coef - overshoot, gradient
 
     def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
         """A lower point of the model. The caller's loop does the rest."""

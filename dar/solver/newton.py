@@ -70,7 +70,7 @@ class Newton:
         self.point = self._evaluate(np.empty(0))
         self.model: PackedModel | MatrixFreeModel = PackedModel(self.hessian())
         self._previous: Point | None = None  # The solution before last, along a path.
-        self._stride, self._extrapolates = 0.0, regularizer.convex and not objective.quadratic
+        self._stride, self._extrapolates = 0.0, regularizer.convex and not objective.is_gram
         self._fresh, self._debt = True, 0
         self._select()
         self._start_value = abs(objective.value(self.point.state))
@@ -216,7 +216,8 @@ class Newton:
 
     @property
     def _is_hessian_due(self) -> bool:
-        return self._debt > 1 + len(self.members) / _MEMBERS_PER_STEP
+        is_free = isinstance(self.model, MatrixFreeModel)  # Then there is nothing to rebuild.
+        return is_free or self._debt > 1 + len(self.members) / _MEMBERS_PER_STEP
 
     def _proposals(self, history: Floats, count: int) -> Iterator[tuple[Floats, bool]]:
         """Candidates for the next point, from the boldest to the safest, and which are guesses."""

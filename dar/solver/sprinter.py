@@ -47,7 +47,6 @@ class Sprinter(Newton):
         self._design = rows.columns.values, stepping, rows.offset, k
         self._loss: Loss = rows.loss
         self.height = rows.columns.height
-        self._extrapolates = True  # Even for least squares, it tells which members to cover.
         self._refresh()
 
     @property

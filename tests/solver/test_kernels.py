@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
-from dar.solver.columns import DenseColumns
+from dar.solver.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
 from dar.solver.kernels import cholesky, products, screening
 from dar.solver.kernels.exponential import exp
 
@@ -33,6 +34,24 @@ def test_products_match_numpy(count, batch, height):
     )
     rough, error = columns.survey(vectors)
     assert (np.abs(rough - vectors @ values.T) <= error[:, None]).all()
+
+
+@quick
+@given(st.lists(st.integers(0, 11), unique=True))
+def test_focused_columns_keep_the_chosen_ones(chosen):
+    rng, chosen = np.random.default_rng(0), np.array(chosen, np.int64)
+    values, table = (
+        rng.normal(size=shape) * (rng.random(shape) < 0.4) for shape in [(9, 6), (4, 5)]
+    )
+    rows = rng.integers(4, size=9)
+    blocks = [
+        SparseColumns(sparse.csr_array(values)),
+        RepeatedColumns(SparseColumns(sparse.csr_array(table)), rows),
+        DenseColumns(np.ones((1, 9))),
+    ]
+    whole = np.column_stack([values, table[rows], np.ones(9)])
+    focused = StackedColumns(blocks).focused(chosen)
+    np.testing.assert_array_equal(focused.take(chosen), whole[:, chosen].T)
 
 
 def test_the_exponential_matches_numpy():

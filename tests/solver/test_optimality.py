@@ -142,6 +142,17 @@ def test_a_working_set_too_large_to_pack_is_optimal(family):
     assert path_violation(case, path) <= 1e-6
 
 
+@pytest.mark.parametrize("extras", ["", "hkwod"])
+@pytest.mark.parametrize("family", SMOOTH)
+def test_conjugate_gradients_can_follow_a_whole_path(family, extras, monkeypatch):
+    monkeypatch.setattr("dar.assembly.prepare._MOST_PACKED_SPARSE", 3)
+    case = make_case(family, extras, n=100, p=40)
+    case = case.but(X=np.where(case.X > 2, case.X, 0))
+    path = dar.path(sparse.csr_matrix(case.X), case.y, **case.arguments())
+    assert len(path.lambda1) == 100
+    assert path_violation(case, path) <= 1e-6
+
+
 @pytest.mark.parametrize("family", SMOOTH)
 def test_no_penalty_leaves_no_gradient(family):
     case = make_case(family, "hwo", n=300)
