@@ -59,7 +59,8 @@ class Sprinter(Newton):
 
     def descend(self) -> None:
         if self._worst(self.point) > 1 and self.reach and self.target.tolerance > 0:
-            trials, _ = self.sprint(self._thresholds[None], np.array([self._stride]), nearness=0.0)
+            nearness = _NEARNESS if self._stride else 0.0  # Without a guess, any member may enter.
+            trials, _ = self.sprint(self._thresholds[None], np.array([self._stride]), nearness)
             if self._stride:
                 self._previous, self._stride = self.point, 0.0
             self.point = trials[0] if trials else self.point
