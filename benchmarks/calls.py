@@ -65,8 +65,7 @@ def sparse_lasso(family):
     _, Z, y, lambdas, folds = workload
     fit = partial(dar.fit, Z, y, family=family, lambda1=lambdas, cv=folds, standardize=False)
     path = fit().path
-    arrays = {"Z": Z, "y": y, "lambdas": lambdas, "folds": folds}
-    elapsed, _, theirs = speed.run("glmnet", family, arrays, 3)
+    elapsed, _, theirs = speed.run("glmnet", family, workload.arrays, 3)
     ours = np.column_stack([path.intercept, path.coef])
     kkt = [workloads.worst_kkt(workload, each) for each in (ours, theirs)]
     task = "sparse {} CV, {:,} × {:,}, KKT {:.0e}".format(family, *Z.shape, kkt[0])

@@ -59,9 +59,9 @@ def run(solver, family, arrays, repeats):
 
 def compare(workload, options):
     """A cell for each solver, then the ratio. They take turns, as the machine's speed drifts."""
-    arrays = {key: getattr(workload, key) for key in ("Z", "y", "lambdas", "folds")}
+    family, arrays = workload.family, workload.arrays
     rounds = [
-        [run(solver, workload.family, arrays, options.repeats) for solver in options.solvers]
+        [run(solver, family, arrays, options.repeats) for solver in options.solvers]
         for _ in range(options.rounds)
     ]
     cells, seconds = [], {}

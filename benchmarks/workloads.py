@@ -19,6 +19,11 @@ class Workload(NamedTuple):
     lambdas: np.ndarray
     folds: np.ndarray
 
+    @property
+    def arrays(self):
+        """What a solver's process is given, by file name."""
+        return {key: getattr(self, key) for key in ("Z", "y", "lambdas", "folds")}
+
 
 # The generator's arguments, whether the screened means are added, and the smallest λ / λmax.
 SIMULATED = {

@@ -199,15 +199,16 @@ def minimize(
     new size of the factor.
     """
     gram, factor, order, size, ridge = model
-    intact = False
+    intact, may_enter = False, is_guess
     for round_ in range(_MOST_ROUNDS):
-        if (intact or round_ <= _EAGER_ROUNDS) if round_ else is_guess:
+        if may_enter:
             # Unless the face is solved, it is left to the next solve, which is far cheaper.
             _sweep(gram, coef, gradient, threshold, slack, ridge, not intact)
         size, zeros = _match_factor(gram, factor, order, size, coef, ridge)
         intact = _face_step(gram, factor, order[:size], zeros, coef, gradient, threshold, ridge)
         if worst_violation(coef, gradient, threshold, slack) <= _TIGHTENING:
             break
+        may_enter = intact or round_ < _EAGER_ROUNDS
     return size
 
 

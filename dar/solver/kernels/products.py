@@ -104,8 +104,8 @@ def cross(columns: Floats, chosen: Ints, vectors: Floats, out: Floats) -> None:
     """Add to `out[v, k]` the inner product of vector v with chosen column k.
 
     Works in tiles of three vectors by four columns. Unlike BLAS, it sums an entry in the same order
-    whatever else is in the batch, which is what makes results
-    independent of how folds are shared among threads.
+    whatever else is in the batch, which is what makes results independent of how folds are shared
+    among threads.
     """
     height, last = columns.shape[1], len(vectors) - 1
     for start in range(0, height, _STRIP):
