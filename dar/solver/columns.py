@@ -87,13 +87,18 @@ class DenseColumns(Columns):
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
         return _cross(self.values, chosen, vectors)
 
-    def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
+    def survey(self, vectors: Floats, chosen: Ints | None = None) -> tuple[Floats, Floats]:
         # A survey only names columns to look at exactly.
         norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-300
-        rough = _cross(self.rounded, np.arange(self.width), _rounded(vectors / norms))
+        chosen = np.arange(self.width) if chosen is None else chosen
+        rough = _cross(self.rounded, chosen, _rounded(vectors / norms))
         rough *= norms
         relative_error = _SINGLE_PRECISION * (4 + self.height**0.5)
         return rough, relative_error * self._largest_norm * norms[:, 0]
+
+    def largest_product(self, vectors: Floats) -> float:
+        """A bound on every entry of vectors @ Z."""
+        return self._largest_norm * np.einsum("ij,ij->i", vectors, vectors).max() ** 0.5
 
     @cached_property
     def rounded(self) -> Floats:

@@ -1,7 +1,7 @@
 """Following a path several levels at a time.
 
 A lane solves them all on one working set, which is chosen for the last, while its columns and its
-factor are in the cache. Then one matrix product checks every column at every level.
+factor are in the cache. Then every column is checked at every level.
 """
 
 from collections import deque
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from dar.arrays import Floats
+from dar.solver import chord
 from dar.solver.kernels import descent
 from dar.solver.models import PackedModel
 from dar.solver.newton import Point
@@ -30,13 +31,13 @@ class Landing(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """Points that may be optimal, each with its members' thresholds and its whole gradient."""
+    """Points that may be optimal, each with its members' thresholds."""
 
     levels: Sequence[Level]
     points: Sequence[Point]
     thresholds: Floats
-    gradients: Floats
-    errors: Floats  # Bounds on those of the gradients.
+    clear: int  # How many come before the first at which a non-member may leave zero.
+    last_gradient: tuple[Floats, float]  # Of all columns, with a bound on its error.
 
 
 def follow(
@@ -64,7 +65,7 @@ def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> lis
     """The levels from `index` on that one leap may take. Lanes end theirs in step."""
     newton = lane.newton
     affordable = budget / max(int(np.count_nonzero(newton.point.coef)), 1)
-    if isinstance(newton, Sprinter):
+    if isinstance(newton, Sprinter) and lane.known_at is lane.state:
         most = min(affordable / newton.height, newton.reach)
     elif newton.objective.is_gram and budget:
         most = max(affordable / len(lane.gradient), 2)  # Two cost little more than one.
@@ -95,26 +96,28 @@ def _gram_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
             Point(coef, own, newton.objective.at(SparseVector(members, coef)))
             for coef, own in zip(coefs, gradients.take(members, axis=1), strict=True)
         ]
-        yield lane, _Run(near, points, thresholds, gradients, np.zeros(len(near)))
+        clear = lane.regularizer.count_clear(near, gradients, members)
+        yield lane, _Run(near, points, thresholds, clear, (gradients[-1], 0.0))
 
 
 def _row_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
     """On the residual route compiled steps solve the levels, and the lanes share one survey."""
     sprints = {lane: _sprint(lane, near) for lane, near in plans.items()}
+    if not (ends := {lane: points[-1] for lane, (points, _) in sprints.items() if points}):
+        return
+    for lane, gradient, error in zip(ends, *_survey_points(ends), strict=True):
+        points, thresholds = sprints[lane]
+        levels = plans[lane][: len(points)]
+        clear = chord.count_clear(lane, [lane.levels[0], *levels], points, gradient, error)
+        yield lane, _Run(levels, points, thresholds, clear, (gradient, error))
+
+
+def _survey_points(points: dict[Lane, Point]) -> tuple[Floats, Floats]:
     surveyed = [
         (SparseVector(lane.newton.members, point.coef), point.state)
-        for lane, (points, _) in sprints.items()
-        for point in points
+        for lane, point in points.items()
     ]
-    if not surveyed:
-        return
-    gradients, errors = survey(next(iter(plans)).newton, surveyed)
-    end = 0
-    for lane, (points, thresholds) in sprints.items():
-        if points:
-            own = slice(end, end := end + len(points))
-            levels = plans[lane][: len(points)]
-            yield lane, _Run(levels, points, thresholds, gradients[own], errors[own])
+    return survey(next(iter(points)).newton, surveyed)
 
 
 def _sprint(lane: Lane, near: list[Level]) -> tuple[list[Point], Floats]:
@@ -138,9 +141,8 @@ def _aim(lane: Lane, near: list[Level]) -> Floats:
 def _checked(lane: Lane, run: _Run) -> list[Landing]:
     """The points before the first that is not optimal. The lane goes on from the last one seen."""
     members, unit, landings = lane.newton.members, lane.newton.unit, []
-    clear = lane.regularizer.count_clear(run.levels, run.gradients, run.errors, members)
     for level, point, thresholds in zip(
-        run.levels[:clear], run.points, run.thresholds, strict=False
+        run.levels[: run.clear], run.points, run.thresholds, strict=False
     ):
         kkt = descent.worst_violation(point.coef, point.gradient, thresholds, unit) / level.lambda1
         if kkt > lane.tol:
@@ -148,5 +150,8 @@ def _checked(lane: Lane, run: _Run) -> list[Landing]:
         coef = SparseVector(members, point.coef).trimmed()
         landings.append(Landing(Solution(coef, kkt, Status.SOLVED), point.state))
     last = min(len(landings), len(run.points) - 1)
-    lane.land(run.levels[last], run.points[: last + 1], run.gradients[last], run.errors[last])
+    gradient, error = run.last_gradient
+    if last < len(run.points) - 1:
+        (gradient,), (error,) = _survey_points({lane: run.points[last]})
+    lane.land(run.levels[last], run.points[: last + 1], gradient, error)
     return landings

@@ -46,6 +46,7 @@ class Sprinter(Newton):
         stepping = rows.columns.values if objective.quadratic else rows.columns.rounded
         self._design = rows.columns.values, stepping, rows.offset, k
         self._loss: Loss = rows.loss
+        self.columns: DenseColumns = rows.columns
         self.height = rows.columns.height
         self._refresh()
 

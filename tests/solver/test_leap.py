@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from reference import make_case, path_violation
 
 import dar
-from dar.solver import leap
+from dar.solver import chord, leap
 from dar.solver.kernels import sprint
-from dar.solver.newton import Newton
+from dar.solver.newton import Newton, Point
+from dar.solver.objectives import RowState
 from dar.solver.path import Lane
 from dar.solver.sprinter import Sprinter
 
@@ -41,6 +42,50 @@ def test_a_column_that_screening_missed_is_found(family, n, monkeypatch):
     case = make_case(family, "hk", n=n, p=50)
     assert path_violation(case, case.path(lambda1=GRID)) < 2e-7
     assert sum(refused) >= 3
+
+
+@pytest.mark.parametrize("bent", ["score", "coef"])
+def test_a_column_that_passes_its_threshold_only_inside_a_leap_is_found(bent, monkeypatch):
+    count_clear, rng, found = chord.count_clear, np.random.default_rng(0), []
+
+    def compared(lane, levels, points, *last_gradient):
+        if len(points) > 2:
+            newton, (coef, gradient, (predictor, score)) = lane.newton, points[1]
+            if bent == "score":
+                score = score + 0.3 * score.std() * rng.normal(size=len(score))
+            else:
+                coef = coef + rng.normal(size=len(coef))
+            bumpy = [points[0], Point(coef, gradient, RowState(predictor, score)), *points[2:]]
+            k = newton.target.lambda2 * lane.regularizer.k.entries[newton.members]
+            whole = [newton.columns.values @ each.state.score + each.coef @ k for each in bumpy]
+            excess = np.abs(whole) - [lane.regularizer.thresholds(each) for each in levels[1:]]
+            enters = (np.delete(excess, newton.members, axis=1) > 0).any(axis=1)
+            assert count_clear(lane, levels, bumpy, *last_gradient) == np.argmax([*enters, True])
+            found.append(enters[1] and not enters[-1])
+        return count_clear(lane, levels, points, *last_gradient)
+
+    monkeypatch.setattr(chord, "count_clear", compared)
+    make_case("binomial", "hk", p=200).path(lambda1=np.geomspace(0.3, 0.02, 100))
+    assert sum(found) >= 3
+
+
+def test_a_leap_may_start_and_end_at_a_level_that_was_refused(monkeypatch):
+    compiled, aim, is_retry = Sprinter.sprint, leap._aim, [False]
+
+    def noted(lane, near):
+        is_retry.append(lane.levels[-1] == near[0])
+        return aim(lane, near)
+
+    def shortened(newton, *arguments):
+        points, thresholds = compiled(newton, *arguments)
+        return points[:1] if is_retry[-1] else points, thresholds
+
+    monkeypatch.setattr(leap, "_aim", noted)
+    monkeypatch.setattr(Sprinter, "sprint", shortened)
+    monkeypatch.setattr(Sprinter, "stray", -3.0)
+    case = make_case("binomial", "hk", p=50)
+    assert path_violation(case, case.path(lambda1=GRID)) < 2e-7
+    assert any(is_retry)
 
 
 def test_compiled_steps_that_overflow_are_not_taken_up(monkeypatch):
