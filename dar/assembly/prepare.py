@@ -27,10 +27,6 @@ from dar.registry.checks import Features
 from dar.registry.contract import Design, FeatureMap
 from dar.solver.columns import StackedColumns
 
-# Working sets up to this size are solved by Cholesky factors, and larger ones by conjugate
-# gradients, whose products are cheap on sparse columns.
-MOST_PACKED, _MOST_PACKED_SPARSE = 4096, 768
-
 
 @dataclass(frozen=True)
 class Labels:
@@ -215,7 +211,7 @@ def _problem(
         standardize=model.standardize,
         intercept=model.intercept and not survival,
         tol=model.tol,
-        most_packed=_MOST_PACKED_SPARSE if sparse.issparse(design.X) else MOST_PACKED,
+        is_sparse=sparse.issparse(design.X),
     )
 
 

@@ -37,7 +37,7 @@ class Problem:
     standardize: bool
     intercept: bool
     tol: float
-    most_packed: int
+    is_sparse: bool
 
     @property
     def q(self) -> int:

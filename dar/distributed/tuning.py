@@ -11,7 +11,7 @@ from dar.arrays import Floats, Ints
 from dar.assembly import nuisance
 from dar.assembly.clusters import Clusters, given_clusters
 from dar.assembly.factors import read_factors
-from dar.assembly.prepare import MOST_PACKED, Labels, Prepared
+from dar.assembly.prepare import Labels, Prepared
 from dar.assembly.problem import Problem
 from dar.assembly.quadratic import describe_k, read_k, standardized_k
 from dar.assembly.recipe import Recipe
@@ -83,7 +83,7 @@ def tune_distributed(raw: RawData, model: Model, tuning: Tuning) -> Tuned:
         standardize=model.standardize,
         intercept=model.intercept,
         tol=model.tol,
-        most_packed=MOST_PACKED,
+        is_sparse=False,
     )
     if k is not None:
         matrix = k_from_covariance(k, _covariance(sample, layout.scale[:p]), summary, names, scale)

@@ -14,7 +14,7 @@ from dar.solver.regularizer import Level, Regularizer
 from dar.solver.symmetric import Explicit, Factored, SparseVector, Symmetric
 
 # These lassos choose controls and build features, and no reported figure needs them exact.
-_SETTINGS = Settings(tol=1e-3, most_packed=4096)
+_SETTINGS = Settings(tol=1e-3)
 _WIDEST_GRAM = 4000
 # A lasso on the rows costs about as much as this many columns of the Gram matrix.
 _COLUMNS_PER_LASSO = 200

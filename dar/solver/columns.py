@@ -10,10 +10,12 @@ from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
 from dar.memory import aligned
-from dar.solver.kernels import products
+from dar.solver.kernels import products, sparse_products
 
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 _TILE_ENTRIES = 2**15  # A tile and its square stay in the L2 cache.
+# The most entries that dense or by-cluster columns may take in a sparse copy.
+_MOST_EXPANDED = 2**22
 
 
 class Columns(ABC):
@@ -38,14 +40,18 @@ class Columns(ABC):
     def power_sums(self, weights: Floats) -> Floats:
         """weights @ Z and weights @ Z², stacked, for a batch of weights."""
 
+    @abstractmethod
+    def cross(self, chosen: Ints, vectors: Floats) -> Floats:
+        """vectors @ Z[:, chosen]."""
+
+    @abstractmethod
+    def sparse_copy(self, chosen: Ints) -> sparse.csc_array | None:
+        """Z[:, chosen] for a rising `chosen`, unless that would take much more room than Z does."""
+
     def combine(self, chosen: Ints, coef: Floats) -> Floats:
         out = np.zeros(self.height)
         self.add_combination(chosen, coef, out)
         return out
-
-    def cross(self, chosen: Ints, vectors: Floats) -> Floats:
-        """vectors @ Z[:, chosen]."""
-        return np.array([self.correlate(chosen, vector) for vector in vectors])
 
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
         """vectors @ Z, perhaps roughly, and for each vector a bound on the error."""
@@ -86,6 +92,10 @@ class DenseColumns(Columns):
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
         return _cross(self.values, chosen, vectors)
+
+    def sparse_copy(self, chosen: Ints) -> sparse.csc_array | None:
+        is_small = len(chosen) * self.height <= _MOST_EXPANDED
+        return sparse.csr_array(self.take(chosen)).T if is_small else None
 
     def survey(self, vectors: Floats, chosen: Ints | None = None) -> tuple[Floats, Floats]:
         # A survey only names columns to look at exactly.
@@ -128,31 +138,32 @@ class SparseColumns(Columns):
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = sparse.csc_array(matrix)
         self.height, self.width = matrix.shape
+        starts, rows = self.matrix.indptr, self.matrix.indices.astype(np.int32, copy=False)
+        if starts[-1] < 2**31:  # Wide indices would spread to every copy.
+            self.matrix.indptr, self.matrix.indices = starts.astype(np.int32, copy=False), rows
         # Unsigned, so that the kernels skip the check for a negative index.
-        self._arrays = (
-            self.matrix.indptr.astype(np.uint64),
-            self.matrix.indices.astype(np.int32, copy=False).view(np.uint32),
-            self.matrix.data,
-        )
+        self.arrays = starts.astype(np.uint64), rows.view(np.uint32), self.matrix.data
 
     def add_combination(self, chosen: Ints, coef: Floats, out: Floats) -> None:
-        products.combine_sparse(*self._arrays, chosen, coef, out)
+        sparse_products.combine(self.arrays, chosen, coef, out)
 
     def correlate(self, chosen: Ints, vector: Floats) -> Floats:
-        return products.correlate_sparse(*self._arrays, chosen, vector)
+        return sparse_products.correlate(self.arrays, chosen, vector)
 
     def take(self, chosen: Ints) -> Floats:
         return self.matrix[:, chosen].T.toarray(order="C")
 
     def power_sums(self, weights: Floats) -> Floats:
         # SciPy's `power` would sort the matrix in place, under the kernels' arrays.
-        (starts, rows, values), everything = self._arrays, np.arange(self.width)
-        return np.array(
-            [
-                [products.correlate_sparse(starts, rows, power, everything, own) for own in weights]
-                for power in (values, values**2)
-            ]
-        )
+        (starts, rows, values), everything = self.arrays, np.arange(self.width)
+        powers = ((starts, rows, power) for power in (values, values**2))
+        return np.array([sparse_products.cross(each, everything, weights) for each in powers])
+
+    def cross(self, chosen: Ints, vectors: Floats) -> Floats:
+        return sparse_products.cross(self.arrays, chosen, vectors)
+
+    def sparse_copy(self, chosen: Ints) -> sparse.csc_array:
+        return self.matrix[:, chosen]
 
     def focused(self, chosen: Ints) -> Columns:
         # Short columns are read several times as fast side by side as when they lie scattered.
@@ -188,6 +199,12 @@ class RepeatedColumns(Columns):
 
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
         return self.table.survey(np.array([self._pooled(vector) for vector in vectors]))
+
+    def sparse_copy(self, chosen: Ints) -> sparse.csc_array | None:
+        table, repeats = self.table.sparse_copy(chosen), self._pooled(np.ones(self.height))
+        if table is None or repeats[table.indices].sum() > _MOST_EXPANDED:
+            return None
+        return table[self.rows]
 
     def focused(self, chosen: Ints) -> Columns:
         return RepeatedColumns(self.table.focused(chosen), self.rows)
@@ -232,6 +249,12 @@ class StackedColumns(Columns):
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
         values, errors = zip(*(block.survey(vectors) for block in self.blocks), strict=True)
         return np.hstack(values), np.max(errors, axis=0)
+
+    def sparse_copy(self, chosen: Ints) -> sparse.csc_array | None:
+        copies = [block.sparse_copy(local) for block, _, local in self._by_block(chosen)]
+        if not copies or any(copy is None for copy in copies):
+            return None
+        return sparse.hstack(copies, "csc") if len(copies) > 1 else copies[0]
 
     def focused(self, chosen: Ints) -> Columns:
         own = {block: block.focused(local) for block, _, local in self._by_block(chosen)}

@@ -16,6 +16,7 @@ from dar.solver.kernels import acceleration, descent, screening
 from dar.solver.models import MatrixFreeModel, PackedModel
 from dar.solver.objectives import Objective
 from dar.solver.regularizer import Regularizer
+from dar.solver.sweeps import SweptModel
 from dar.solver.symmetric import SparseVector, Sum, Symmetric
 
 _MOST_STEPS = 2000
@@ -26,6 +27,10 @@ FREE_STEPS = 3
 # Rebuilding costs about one step for each this many members.
 _MEMBERS_PER_STEP = 16
 _MOST_STALE_STEPS = 12
+# The largest working sets whose Gram matrix is stored. Products with sparse columns are cheap.
+MOST_PACKED, _MOST_PACKED_SPARSE = 4096, 768
+# On sparse columns, sweeps cost less than the Gram matrix of a working set larger than this.
+_MOST_UNSWEPT = 128
 
 
 class Cancelled(Exception):
@@ -34,7 +39,7 @@ class Cancelled(Exception):
 
 class Settings(NamedTuple):
     tol: float
-    most_packed: int  # The largest working set whose Gram matrix is stored.
+    is_sparse: bool = False
     cancel: threading.Event | None = None
 
 
@@ -72,6 +77,8 @@ class Newton:
         self._previous: Point | None = None  # The solution before last, along a path.
         self._stride, self._extrapolates = 0.0, regularizer.convex and not objective.is_gram
         self._fresh, self._debt = True, 0
+        # SCAD and MCP take many steps on one Hessian, which repays a stored one.
+        self._may_sweep = settings.is_sparse and regularizer.convex
         self._select()
         self._start_value = abs(objective.value(self.point.state))
 
@@ -194,6 +201,8 @@ class Newton:
 
     def polish(self) -> bool:
         """Take full Newton steps from an optimum. Returns False if they run away from it."""
+        if self.settings.is_sparse and isinstance(model := self.covering_model(), SweptModel):
+            model.given_up = True  # Sweeps stop short wherever the gradient is small.
         for _ in range(3):
             if not self._fresh:
                 self._refresh()
@@ -209,8 +218,17 @@ class Newton:
         return False
 
     def covering_model(self) -> PackedModel | MatrixFreeModel:
-        if len(self.members) > self.settings.most_packed and isinstance(self.model, PackedModel):
-            self.model = MatrixFreeModel(self.model.hessian)
+        """The model that suits the working set, brought up to date with it."""
+        model, count = self.model, len(self.members)
+        if isinstance(model, SweptModel) and model.given_up:
+            model = PackedModel(model.hessian)
+        if isinstance(model, PackedModel):
+            if self._may_sweep and count > _MOST_UNSWEPT:
+                is_exact, self._may_sweep = self.objective.quadratic, False
+                model = SweptModel(model.hessian, self.regularizer.ones, is_exact=is_exact)
+            elif count > (_MOST_PACKED_SPARSE if self.settings.is_sparse else MOST_PACKED):
+                model = MatrixFreeModel(model.hessian)
+        self.model = model
         self.model.cover(self.members)
         return self.model
 

@@ -9,7 +9,7 @@ from dar.solver.columns import DenseColumns
 from dar.solver.kernels import sprint
 from dar.solver.kernels.descent import worst_violation
 from dar.solver.models import PackedModel
-from dar.solver.newton import FREE_STEPS, Newton, Point, Settings
+from dar.solver.newton import FREE_STEPS, MOST_PACKED, Newton, Point, Settings
 from dar.solver.objectives import Loss, Objective, RowObjective, RowState
 from dar.solver.regularizer import Regularizer
 
@@ -54,7 +54,7 @@ class Sprinter(Newton):
     def reach(self) -> int:
         """How many points one compiled call may solve."""
         count = len(self.members)
-        is_packed = isinstance(self.model, PackedModel) and count <= self.settings.most_packed
+        is_packed = isinstance(self.model, PackedModel) and count <= MOST_PACKED
         brief = _MOST_ENTRIES // max(count * self.height, 1)
         return min(brief, max(_MOST_STATE_ROWS // self.height, 1)) if is_packed else 0
 

@@ -32,6 +32,13 @@ class SparseVector(NamedTuple):
         return SparseVector(self.support[nonzero], self.values[nonzero])
 
 
+class Root(NamedTuple):
+    """AᵀWA for a sparse A and a diagonal W, which may have negative entries."""
+
+    matrix: sparse.csc_array
+    weights: Floats
+
+
 class Symmetric(ABC):
     size: int
 
@@ -68,6 +75,10 @@ class Symmetric(ABC):
         """A matrix that agrees with this one in the chosen block, and may multiply by it faster."""
         return self
 
+    def root(self, chosen: Ints) -> Root | None:
+        """The block of a rising `chosen`, if it can be had in that form."""
+        return None
+
 
 class Explicit(Symmetric):
     """A matrix that is stored entry by entry, dense or sparse."""
@@ -95,6 +106,12 @@ class Explicit(Symmetric):
 
     def diagonal(self) -> Floats:
         return np.array(self.matrix.diagonal())
+
+    def root(self, chosen: Ints) -> Root | None:
+        diagonal = self.diagonal()
+        if not sparse.issparse(self.matrix) or self.matrix.nnz > np.count_nonzero(diagonal):
+            return None
+        return Root(sparse.eye_array(len(chosen), format="csc"), diagonal[chosen])
 
 
 class Factored(Symmetric):
@@ -144,6 +161,11 @@ class Factored(Symmetric):
     def focused(self, chosen: Ints) -> Symmetric:
         return Factored(self.columns.focused(chosen), self.middle)
 
+    def root(self, chosen: Ints) -> Root | None:
+        if callable(self.middle) or (matrix := self.columns.sparse_copy(chosen)) is None:
+            return None
+        return Root(matrix, np.ones(self.columns.height) if self.middle is None else self.middle)
+
     def _weigh(self, scratch: Floats) -> Floats:
         if callable(self.middle):
             return self.middle(scratch)
@@ -184,6 +206,15 @@ class Sum(Symmetric):
 
     def focused(self, chosen: Ints) -> Symmetric:
         return Sum(*((multiple, term.focused(chosen)) for multiple, term in self.terms))
+
+    def root(self, chosen: Ints) -> Root | None:
+        matrices, weights = [], []
+        for multiple, term in self.terms:
+            if (root := term.root(chosen)) is None:
+                return None
+            matrices.append(root.matrix)
+            weights.append(multiple * root.weights)
+        return Root(sparse.vstack(matrices, "csc"), np.concatenate(weights))
 
     def _total(self, piece: Callable[[Symmetric], Floats]) -> Floats:
         (multiple, term), *others = self.terms
@@ -229,6 +260,11 @@ class Padded(Symmetric):
 
     def focused(self, chosen: Ints) -> Symmetric:
         return Padded(self.corner.focused(chosen[chosen < self.corner.size]), self.size)
+
+    def root(self, chosen: Ints) -> Root | None:
+        if (root := self.corner.root(chosen[chosen < self.corner.size])) is not None:
+            root.matrix.resize((len(root.weights), len(chosen)))
+        return root
 
     def _cropped(self, vector: SparseVector) -> SparseVector:
         inside = vector.support < self.corner.size

@@ -51,7 +51,7 @@ def make_slices(full: Split, tuning: Tuning) -> list[Slice]:
 
 def new_lanes(splits: Sequence[Split], cancel: threading.Event | None = None) -> list[Lane]:
     problem = splits[0].problem
-    settings = Settings(problem.tol, problem.most_packed, cancel)
+    settings = Settings(problem.tol, problem.is_sparse, cancel)
     return start([(split.objective, split.regularizer) for split in splits], settings)
 
 

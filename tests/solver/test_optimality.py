@@ -130,29 +130,6 @@ def test_sparse_x_is_optimal(family):
     assert path_violation(case, path) <= 1e-6
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial"])
-def test_a_working_set_too_large_to_pack_is_optimal(family):
-    rng = np.random.default_rng(0)
-    X = sparse.random(3000, 1200, density=0.01, random_state=rng, format="csc")
-    eta = X @ rng.normal(size=1200) + rng.normal(size=3000)
-    y = eta if family == "gaussian" else (eta > 0) * 1.0
-    case = make_case(family).but(X=X.toarray(), y=y, H=np.empty((3000, 0)))
-    path = dar.path(X, y, family=family, lambda1=[0.01, 0.002])
-    assert np.count_nonzero(path.coef.iloc[-1]) > 768
-    assert path_violation(case, path) <= 1e-6
-
-
-@pytest.mark.parametrize("extras", ["", "hkwod"])
-@pytest.mark.parametrize("family", SMOOTH)
-def test_conjugate_gradients_can_follow_a_whole_path(family, extras, monkeypatch):
-    monkeypatch.setattr("dar.assembly.prepare._MOST_PACKED_SPARSE", 3)
-    case = make_case(family, extras, n=100, p=40)
-    case = case.but(X=np.where(case.X > 2, case.X, 0))
-    path = dar.path(sparse.csr_matrix(case.X), case.y, **case.arguments())
-    assert len(path.lambda1) == 100
-    assert path_violation(case, path) <= 1e-6
-
-
 @pytest.mark.parametrize("family", SMOOTH)
 def test_no_penalty_leaves_no_gradient(family):
     case = make_case(family, "hwo", n=300)

@@ -1,6 +1,6 @@
-"""Products with chosen columns of a design, which are never gathered into a copy.
+"""Products with chosen columns of a dense design, which are never gathered into a copy.
 
-A dense design is stored transposed, so `columns[j]` is contiguous.
+The design is stored transposed, so `columns[j]` is contiguous.
 """
 
 import numpy as np
@@ -153,28 +153,4 @@ def submatrix(matrix: Floats, rows: Ints, columns: Ints) -> Floats:
         target, source = out[i], matrix[rows[i]]
         for j in range(len(columns)):
             target[j] = source[np.uint64(columns[j])]
-    return out
-
-
-@kernel
-def combine_sparse(
-    starts: Ints, rows: Ints, values: Floats, chosen: Ints, coef: Floats, out: Floats
-) -> None:
-    for k in range(len(chosen)):
-        multiple = coef[k]
-        if multiple != 0.0:
-            for entry in range(starts[chosen[k]], starts[chosen[k] + 1]):
-                out[rows[entry]] += multiple * values[entry]
-
-
-@kernel
-def correlate_sparse(
-    starts: Ints, rows: Ints, values: Floats, chosen: Ints, vector: Floats
-) -> Floats:
-    out = np.empty(len(chosen))
-    for k in range(len(chosen)):
-        total = 0.0
-        for entry in range(starts[chosen[k]], starts[chosen[k] + 1]):
-            total += values[entry] * vector[rows[entry]]
-        out[k] = total
     return out

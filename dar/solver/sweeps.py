@@ -1,0 +1,87 @@
+"""The quadratic model on sparse columns, minimized by coordinate descent on their entries."""
+
+import numpy as np
+
+from dar.arrays import Floats
+from dar.solver.columns import SparseColumns
+from dar.solver.kernels import acceleration, sparse_products
+from dar.solver.kernels.descent import RIDGE
+from dar.solver.models import MatrixFreeModel
+from dar.solver.symmetric import Root, SparseVector, Symmetric
+
+_MOST_SWEEPS = 120
+# Anderson's guess costs most of a sweep, so it comes after every second one.
+_SWEEPS_PER_GUESS = 2
+_ANDERSON_DEPTH = 16
+# Where the model only approximates the objective, it is enough to cut its violation to this share.
+_ROUGHLY = 5e-3
+# A sweep can meet smaller violations than it leaves, so they are cut even if within their slack.
+_LEAST_REDUCTION = 0.05
+
+
+class SweptModel(MatrixFreeModel):
+    """Has `given_up` if the Hessian has no sparse root, or is too ill-conditioned for sweeps."""
+
+    def __init__(self, hessian: Symmetric, ones: int, *, is_exact: bool) -> None:
+        super().__init__(hessian)
+        self.ones, self.given_up = ones, False
+        self._reduction = 0.0 if is_exact else _ROUGHLY
+
+    def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
+        """A point of the model that is no higher. The caller's loop does the rest."""
+        is_intercept = (self.members == self.ones) & (threshold == 0)
+        rest = (~is_intercept).nonzero()[0]
+        rest = rest[np.argsort(self.members[rest])]
+        chosen, out = self.members[rest], coef.copy()
+        if (root := self.hessian.root(chosen)) is None:
+            self.given_up = True
+            return out
+        # Sparse columns are not centred. Solving out the intercept has the same effect, and halves
+        # the sweeps. It moves by −(pull + coupling @ the others' change) / unit.
+        coupling, pull, unit = np.zeros(len(rest)), 0.0, 1.0
+        if is_intercept.any():
+            intercept = SparseVector(np.array([self.ones]), np.ones(1))
+            row = self.hessian.product(intercept, np.append(chosen, self.ones))
+            unit = np.sqrt(row[-1]) + 1e-150
+            coupling, pull = row[:-1] / unit, gradient[is_intercept].item() / unit
+        reduced = gradient[rest] - pull * coupling
+        out[rest] = self._descend(root, coupling, coef[rest], reduced, threshold[rest], slack[rest])
+        out[is_intercept] -= (pull + coupling @ (out - coef)[rest]) / unit
+        return out
+
+    def _descend(
+        self,
+        root: Root,
+        coupling: Floats,
+        coef: Floats,
+        gradient: Floats,
+        threshold: Floats,
+        slack: Floats,
+    ) -> Floats:
+        """Sweep, and now and then go as far towards Anderson's guess as lowers the model."""
+        columns, everything = SparseColumns(root.matrix), np.arange(len(coef))
+        weighted, squares = sparse_products.weigh(columns.arrays, root.weights)
+        diagonal = np.maximum(squares - coupling**2, RIDGE * np.abs(squares) + 1e-300)
+        quadratic, weights = (weighted, coupling, diagonal, gradient), np.append(root.weights, -1.0)
+        steps, targets = np.empty((2, _ANDERSON_DEPTH, len(coef)))
+        image, goal = np.zeros(len(weights)), 0.0
+        for count in range(_MOST_SWEEPS // _SWEEPS_PER_GUESS):
+            before, coef = coef, coef.copy()
+            for _ in range(_SWEEPS_PER_GUESS):
+                worst = sparse_products.sweep(
+                    columns.arrays, quadratic, coef, image, threshold, slack
+                )
+                goal = goal or max(self._reduction * worst, min(_LEAST_REDUCTION * worst, 0.5))
+                if not worst > goal:
+                    return coef
+            step = acceleration.anderson(steps, targets, count % len(steps), before, coef) - coef
+            moved = np.append(columns.combine(everything, step), coupling @ step)
+            pulled = weights * moved
+            # The guess keeps every sign, so the model is a parabola on the way to it.
+            slope = (gradient + np.copysign(threshold, coef)) @ step + pulled @ image
+            if slope < 0 < (curvature := pulled @ moved):
+                length = min(-slope / curvature, 1.0)
+                coef += length * step
+                image += length * moved
+        self.given_up = True
+        return coef
