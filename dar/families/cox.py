@@ -121,7 +121,8 @@ class PartialLikelihood(Loss):
 
     def curvature(self, predictor: Floats) -> scores.Curvature:
         risk = self.risk(predictor)[0]
-        return risk_sets.expected_events(*self._slots, risk), risk, self.tie_sums(risk, 2)
+        hazard, relief, _ = self.tie_sums(risk)
+        return risk * risk_sets.exposure(*self.layout, hazard, relief), risk, self.tie_sums(risk, 2)
 
     def hessian(self, predictor: Floats) -> Callable[[Floats], Floats]:
         return partial(risk_sets.hessian_product, *self.layout, self.curvature(predictor))

@@ -93,6 +93,10 @@ class Explicit(Symmetric):
             return self.matrix[rows][:, columns].toarray()
         return products.submatrix(self.matrix, rows, columns)
 
+    @cached_property
+    def entries(self) -> Floats:
+        return self.matrix.toarray() if sparse.issparse(self.matrix) else self.matrix
+
     def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
         whole = self.columns.combine(*vector)
         return whole if rows is None else whole[rows]

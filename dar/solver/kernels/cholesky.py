@@ -6,11 +6,11 @@ The lower triangle is packed by rows. Row i belongs to the coordinate `order[i]`
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels.jit import inlined, kernel
+from dar.solver.kernels.jit import inlined, subroutine
 from dar.solver.kernels.products import add_multiple, dot
 
 
-@kernel
+@subroutine
 def packed_row(factor: Floats, i: int) -> Floats:
     start = i * (i + 1) // 2
     return factor[start : start + i + 1]

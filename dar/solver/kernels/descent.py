@@ -11,7 +11,7 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import cholesky
 from dar.solver.kernels.acceleration import extrapolate
-from dar.solver.kernels.jit import brief_kernel, inlined, kernel
+from dar.solver.kernels.jit import brief_kernel, inlined, kernel, subroutine
 from dar.solver.kernels.products import add_multiple, dot
 
 # A call returns to Python this often, so that Ctrl-C is heard.
@@ -56,7 +56,7 @@ def compact(gram: Floats, kept: Ints) -> None:
             row[j] = source[kept[j]]
 
 
-@kernel
+@subroutine
 def violation(coef: float, gradient: float, threshold: float) -> float:
     """How far one coordinate is from its optimality condition."""
     if coef == 0.0:
@@ -74,7 +74,7 @@ def worst_violation(coef: Floats, gradient: Floats, threshold: Floats, scale: Fl
     return worst
 
 
-@kernel
+@subroutine
 def _move(gram: Floats, coef: Floats, gradient: Floats, j: int, value: float) -> None:
     add_multiple(gradient, value - coef[j], gram[j])
     coef[j] = value
@@ -110,7 +110,7 @@ def _match_factor(
         if coef[order[position]] == 0.0:
             cholesky.remove(factor, order, size, position)
             size -= 1
-    covered = np.zeros(len(coef), np.int64)
+    covered = np.zeros(len(coef))
     for position in range(size):
         covered[order[position]] = 1
     zeros = np.empty(len(coef), np.int64)

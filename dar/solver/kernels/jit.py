@@ -1,4 +1,4 @@
-"""The one decorator that compiles and caches a kernel."""
+"""The decorators that compile and cache a kernel."""
 
 import gc
 import hashlib
@@ -40,6 +40,11 @@ def kernel(function: Function, **options: Any) -> Function:
 def brief_kernel(function: Function) -> Function:
     """A kernel that keeps the GIL, because it is over sooner than a thread can win it back."""
     return kernel(function, nogil=False)
+
+
+def subroutine(function: Function) -> Function:
+    """A kernel that only kernels call, and so needs no wrapper. From Python it would crash."""
+    return kernel(function, no_cpython_wrapper=True)
 
 
 def inlined(function: Function) -> Function:

@@ -6,13 +6,13 @@ The design is stored transposed, so `columns[j]` is contiguous.
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels.jit import kernel
+from dar.solver.kernels.jit import kernel, subroutine
 
 # A dozen vectors of this length stay in the L2 cache while the columns stream past.
 _STRIP = 4096
 
 
-@kernel
+@subroutine
 def dot(left: Floats, right: Floats) -> float:
     total = 0.0
     for i in range(len(left)):
@@ -20,20 +20,20 @@ def dot(left: Floats, right: Floats) -> float:
     return total
 
 
-@kernel
+@subroutine
 def assign(target: Floats, source: Floats) -> None:
     """`target[:] = source`, which would take seconds to compile."""
     for i in range(len(target)):
         target[i] = source[i]
 
 
-@kernel
+@subroutine
 def add_multiple(target: Floats, multiple: float, source: Floats) -> None:
     for i in range(len(target)):
         target[i] += multiple * source[i]
 
 
-@kernel
+@subroutine
 def _four(chosen: Ints, k: int) -> tuple[int, int, int, int]:
     """The next four of `chosen`, with the last one repeated beyond its end."""
     last = len(chosen) - 1

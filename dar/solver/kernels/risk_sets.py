@@ -90,7 +90,7 @@ def tie_sums(
     return out
 
 
-@kernel
+@inlined
 def expected_events(
     span: Ints, event: Floats, ties: Ints, event_weight: Floats, efron: bool, risks: Floats
 ) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
-from dar.solver.kernels.jit import brief_kernel, kernel
+from dar.solver.kernels.jit import brief_kernel, subroutine
 
 
 @brief_kernel
@@ -24,7 +24,7 @@ def exceeding(
     return found[:count].copy()
 
 
-@kernel
+@subroutine
 def _threshold(factor: float, lambda_: float) -> float:
     """factor × λ, where a factor of 0 or inf overrules any λ."""
     return factor * lambda_ if (factor > 0.0) & (factor < np.inf) else factor

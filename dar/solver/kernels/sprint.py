@@ -13,7 +13,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import acceleration, descent, products, scores
-from dar.solver.kernels.jit import inlined, kernel
+from dar.solver.kernels.jit import inlined, kernel, subroutine
 
 _MOST_ATTEMPTS = 3
 _MOST_STEPS = 12
@@ -54,7 +54,7 @@ def sprint(
     """
     members, slack, trail, states = course
     gram, factor, order, size, ridge = model
-    steps = np.zeros(len(strides), np.int64)
+    steps = np.empty(len(strides), np.int64)
     for level in range(len(strides)):
         earlier, point, stride = trail[level], trail[level + 2], strides[level]
         coef, gradient, threshold = point[COEF], point[GRADIENT], point[THRESHOLD]
@@ -63,7 +63,7 @@ def sprint(
         products.assign(gradient, trail[level + 1, GRADIENT])
         products.assign(predictor, state[0])
         products.assign(score, state[1])
-        state = predictor, score
+        state, steps[level] = (predictor, score), 0
         for attempt in range(_MOST_ATTEMPTS + 1):
             worst = descent.worst_violation(coef, gradient, threshold, slack)
             if worst <= 1.0:
@@ -124,7 +124,7 @@ def _cover(
     (curvature, lambda2), largest = anchor, 0.0
     for start in range(covered, len(members), descent.STRIP):
         end = min(start + descent.STRIP, len(members))
-        vectors = np.zeros((end - start, rounded.shape[1]), rounded.dtype)
+        vectors = rounded[: end - start].copy()  # For its type, and its padding of zeros.
         for v in range(end - start):
             scores.bend(rows, slots, curvature, rounded[members[start + v]], vectors[v])
         strip = np.zeros((end - start, end))
@@ -161,7 +161,7 @@ def _approach(
     coef, gradient, threshold = point[COEF][:count], point[GRADIENT][:count], point[THRESHOLD]
     past_steps, past_targets = np.empty((_MOST_STEPS, count)), np.empty((_MOST_STEPS, count))
     change, rough_change = np.empty(count), np.empty(count, rounded.dtype)
-    row_change = np.zeros(rounded.shape[1], rounded.dtype)
+    row_change = np.empty(rounded.shape[1], rounded.dtype)
     target, model_gradient = acceleration.extrapolate(
         gram, coef, gradient, earlier[COEF], earlier[GRADIENT], stride
     )
@@ -197,7 +197,7 @@ def _approach(
     return size, steps
 
 
-@kernel
+@subroutine
 def _add_k_gradient(k: Floats, lambda2: float, members: Ints, coef: Floats, out: Floats) -> None:
     if lambda2:
         structural, whole = np.empty(len(coef)), np.zeros(len(k))
