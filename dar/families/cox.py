@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -125,7 +125,8 @@ class PartialLikelihood(Loss):
         return risk * risk_sets.exposure(*self.layout, hazard, relief), risk, self.tie_sums(risk, 2)
 
     def hessian(self, predictor: Floats) -> Callable[[Floats], Floats]:
-        return partial(risk_sets.hessian_product, *self.layout, self.curvature(predictor))
+        curvature = cache(partial(self.curvature, predictor))  # Compiled steps never ask for it.
+        return lambda vectors: risk_sets.hessian_product(*self.layout, curvature(), vectors)
 
     def contributions(self, predictor: Floats, direction: Floats) -> Floats:
         """The score residuals of Lin and Wei (1989), which centre a row on its risk sets."""

@@ -29,9 +29,9 @@ def count_clear(
     """
     newton, regularizer = cast(Sprinter, lane.newton), lane.regularizer
     points, error = [newton.point, *points], max(error, lane.error)
-    first, *inner, last = (level.lambda1 for level in levels)
-    along = [*((first - each) / (first - last) for each in inner), 1.0]
-    weights = np.array([(1 - share, share) for share in along])
+    lambdas = np.array([level.lambda1 for level in levels])
+    along = (lambdas[0] - lambdas[1:]) / (lambdas[0] - lambdas[-1])
+    weights = np.column_stack([1 - along, along])
 
     def bends(rows: Sequence[Floats]) -> Floats:
         """How far each of the rows but the first is from their chord."""

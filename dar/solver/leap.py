@@ -23,6 +23,8 @@ from dar.solver.symmetric import SparseVector
 
 # The most levels in one leap. With more, the working set is chosen from too far away.
 BLOCK = 6
+# Under this many entries of [X, H], reading all at every level costs less than bounding gradients.
+_LEAST_FOR_CHORD = 10**6
 
 
 class Landing(NamedTuple):
@@ -96,26 +98,38 @@ def _gram_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
             Point(coef, own, newton.objective.at(SparseVector(members, coef)))
             for coef, own in zip(coefs, gradients.take(members, axis=1), strict=True)
         ]
-        clear = lane.regularizer.count_clear(near, gradients, members)
+        clear = lane.regularizer.count_clear(near, gradients, np.zeros(len(near)), members)
         yield lane, _Run(near, points, thresholds, clear, (gradients[-1], 0.0))
 
 
 def _row_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
     """On the residual route compiled steps solve the levels, and the lanes share one survey."""
     sprints = {lane: _sprint(lane, near) for lane, near in plans.items()}
-    if not (ends := {lane: points[-1] for lane, (points, _) in sprints.items() if points}):
+    if not (sprints := {lane: sprint for lane, sprint in sprints.items() if sprint[0]}):
         return
-    for lane, gradient, error in zip(ends, *_survey_points(ends), strict=True):
-        points, thresholds = sprints[lane]
-        levels = plans[lane][: len(points)]
-        clear = chord.count_clear(lane, [lane.levels[0], *levels], points, gradient, error)
-        yield lane, _Run(levels, points, thresholds, clear, (gradient, error))
+    newton = cast(Sprinter, next(iter(sprints)).newton)
+    is_large = newton.columns.values.size >= _LEAST_FOR_CHORD
+    surveyed = {
+        lane: points[-1:] if is_large and len(points) > BLOCK // 2 else points
+        for lane, (points, _) in sprints.items()
+    }
+    (gradients, errors), end = _survey_points(surveyed), 0
+    for lane, (points, thresholds) in sprints.items():
+        own, levels = slice(end, end := end + len(surveyed[lane])), plans[lane][: len(points)]
+        last = gradients[end - 1], errors[end - 1]
+        if len(surveyed[lane]) < len(points):
+            clear = chord.count_clear(lane, [lane.levels[0], *levels], points, *last)
+        else:
+            members = lane.newton.members
+            clear = lane.regularizer.count_clear(levels, gradients[own], errors[own], members)
+        yield lane, _Run(levels, points, thresholds, clear, last)
 
 
-def _survey_points(points: dict[Lane, Point]) -> tuple[Floats, Floats]:
+def _survey_points(points: dict[Lane, list[Point]]) -> tuple[Floats, Floats]:
     surveyed = [
         (SparseVector(lane.newton.members, point.coef), point.state)
-        for lane, point in points.items()
+        for lane, own in points.items()
+        for point in own
     ]
     return survey(next(iter(points)).newton, surveyed)
 
@@ -152,6 +166,6 @@ def _checked(lane: Lane, run: _Run) -> list[Landing]:
     last = min(len(landings), len(run.points) - 1)
     gradient, error = run.last_gradient
     if last < len(run.points) - 1:
-        (gradient,), (error,) = _survey_points({lane: run.points[last]})
+        (gradient,), (error,) = _survey_points({lane: [run.points[last]]})
     lane.land(run.levels[last], run.points[: last + 1], gradient, error)
     return landings

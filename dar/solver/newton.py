@@ -5,6 +5,7 @@ are always exact, but the model's Hessian is kept across steps and across λ unt
 cheaper than the extra steps that it causes. Least squares with a lasso takes one step.
 """
 
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,9 +15,9 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import acceleration, descent, screening
 from dar.solver.models import MatrixFreeModel, PackedModel
-from dar.solver.objectives import Objective
+from dar.solver.objectives import Objective, RowObjective
 from dar.solver.regularizer import Regularizer
-from dar.solver.sweeps import SweptModel
+from dar.solver.sweeps import SweptModel, most_unswept
 from dar.solver.symmetric import SparseVector, Sum, Symmetric
 
 _MOST_STEPS = 2000
@@ -29,8 +30,6 @@ _MEMBERS_PER_STEP = 16
 _MOST_STALE_STEPS = 12
 # The largest working sets whose Gram matrix is stored. Products with sparse columns are cheap.
 MOST_PACKED, _MOST_PACKED_SPARSE = 4096, 768
-# On sparse columns, sweeps cost less than the Gram matrix of a working set larger than this.
-_MOST_UNSWEPT = 128
 
 
 class Cancelled(Exception):
@@ -77,8 +76,10 @@ class Newton:
         self._previous: Point | None = None  # The solution before last, along a path.
         self._stride, self._extrapolates = 0.0, regularizer.convex and not objective.is_gram
         self._fresh, self._debt = True, 0
+        self._most_unswept = math.inf
         # SCAD and MCP take many steps on one Hessian, which repays a stored one.
-        self._may_sweep = settings.is_sparse and regularizer.convex
+        if settings.is_sparse and regularizer.convex and isinstance(objective, RowObjective):
+            self._most_unswept = min(most_unswept(objective.columns.height), _MOST_PACKED_SPARSE)
         self._select()
         self._start_value = abs(objective.value(self.point.state))
 
@@ -223,8 +224,8 @@ class Newton:
         if isinstance(model, SweptModel) and model.given_up:
             model = PackedModel(model.hessian)
         if isinstance(model, PackedModel):
-            if self._may_sweep and count > _MOST_UNSWEPT:
-                is_exact, self._may_sweep = self.objective.quadratic, False
+            if count > self._most_unswept:
+                is_exact, self._most_unswept = self.objective.quadratic, math.inf
                 model = SweptModel(model.hessian, self.regularizer.ones, is_exact=is_exact)
             elif count > (_MOST_PACKED_SPARSE if self.settings.is_sparse else MOST_PACKED):
                 model = MatrixFreeModel(model.hessian)

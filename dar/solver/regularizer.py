@@ -57,10 +57,12 @@ class Regularizer:
         own = self._scaled_factor[members], self.structural[members]
         return screening.scaled_thresholds(*own, _rows(levels))
 
-    def count_clear(self, levels: Sequence[Level], gradients: Floats, members: Ints) -> int:
-        """How many levels pass before the first at which a non-member leaves zero."""
+    def count_clear(
+        self, levels: Sequence[Level], gradients: Floats, errors: Floats, members: Ints
+    ) -> int:
+        """How many levels pass before the first at which a non-member may leave zero."""
         return screening.count_clear(
-            gradients, self._scaled_factor, self.structural, _rows(levels), members
+            gradients, errors, self._scaled_factor, self.structural, _rows(levels), members
         )
 
     def slopes(self, members: Ints, coef: Floats, thresholds: Floats) -> Floats:

@@ -19,6 +19,11 @@ _ROUGHLY = 5e-3
 _LEAST_REDUCTION = 0.05
 
 
+def most_unswept(height: int) -> int:
+    """The largest working set whose Gram matrix, made from dense copies, costs less than sweeps."""
+    return max(2**20 // height, 128)
+
+
 class SweptModel(MatrixFreeModel):
     """Has `given_up` if the Hessian has no sparse root, or is too ill-conditioned for sweeps."""
 
@@ -28,7 +33,7 @@ class SweptModel(MatrixFreeModel):
         self._reduction = 0.0 if is_exact else _ROUGHLY
 
     def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
-        """A point of the model that is no higher. The caller's loop does the rest."""
+        """A point towards the minimum. The caller's loop judges it, and does the rest."""
         is_intercept = (self.members == self.ones) & (threshold == 0)
         rest = (~is_intercept).nonzero()[0]
         rest = rest[np.argsort(self.members[rest])]
@@ -47,6 +52,7 @@ class SweptModel(MatrixFreeModel):
         reduced = gradient[rest] - pull * coupling
         out[rest] = self._descend(root, coupling, coef[rest], reduced, threshold[rest], slack[rest])
         out[is_intercept] -= (pull + coupling @ (out - coef)[rest]) / unit
+        self.given_up |= not np.isfinite(out).all()
         return out
 
     def _descend(
@@ -61,7 +67,7 @@ class SweptModel(MatrixFreeModel):
         """Sweep, and now and then go as far towards Anderson's guess as lowers the model."""
         columns, everything = SparseColumns(root.matrix), np.arange(len(coef))
         weighted, squares = sparse_products.weigh(columns.arrays, root.weights)
-        diagonal = np.maximum(squares - coupling**2, RIDGE * np.abs(squares) + 1e-300)
+        diagonal = np.maximum(squares - coupling**2, RIDGE * np.abs(squares).max() + 1e-300)
         quadratic, weights = (weighted, coupling, diagonal, gradient), np.append(root.weights, -1.0)
         steps, targets = np.empty((2, _ANDERSON_DEPTH, len(coef)))
         image, goal = np.zeros(len(weights)), 0.0

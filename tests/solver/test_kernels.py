@@ -68,11 +68,11 @@ def test_levels_are_clear_until_a_column_outside_may_enter(seed):
     rng = np.random.default_rng(seed)
     factor, structural = rng.choice([0.5, 1.0, np.inf], 12), rng.random(12) < 0.5
     members, levels = np.array([0, 5]), np.outer(np.geomspace(8, 1, 6), [1.0, 0.0, 2.0])
-    gradients = rng.normal(size=(6, 12))
+    gradients, margins = rng.normal(size=(6, 12)), rng.random(6)
     gradients[:, members] = 99
     thresholds = factor * np.where(structural, levels[:, :1], levels[:, 2:])
-    enters = np.delete(np.abs(gradients) > thresholds, members, 1).any(axis=1)
-    clear = screening.count_clear(gradients, factor, structural, levels, members)
+    enters = np.delete(np.abs(gradients) + margins[:, None] > thresholds, members, 1).any(axis=1)
+    clear = screening.count_clear(gradients, margins, factor, structural, levels, members)
     assert clear == np.argmax([*enters, True])
 
 

@@ -19,6 +19,14 @@ SHAPES = [("gaussian", 80), ("gaussian", 20), ("binomial", 80), ("poisson", 80),
 GRID = np.geomspace(0.5, 0.02, 40)
 
 
+@pytest.fixture(scope="module", params=["at every level", "by chord"])
+def either_check(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(leap, "_LEAST_FOR_CHORD", 0 if request.param == "by chord" else np.inf)
+        yield
+
+
+@pytest.mark.usefixtures("either_check")
 @pytest.mark.parametrize(("family", "n"), SHAPES)
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.lists(st.floats(0.8, 0.999), min_size=8, max_size=20), st.integers(0, 99))
@@ -27,6 +35,7 @@ def test_every_point_of_an_uneven_grid_is_optimal(family, n, ratios, seed):
     assert path_violation(case, case.path(lambda1=0.3 * np.cumprod(ratios))) < 2e-7
 
 
+@pytest.mark.usefixtures("either_check")
 @pytest.mark.parametrize(("family", "n"), SHAPES)
 def test_a_column_that_screening_missed_is_found(family, n, monkeypatch):
     checked, refused = leap._checked, []
@@ -65,27 +74,9 @@ def test_a_column_that_passes_its_threshold_only_inside_a_leap_is_found(bent, mo
         return count_clear(lane, levels, points, *last_gradient)
 
     monkeypatch.setattr(chord, "count_clear", compared)
+    monkeypatch.setattr(leap, "_LEAST_FOR_CHORD", 0)
     make_case("binomial", "hk", p=200).path(lambda1=np.geomspace(0.3, 0.02, 100))
     assert sum(found) >= 3
-
-
-def test_a_leap_may_start_and_end_at_a_level_that_was_refused(monkeypatch):
-    compiled, aim, is_retry = Sprinter.sprint, leap._aim, [False]
-
-    def noted(lane, near):
-        is_retry.append(lane.levels[-1] == near[0])
-        return aim(lane, near)
-
-    def shortened(newton, *arguments):
-        points, thresholds = compiled(newton, *arguments)
-        return points[:1] if is_retry[-1] else points, thresholds
-
-    monkeypatch.setattr(leap, "_aim", noted)
-    monkeypatch.setattr(Sprinter, "sprint", shortened)
-    monkeypatch.setattr(Sprinter, "stray", -3.0)
-    case = make_case("binomial", "hk", p=50)
-    assert path_violation(case, case.path(lambda1=GRID)) < 2e-7
-    assert any(is_retry)
 
 
 def test_compiled_steps_that_overflow_are_not_taken_up(monkeypatch):

@@ -36,7 +36,7 @@ def given_up(monkeypatch):
         return coef
 
     monkeypatch.setattr(sweeps.SweptModel, "minimize", noted)
-    monkeypatch.setattr(newton, "_MOST_UNSWEPT", 2)
+    monkeypatch.setattr(newton, "most_unswept", lambda height: 2)
     return outcomes
 
 
@@ -154,6 +154,7 @@ def test_many_hundred_nonzero_coefficients_are_optimal(family):
 @pytest.mark.parametrize("family", SMOOTH)
 def test_conjugate_gradients_can_follow_a_whole_path(family, extras, monkeypatch):
     monkeypatch.setattr(newton, "_MOST_PACKED_SPARSE", 3)
+    monkeypatch.setattr(sweeps, "_MOST_SWEEPS", 0)
     case = sparse_case(family, extras)
     path = sparse_path(case)
     assert len(path.lambda1) == 100

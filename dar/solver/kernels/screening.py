@@ -43,17 +43,22 @@ def scaled_thresholds(factor: Floats, structural: Bools, levels: Floats) -> Floa
 
 @brief_kernel
 def count_clear(
-    gradients: Floats, factor: Floats, structural: Bools, levels: Floats, members: Ints
+    gradients: Floats,
+    margins: Floats,
+    factor: Floats,
+    structural: Bools,
+    levels: Floats,
+    members: Ints,
 ) -> int:
-    """How many levels pass before the first at which a non-member passes its threshold."""
+    """How many levels pass before the first at which `exceeding` would find a column."""
     outside = factor.copy()
     for j in members:
         outside[j] = np.inf
     for k in range(len(levels)):
-        lambda1, lambda3, count = levels[k, 0], levels[k, 2], 0
+        lambda1, lambda3, margin, count = levels[k, 0], levels[k, 2], margins[k], 0
         for j in range(len(outside)):
             threshold = _threshold(outside[j], lambda1 if structural[j] else lambda3)
-            count += abs(gradients[k, j]) > threshold
+            count += abs(gradients[k, j]) + margin > threshold
         if count:
             return k
     return len(levels)
