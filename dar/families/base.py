@@ -109,9 +109,9 @@ class RowLoss(Loss):
         self.can_diverge = family._can_diverge
         # Not inherited, since a subclass may change the loss.
         if (code := vars(type(family)).get("_code")) is not None:
-            self.compiled = (code, np.array(self.y), self.weights), None
+            self.compiled = (code, np.require(self.y, float, "CW"), self.weights), None
         # Rows of zero weight are evaluated at 0, where no overflow can turn 0 × inf into NaN.
-        self._used = (self.weights > 0).astype(float)
+        self._used = self.weights > 0
 
     def value(self, predictor: Floats) -> float:
         return float(self.weights @ self.family.loss(self.y, predictor * self._used))
