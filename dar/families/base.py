@@ -109,7 +109,8 @@ class RowLoss(Loss):
         self.can_diverge = family._can_diverge
         # Not inherited, since a subclass may change the loss.
         if (code := vars(type(family)).get("_code")) is not None:
-            self.compiled = (code, np.require(self.y, float, "CW"), self.weights), None
+            y = np.require(self.y, float, ["C", "W"])  # Any other layout would compile anew.
+            self.compiled = (code, y, self.weights), None
         # Rows of zero weight are evaluated at 0, where no overflow can turn 0 × inf into NaN.
         self._used = self.weights > 0
 
