@@ -67,8 +67,9 @@ def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> lis
     """The levels from `index` on that one leap may take. Lanes end theirs in step."""
     newton = lane.newton
     affordable = budget / max(int(np.count_nonzero(newton.point.coef)), 1)
+    # A chord starts from the lane's whole gradient, so that must be up to date.
     if isinstance(newton, Sprinter) and lane.known_at is lane.state:
-        most = min(affordable / newton.height, newton.reach)
+        most = min(affordable / newton.columns.height, newton.reach)
     elif newton.objective.is_gram and budget:
         most = max(affordable / len(lane.gradient), 2)  # Two cost little more than one.
     else:
@@ -104,8 +105,8 @@ def _gram_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
 
 def _row_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
     """On the residual route compiled steps solve the levels, and the lanes share one survey."""
-    sprints = {lane: _sprint(lane, near) for lane, near in plans.items()}
-    if not (sprints := {lane: sprint for lane, sprint in sprints.items() if sprint[0]}):
+    sprints = {lane: found for lane, near in plans.items() if (found := _sprint(lane, near))[0]}
+    if not sprints:
         return
     newton = cast(Sprinter, next(iter(sprints)).newton)
     is_large = newton.columns.values.size >= _LEAST_FOR_CHORD

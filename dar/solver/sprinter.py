@@ -47,16 +47,15 @@ class Sprinter(Newton):
         self._design = rows.columns.values, stepping, rows.offset, k
         self._loss: Loss = rows.loss
         self.columns: DenseColumns = rows.columns
-        self.height = rows.columns.height
         self._refresh()
 
     @property
     def reach(self) -> int:
         """How many points one compiled call may solve."""
-        count = len(self.members)
+        count, height = len(self.members), self.columns.height
         is_packed = isinstance(self.model, PackedModel) and count <= MOST_PACKED
-        brief = _MOST_ENTRIES // max(count * self.height, 1)
-        return min(brief, max(_MOST_STATE_ROWS // self.height, 1)) if is_packed else 0
+        brief = _MOST_ENTRIES // max(count * height, 1)
+        return min(brief, max(_MOST_STATE_ROWS // height, 1)) if is_packed else 0
 
     def descend(self) -> None:
         if self._worst(self.point) > 1 and self.reach and self.target.tolerance > 0:
@@ -80,7 +79,7 @@ class Sprinter(Newton):
         self.members, (rows, slots) = self.members.copy(), self._loss.compiled
         trail = np.empty((len(strides) + 2, 3, len(self.members)))
         trail[0, :2], trail[1, :2], trail[2:, 2] = earlier[:2], self.point[:2], thresholds
-        states = np.empty((len(strides), 2, self.height))
+        states = np.empty((len(strides), 2, self.columns.height))
         model.count, model.factored, model.ridge, steps = sprint.sprint(
             (*self._design, float(self.target.lambda2)),
             rows,

@@ -58,19 +58,18 @@ def test_a_column_that_passes_its_threshold_only_inside_a_leap_is_found(bent, mo
     count_clear, rng, found = chord.count_clear, np.random.default_rng(0), []
 
     def compared(lane, levels, points, *last_gradient):
-        if len(points) > 2:
-            newton, (coef, gradient, (predictor, score)) = lane.newton, points[1]
-            if bent == "score":
-                score = score + 0.3 * score.std() * rng.normal(size=len(score))
-            else:
-                coef = coef + rng.normal(size=len(coef))
-            bumpy = [points[0], Point(coef, gradient, RowState(predictor, score)), *points[2:]]
-            k = newton.target.lambda2 * lane.regularizer.k.entries[newton.members]
-            whole = [newton.columns.values @ each.state.score + each.coef @ k for each in bumpy]
-            excess = np.abs(whole) - [lane.regularizer.thresholds(each) for each in levels[1:]]
-            enters = (np.delete(excess, newton.members, axis=1) > 0).any(axis=1)
-            assert count_clear(lane, levels, bumpy, *last_gradient) == np.argmax([*enters, True])
-            found.append(enters[1] and not enters[-1])
+        newton, (coef, gradient, (predictor, score)) = lane.newton, points[1]
+        if bent == "score":
+            score = score + 0.3 * score.std() * rng.normal(size=len(score))
+        else:
+            coef = coef + rng.normal(size=len(coef))
+        bumpy = [points[0], Point(coef, gradient, RowState(predictor, score)), *points[2:]]
+        k = newton.target.lambda2 * lane.regularizer.k.entries[newton.members]
+        whole = [newton.columns.values @ each.state.score + each.coef @ k for each in bumpy]
+        excess = np.abs(whole) - [lane.regularizer.thresholds(each) for each in levels[1:]]
+        enters = (np.delete(excess, newton.members, axis=1) > 0).any(axis=1)
+        assert count_clear(lane, levels, bumpy, *last_gradient) == np.argmax([*enters, True])
+        found.append(enters[1] and not enters[-1])
         return count_clear(lane, levels, points, *last_gradient)
 
     monkeypatch.setattr(chord, "count_clear", compared)

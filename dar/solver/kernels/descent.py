@@ -64,6 +64,13 @@ def violation(coef: float, gradient: float, threshold: float) -> float:
     return abs(gradient + np.copysign(threshold, coef))
 
 
+@subroutine
+def coordinate_minimum(coef: float, gradient: float, curvature: float, threshold: float) -> float:
+    """The best value of one coordinate while the others stay: soft thresholding."""
+    pull = curvature * coef - gradient
+    return np.copysign(max(abs(pull) - threshold, 0.0), pull) / curvature
+
+
 @brief_kernel
 def worst_violation(coef: Floats, gradient: Floats, threshold: Floats, scale: Floats) -> float:
     worst = 0.0
@@ -95,10 +102,8 @@ def _sweep(
         if zeros_only and coef[j] != 0.0:
             continue
         if violation(coef[j], gradient[j], threshold[j]) > _TIGHTENING * slack[j]:
-            curvature = max(gram[j, j], ridge)
-            pull = curvature * coef[j] - gradient[j]
-            shrunk = np.copysign(max(abs(pull) - threshold[j], 0.0), pull)
-            _move(gram, coef, gradient, j, shrunk / curvature)
+            best = coordinate_minimum(coef[j], gradient[j], max(gram[j, j], ridge), threshold[j])
+            _move(gram, coef, gradient, j, best)
 
 
 @inlined
@@ -110,7 +115,7 @@ def _match_factor(
         if coef[order[position]] == 0.0:
             cholesky.remove(factor, order, size, position)
             size -= 1
-    covered = np.zeros(len(coef))
+    covered = np.zeros(len(coef))  # Zeros of another type would be one more thing to compile.
     for position in range(size):
         covered[order[position]] = 1
     zeros = np.empty(len(coef), np.int64)

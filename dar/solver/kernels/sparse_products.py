@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels.descent import violation
+from dar.solver.kernels.descent import coordinate_minimum, violation
 from dar.solver.kernels.jit import kernel
 
 # Where each column starts, then its entries' rows and values.
@@ -36,7 +36,7 @@ def correlate(matrix: Compressed, chosen: Ints, vector: Floats) -> Floats:
 
 @kernel
 def cross(matrix: Compressed, chosen: Ints, vectors: Floats) -> Floats:
-    """vectors @ matrix[:, chosen]. Four vectors side by side cost little more than one."""
+    """vectors @ matrix[:, chosen]. Four vectors side by side cost about as much as two apart."""
     starts, rows, values = matrix
     out, four = np.empty((len(vectors) + 3, len(chosen))), np.empty((vectors.shape[1], 4))
     for v in range(0, len(vectors), 4):
@@ -89,11 +89,10 @@ def sweep(
         for entry in range(starts[j], starts[j + 1]):
             gradient += weighted[entry] * image[rows[entry]]
         worst = max(worst, violation(coef[j], gradient, threshold[j]) / slack[j])
-        pull = diagonal[j] * coef[j] - gradient
-        shrunk = np.copysign(max(abs(pull) - threshold[j], 0.0), pull) / diagonal[j]
-        change = shrunk - coef[j]
+        best = coordinate_minimum(coef[j], gradient, diagonal[j], threshold[j])
+        change = best - coef[j]
         if change != 0.0:
-            coef[j], shift = shrunk, shift + coupling[j] * change
+            coef[j], shift = best, shift + coupling[j] * change
             for entry in range(starts[j], starts[j + 1]):
                 image[rows[entry]] += change * values[entry]
     image[-1] = shift
