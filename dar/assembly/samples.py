@@ -9,11 +9,11 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.families import Gaussian
-from dar.families.base import BaseFamily, Outcome
+from dar.families.base import BaseFamily, HeldOut, Outcome
 from dar.solver.columns import Columns, DenseColumns
 from dar.solver.kernels.products import gather_parts
 from dar.solver.objectives import GramObjective, GramState, Objective, RowObjective, RowState
-from dar.solver.symmetric import Explicit, Factored, SparseVector, Sum, Symmetric
+from dar.solver.symmetric import Explicit, Factored, SparseVector, Sum, Symmetric, stacked
 
 # A Gram matrix costs n·P²/2 operations once. The residual route costs about n·P for each λ of
 # each fold, at a few times less per operation.
@@ -30,7 +30,7 @@ class Fold(NamedTuple):
 
 class Test(NamedTuple):
     weight: float
-    error: Callable[[SparseVector, Any], float]  # Of coefficients, or of the state at them.
+    errors: Callable[[Sequence[Any]], Floats]  # At each of some states of the objective.
 
 
 class Trial(NamedTuple):
@@ -70,11 +70,14 @@ class Sums:
     def trial(self, tests: Sequence["Sums"] = ()) -> Trial:
         gram = Sum((1 / self.weight, self.gram))
         objective = GramObjective(gram, self.products / self.weight, self.square / self.weight)
-        return Trial(objective, tuple(Test(test.weight, test.squared_error) for test in tests))
+        return Trial(objective, tuple(Test(test.weight, test.squared_errors) for test in tests))
 
-    def squared_error(self, coef: SparseVector, state: GramState) -> float:
-        total = self.square - 2 * (coef.values @ self.products[coef.support]) + self.gram.form(coef)
-        return max(float(total), 0.0) / self.weight
+    def squared_errors(self, states: Sequence[GramState]) -> Floats:
+        support, batch = stacked([state.coef for state in states], self.gram.size)
+        totals = (
+            self.square - 2 * (batch @ self.products[support]) + self.gram.forms(support, batch)
+        )
+        return np.maximum(totals, 0.0) / self.weight
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,7 @@ class Rows:
         tests = tuple(
             Test(
                 self.outcome.weights[rows].sum(),
-                partial(_row_error, family._held_out(self.outcome, fold.train, rows)),
+                partial(_row_errors, family._held_out(self.outcome, fold.train, rows)),
             )
             for rows in fold.tests
         )
@@ -210,5 +213,5 @@ def total_of(parts: Sequence[Any]) -> Sums:
     )
 
 
-def _row_error(error: Callable[[Floats], float], coef: SparseVector, state: RowState) -> float:
-    return error(state.predictor)
+def _row_errors(held_out: HeldOut, states: Sequence[RowState]) -> Floats:
+    return held_out(np.array([state.predictor for state in states]))

@@ -3,13 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
 from dar.solver.objectives import Loss
+
+# An error for each of a batch of predictors, which cover all rows.
+HeldOut: TypeAlias = Callable[[Floats], Floats]
 
 
 class Outcome(NamedTuple):
@@ -46,8 +49,8 @@ class BaseFamily(ABC):
     def _loss(self, outcome: Outcome) -> Loss: ...
 
     @abstractmethod
-    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> Callable[[Floats], float]:
-        """The mean error on the test rows, as a function of every row's predictor."""
+    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
+        """The mean error on the test rows."""
 
     def _check(self, y: Floats) -> None:
         """Refuse outcomes that the loss cannot fit. Rows of zero weight are left out."""
@@ -97,9 +100,14 @@ class Family(BaseFamily):
     def _loss(self, outcome: Outcome) -> Loss:
         return RowLoss(self, outcome)
 
-    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> Callable[[Floats], float]:
+    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
         y, weights = outcome.y[test], outcome.weights[test] / outcome.weights[test].sum()
-        return lambda eta: 2 * float(weights @ self.loss(y, eta[test]))
+
+        def errors(etas: Floats) -> Floats:
+            losses = self.loss(np.concatenate([y] * len(etas)), etas.take(test, axis=1).ravel())
+            return 2 * (np.reshape(losses, (len(etas), -1)) @ weights)
+
+        return errors
 
 
 class RowLoss(Loss):

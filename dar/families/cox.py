@@ -1,6 +1,5 @@
 """Cox regression. Inside, y is always three columns: start, stop and event."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -9,7 +8,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
-from dar.families.base import BaseFamily, Outcome
+from dar.families.base import BaseFamily, HeldOut, Outcome
 from dar.solver.kernels import risk_sets, scores
 from dar.solver.objectives import Loss
 
@@ -50,20 +49,18 @@ class Cox(BaseFamily):
     def _loss(self, outcome: Outcome) -> "PartialLikelihood":
         return PartialLikelihood(outcome, efron=self.ties == "efron")
 
-    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> Callable[[Floats], float]:
+    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
         # Verweij and van Houwelingen (1993): what the test rows add to the training rows' loss.
         # Their risk sets include the training rows, so even one row can be scored. The null
         # model's share is taken off, or the standard error would mostly count events.
-        both, alone = (
-            self._loss(outcome.only(np.union1d(train, test))),
-            self._loss(outcome.only(train)),
-        )
+        both = self._loss(outcome.only(np.bincount(np.concatenate([train, test])).nonzero()[0]))
+        alone = self._loss(outcome.only(train))
 
-        def added(eta: Floats) -> float:
-            return both.total * both.value(eta) - alone.total * alone.value(eta)
+        def added(etas: Floats) -> Floats:
+            return both.total * both.values(etas) - alone.total * alone.values(etas)
 
-        null, weight = added(np.zeros(len(outcome.y))), outcome.weights[test].sum()
-        return lambda eta: 2 * (added(eta) - null) / weight
+        null, weight = added(np.zeros((1, len(outcome.y)))), outcome.weights[test].sum()
+        return lambda etas: 2 * (added(etas) - null) / weight
 
     def _check(self, y: Floats) -> None:
         if not y[:, 2].any():
@@ -112,8 +109,11 @@ class PartialLikelihood(Loss):
         return risk_sets.tie_sums(at_risk, failing, self.ties, self.event_weight, self.efron, power)
 
     def value(self, predictor: Floats) -> float:
-        value = self._constant - risk_sets.log_likelihood(*self._slots, self.weights, predictor)
-        return value if math.isfinite(value) else math.inf  # A risk set underflowed.
+        return self.values(predictor[None]).item()
+
+    def values(self, predictors: Floats) -> Floats:
+        values = self._constant - risk_sets.log_likelihoods(*self._slots, self.weights, predictors)
+        return np.where(np.isfinite(values), values, np.inf)  # A risk set may underflow.
 
     def score(self, predictor: Floats) -> Floats:
         rows, slots = self.compiled

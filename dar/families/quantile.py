@@ -1,6 +1,5 @@
 """Quantile regression. Paths use a smoothed check loss, and the reported fit the exact one."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
-from dar.families.base import BaseFamily, Outcome, profiled_misfit, sigmoid
+from dar.families.base import BaseFamily, HeldOut, Outcome, profiled_misfit, sigmoid
 from dar.solver.objectives import Loss
 
 
@@ -44,12 +43,12 @@ class Quantile(BaseFamily):
         spread = _spread(outcome.y, outcome.weights) or 1.0
         return SmoothedCheck(outcome, self.tau, spread, 1e-6 * spread)
 
-    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> Callable[[Floats], float]:
-        def error(eta: Floats) -> float:
-            residual = outcome.y[test] - eta[test]
-            return np.average(residual * (self.tau - (residual < 0)), weights=outcome.weights[test])
+    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
+        def errors(etas: Floats) -> Floats:
+            residuals = outcome.y[test] - etas[:, test]
+            return np.average(residuals * (self.tau - (residuals < 0)), 1, outcome.weights[test])
 
-        return error
+        return errors
 
     def _misfit(self, outcome: Outcome, loss: float) -> tuple[float, float]:
         return profiled_misfit(outcome, loss, power=2)

@@ -53,6 +53,10 @@ class Columns(ABC):
         self.add_combination(chosen, coef, out)
         return out
 
+    def combinations(self, chosen: Ints, batch: Floats) -> Floats:
+        """`combine` for each row of `batch`."""
+        return np.array([self.combine(chosen, coef.copy()) for coef in batch])
+
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
         """vectors @ Z, perhaps roughly, and for each vector a bound on the error."""
         return self.cross(np.arange(self.width), vectors), np.zeros(len(vectors))
@@ -74,6 +78,11 @@ class DenseColumns(Columns):
 
     def add_combination(self, chosen: Ints, coef: Floats, out: Floats) -> None:
         products.combine(self.values, chosen, coef, out)
+
+    def combinations(self, chosen: Ints, batch: Floats) -> Floats:
+        out = np.zeros((len(batch) + 2, self.height))
+        products.combine_batch(self.values, chosen, np.ascontiguousarray(batch), out)
+        return out[: len(batch)]
 
     def correlate(self, chosen: Ints, vector: Floats) -> Floats:
         return products.correlate(self.values, chosen, vector)

@@ -4,7 +4,6 @@ A lane solves them all on one working set, which is chosen for the last, while i
 factor are in the cache. Then every column is checked at every level.
 """
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple, cast
@@ -44,23 +43,26 @@ class _Run(NamedTuple):
 
 def follow(
     lanes: Sequence[Lane], levels: Sequence[Level], budget: float
-) -> Iterator[list[Landing]]:
-    """For each level, where each lane lands.
+) -> Iterator[list[list[Landing]]]:
+    """For each level, each lane's landings from there on, or none if it has leapt past it.
 
     `budget` limits how far a lane runs ahead: its levels, times the entries in the columns of its
     nonzero coefficients.
     """
-    ahead: dict[Lane, deque[Landing]] = {lane: deque() for lane in lanes}
+    reached = dict.fromkeys(lanes, 0)
     leap = _gram_leaps if lanes[0].newton.objective.is_gram else _row_leaps
     for index, level in enumerate(levels):
-        waiting = [lane for lane in lanes if not ahead[lane]]
-        plans = {lane: _plan(lane, levels, index, budget) for lane in waiting}
-        for lane, run in leap({lane: plan for lane, plan in plans.items() if len(plan) > 1}):
-            ahead[lane].extend(_checked(lane, run))
-        if waiting := [lane for lane in waiting if not ahead[lane]]:
-            for lane, solution in zip(waiting, solve(waiting, level), strict=True):
-                ahead[lane].append(Landing(solution, lane.state))
-        yield [ahead[lane].popleft() for lane in lanes]
+        landings: dict[Lane, list[Landing]] = {}
+        if due := [lane for lane in lanes if reached[lane] == index]:
+            plans = {lane: _plan(lane, levels, index, budget) for lane in due}
+            for lane, run in leap({lane: plan for lane, plan in plans.items() if len(plan) > 1}):
+                landings[lane] = _checked(lane, run)
+            if left := [lane for lane in due if not landings.get(lane)]:
+                for lane, solution in zip(left, solve(left, level), strict=True):
+                    landings[lane] = [Landing(solution, lane.state)]
+            for lane in due:
+                reached[lane] += len(landings[lane])
+        yield [landings.get(lane, []) for lane in lanes]
 
 
 def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> list[Level]:

@@ -32,6 +32,17 @@ class SparseVector(NamedTuple):
         return SparseVector(self.support[nonzero], self.values[nonzero])
 
 
+def stacked(vectors: Sequence[SparseVector], length: int) -> tuple[Ints, Floats]:
+    """Where any of the vectors is nonzero, and a row of values there for each."""
+    support = vectors[0].support
+    if all(vector.support is support for vector in vectors):
+        batch = np.array([vector.values for vector in vectors])
+    else:
+        support, batch = np.arange(length), np.array([vector.dense(length) for vector in vectors])
+    used = np.flatnonzero(batch.any(axis=0))
+    return support[used], batch.take(used, axis=1)
+
+
 class Root(NamedTuple):
     """AᵀWA for a sparse A and a diagonal W, which may have negative entries."""
 
@@ -66,6 +77,10 @@ class Symmetric(ABC):
     def form(self, vector: SparseVector) -> float:
         """vectorᵀ M vector."""
         return float(vector.values @ self.product(vector, vector.support))
+
+    def forms(self, support: Ints, batch: Floats) -> Floats:
+        """`form` for each row of `batch`, which holds the values on `support`."""
+        return (self.products(support, batch).take(support, axis=1) * batch).sum(axis=1)
 
     def survey(self, vectors: Sequence[SparseVector]) -> tuple[Floats, Floats]:
         """M @ each vector, perhaps roughly, and for each a bound on the error."""
@@ -104,9 +119,7 @@ class Explicit(Symmetric):
     def products(self, support: Ints, batch: Floats) -> Floats:
         if sparse.issparse(self.matrix):
             return batch @ self.matrix[support]
-        out = np.zeros((len(batch) + 2, self.size))
-        products.combine_batch(self.matrix, support, np.ascontiguousarray(batch), out)
-        return out[: len(batch)]
+        return self.columns.combinations(support, batch)
 
     def diagonal(self) -> Floats:
         return np.array(self.matrix.diagonal())
@@ -138,11 +151,8 @@ class Factored(Symmetric):
         return self.columns.cross(columns, self._weigh(self.columns.take(rows)))
 
     def products(self, support: Ints, batch: Floats) -> Floats:
-        if not isinstance(self.columns, DenseColumns):
-            return super().products(support, batch)
-        return self.columns.cross(
-            np.arange(self.size), self._weigh(batch @ self.columns.take(support))
-        )
+        images = self.columns.combinations(support, batch)
+        return self.columns.cross(np.arange(self.size), self._weigh(images))
 
     def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
         rows = np.arange(self.size) if rows is None else rows
@@ -157,6 +167,10 @@ class Factored(Symmetric):
         image = self.columns.combine(*vector)
         weighted = image if self.middle is None else self._weigh(image[None].copy())[0]
         return float(image @ weighted)
+
+    def forms(self, support: Ints, batch: Floats) -> Floats:
+        images = self.columns.combinations(support, batch)
+        return (images * self._weigh(images.copy())).sum(axis=1)
 
     def survey(self, vectors: Sequence[SparseVector]) -> tuple[Floats, Floats]:
         images = np.array([self.columns.combine(*vector) for vector in vectors])

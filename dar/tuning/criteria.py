@@ -26,7 +26,8 @@ def information(criterion: str, split: Split, newton: Newton) -> tuple[float, fl
     state, support = newton.point.state, newton.coef.trimmed().support
     if isinstance(problem.family, Quantile):  # Scored by the check loss, not the smoothed one.
         everyone = np.arange(problem.rows.columns.height)
-        loss = problem.family._held_out(problem.rows.outcome, everyone, everyone)(state.predictor)
+        errors = problem.family._held_out(problem.rows.outcome, everyone, everyone)
+        loss = errors(state.predictor[None]).item()
     else:
         loss = newton.objective.value(state)
     misfit, count = problem.sample.misfit(problem.family, loss)

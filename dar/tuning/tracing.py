@@ -2,8 +2,11 @@
 
 import math
 import threading
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from dar.assembly.problem import Split
 from dar.solver.leap import Landing, follow
@@ -34,7 +37,7 @@ class Record(NamedTuple):
 
     solution: Solution
     scored: SparseVector  # The refit if there is one, and else the solution.
-    scores: tuple[float, ...]  # The errors of the split's tests, or a criterion and its freedom.
+    scores: Sequence[float]  # The errors of the split's tests, or a criterion and its freedom.
     ends_path: bool
 
 
@@ -56,13 +59,15 @@ def trace(
     levels = [course.along.at(lambda1) for lambda1 in course.lambdas]
     # A criterion reads the solver at each point, so there it must not run ahead.
     budget = 0 if course.criterion else _BUDGET if course.may_stop else math.inf
-    for point in follow(lanes, levels, budget):
+    ahead: list[deque[Record]] = [deque() for _ in splits]
+    for arrivals in follow(lanes, levels, budget):
         if cancel is not None and cancel.is_set():
             return
-        records = [
-            _record(*each, course.criterion)
-            for each in zip(splits, lanes, refitters, point, doomed, strict=True)
-        ]
+        for i, landings in enumerate(arrivals):
+            if landings:
+                own = splits[i], lanes[i], refitters[i]
+                ahead[i].extend(_records(*own, landings, doomed[i], course.criterion))
+        records = [queue.popleft() for queue in ahead]
         yield records
         if any(record.ends_path for record in records):
             return
@@ -75,25 +80,28 @@ def refit_of(split: Split, level: Level, selection: SparseVector) -> Solution | 
     return Refitter(lane).refit(selection)
 
 
-def _record(
+def _records(
     split: Split,
     lane: Lane,
     refitter: Refitter | None,
-    landing: Landing,
+    landings: Sequence[Landing],
     doomed: bool,
     criterion: str | None,
-) -> Record:
-    solution, state = landing
-    newton, scored = lane.newton, solution.coef
-    if refitter and (refit := refitter.refit(solution.coef)):
-        newton, scored, state = refitter.newton, refit.coef, refitter.newton.point.state
+) -> Iterator[Record]:
+    newton, scored = lane.newton, list(landings)
+    for i, (solution, _) in enumerate(landings):
+        if refitter and (refit := refitter.refit(solution.coef)):
+            newton, scored[i] = refitter.newton, Landing(refit, refitter.newton.point.state)
     if criterion:
-        scores: tuple[float, ...] = information(criterion, split, newton)
+        scores: list[Sequence[float]] = [information(criterion, split, newton)]
     else:
-        own = split.folded(scored)
-        errors = (test.error(own, state) for test in split.trial.tests)
-        scores = tuple(error if math.isfinite(error) else math.inf for error in errors)
-    diverged = solution.status is Status.DIVERGED
-    if doomed and not diverged:
-        solution = solution._replace(status=Status.DIVERGED)
-    return Record(solution, scored, scores, diverged and not doomed)
+        states = [each.state for each in scored]
+        errors = np.empty((len(states), len(split.trial.tests)))
+        for i, test in enumerate(split.trial.tests):
+            errors[:, i] = test.errors(states)
+        scores = np.where(np.isfinite(errors), errors, np.inf).tolist()
+    for (solution, _), (judged, _), own in zip(landings, scored, scores, strict=True):
+        diverged = solution.status is Status.DIVERGED
+        if doomed and not diverged:
+            solution = solution._replace(status=Status.DIVERGED)
+        yield Record(solution, judged.coef, own, diverged and not doomed)

@@ -103,23 +103,26 @@ def expected_events(
 
 
 @kernel
-def log_likelihood(
+def log_likelihoods(
     span: Ints,
     event: Floats,
     ties: Ints,
     event_weight: Floats,
     efron: bool,
     weights: Floats,
-    predictor: Floats,
-) -> float:
-    risks, shift = risk(span, weights, predictor)
-    at_risk, failing = risk_sums(span, event, ties, risks)
-    logs, total = tie_sums(at_risk, failing, ties, event_weight, efron, np.int64(0))[0], 0.0
-    for t in range(len(logs)):
-        total -= logs[t]
-    for i in range(len(event)):
-        total += weights[i] * event[i] * (predictor[i] - shift)
-    return total
+    predictors: Floats,
+) -> Floats:
+    out = np.empty(len(predictors))
+    for k in range(len(predictors)):
+        risks, shift = risk(span, weights, predictors[k])
+        at_risk, failing = risk_sums(span, event, ties, risks)
+        logs, total = tie_sums(at_risk, failing, ties, event_weight, efron, np.int64(0))[0], 0.0
+        for t in range(len(logs)):
+            total -= logs[t]
+        for i in range(len(event)):
+            total += weights[i] * event[i] * (predictors[k, i] - shift)
+        out[k] = total
+    return out
 
 
 @inlined
