@@ -74,10 +74,8 @@ class Sums:
 
     def squared_errors(self, states: Sequence[GramState]) -> Floats:
         support, batch = stacked([state.coef for state in states], self.gram.size)
-        totals = (
-            self.square - 2 * (batch @ self.products[support]) + self.gram.forms(support, batch)
-        )
-        return np.maximum(totals, 0.0) / self.weight
+        linear = self.square - 2 * (batch @ self.products[support])
+        return np.maximum(linear + self.gram.forms(support, batch), 0.0) / self.weight
 
 
 @dataclass(frozen=True)

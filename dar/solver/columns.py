@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
 from dar.memory import aligned
+from dar.solver.crew import SOLO, Crew
 from dar.solver.kernels import products, sparse_products
 
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
@@ -106,11 +107,17 @@ class DenseColumns(Columns):
         is_small = len(chosen) * self.height <= _MOST_EXPANDED
         return sparse.csr_array(self.take(chosen)).T if is_small else None
 
-    def survey(self, vectors: Floats, chosen: Ints | None = None) -> tuple[Floats, Floats]:
+    def survey(
+        self, vectors: Floats, chosen: Ints | None = None, crew: Crew = SOLO
+    ) -> tuple[Floats, Floats]:
         # A survey only names columns to look at exactly.
         norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-300
         chosen = np.arange(self.width) if chosen is None else chosen
-        rough = _cross(self.rounded, chosen, _rounded(vectors / norms))
+        # Shares are whole tiles of the kernel, so that no sum depends on how many there are.
+        share = 4 * (len(chosen) // (4 * crew.size) + 1)
+        shares = (chosen[left : left + share] for left in range(0, len(chosen), share))
+        product = partial(_cross, self.rounded, vectors=_rounded(vectors / norms))
+        rough = np.concatenate(crew.map(product, shares), axis=1)
         rough *= norms
         relative_error = _SINGLE_PRECISION * (4 + self.height**0.5)
         return rough, relative_error * self._largest_norm * norms[:, 0]

@@ -15,9 +15,9 @@ from dar.solver import chord
 from dar.solver.kernels import descent
 from dar.solver.models import PackedModel
 from dar.solver.newton import Point
-from dar.solver.path import Lane, Solution, Status, solve, survey
+from dar.solver.path import Lane, Solution, Status, solve
 from dar.solver.regularizer import Level
-from dar.solver.sprinter import Sprinter
+from dar.solver.sprinter import Sprint, Sprinter
 from dar.solver.symmetric import SparseVector
 
 # The most levels in one leap. With more, the working set is chosen from too far away.
@@ -29,6 +29,7 @@ _LEAST_FOR_CHORD = 10**6
 class Landing(NamedTuple):
     solution: Solution
     state: Any  # The objective's, there.
+    level: Level
 
 
 class _Run(NamedTuple):
@@ -49,19 +50,29 @@ def follow(
     `budget` limits how far a lane runs ahead: its levels, times the entries in the columns of its
     nonzero coefficients.
     """
+    crew, is_gram = lanes[0].newton.settings.crew, lanes[0].newton.objective.is_gram
+    begin, finish = (_aim, _gram_runs) if is_gram else (_sprint, _row_runs)
     reached = dict.fromkeys(lanes, 0)
-    leap = _gram_leaps if lanes[0].newton.objective.is_gram else _row_leaps
+    begun: dict[Lane, tuple[list[Level], Any]] = {}
+
+    def leap(lane: Lane) -> None:
+        if lane not in begun and len(near := _plan(lane, levels, reached[lane], budget)) > 1:
+            begun[lane] = near, begin(lane, near)
+
     for index, level in enumerate(levels):
+        due = [lane for lane in lanes if reached[lane] == index]
+        for lane in due:
+            leap(lane)
         landings: dict[Lane, list[Landing]] = {}
-        if due := [lane for lane in lanes if reached[lane] == index]:
-            plans = {lane: _plan(lane, levels, index, budget) for lane in due}
-            for lane, run in leap({lane: plan for lane, plan in plans.items() if len(plan) > 1}):
-                landings[lane] = _checked(lane, run)
-            if left := [lane for lane in due if not landings.get(lane)]:
-                for lane, solution in zip(left, solve(left, level), strict=True):
-                    landings[lane] = [Landing(solution, lane.state)]
-            for lane in due:
-                reached[lane] += len(landings[lane])
+        for lane, run in finish({lane: begun.pop(lane) for lane in due if lane in begun}):
+            landings[lane] = _checked(lane, run)
+            reached[lane] += len(landings[lane])
+            if crew.size > 1 and landings[lane]:  # Helpers go on while the landings are read.
+                leap(lane)
+        if left := [lane for lane in due if not landings.get(lane)]:
+            for lane, solution in zip(left, solve(left, level), strict=True):
+                landings[lane] = [Landing(solution, lane.state, level)]
+                reached[lane] += 1
         yield [landings.get(lane, []) for lane in lanes]
 
 
@@ -86,10 +97,9 @@ def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> lis
     ]
 
 
-def _gram_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
+def _gram_runs(begun: dict[Lane, tuple[list[Level], Floats]]) -> Iterator[tuple[Lane, _Run]]:
     """On the Gram route the model is the objective itself, and whole gradients are exact."""
-    for lane, near in plans.items():
-        strides = _aim(lane, near)
+    for lane, (near, strides) in begun.items():
         newton, members = lane.newton, lane.newton.members
         if not isinstance(model := newton.covering_model(), PackedModel):
             continue
@@ -105,9 +115,9 @@ def _gram_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
         yield lane, _Run(near, points, thresholds, clear, (gradients[-1], 0.0))
 
 
-def _row_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
+def _row_runs(begun: dict[Lane, tuple[list[Level], Sprint]]) -> Iterator[tuple[Lane, _Run]]:
     """On the residual route compiled steps solve the levels, and the lanes share one survey."""
-    sprints = {lane: found for lane, near in plans.items() if (found := _sprint(lane, near))[0]}
+    sprints = {lane: found for lane, (_, collect) in begun.items() if (found := collect())[0]}
     if not sprints:
         return
     newton = cast(Sprinter, next(iter(sprints)).newton)
@@ -118,7 +128,7 @@ def _row_leaps(plans: dict[Lane, list[Level]]) -> Iterator[tuple[Lane, _Run]]:
     }
     (gradients, errors), end = _survey_points(surveyed), 0
     for lane, (points, thresholds) in sprints.items():
-        own, levels = slice(end, end := end + len(surveyed[lane])), plans[lane][: len(points)]
+        own, levels = slice(end, end := end + len(surveyed[lane])), begun[lane][0][: len(points)]
         last = gradients[end - 1], errors[end - 1]
         if len(surveyed[lane]) < len(points):
             clear = chord.count_clear(lane, [lane.levels[0], *levels], points, *last)
@@ -134,16 +144,16 @@ def _survey_points(points: dict[Lane, list[Point]]) -> tuple[Floats, Floats]:
         for lane, own in points.items()
         for point in own
     ]
-    return survey(next(iter(points)).newton, surveyed)
+    return next(iter(points)).newton.survey(surveyed)
 
 
-def _sprint(lane: Lane, near: list[Level]) -> tuple[list[Point], Floats]:
+def _sprint(lane: Lane, near: list[Level]) -> Sprint:
     newton = cast(Sprinter, lane.newton)
     strides = _aim(lane, near)
     if not (near := near[: newton.reach]):  # The working set has grown.
-        return [], np.empty((0, 0))
+        return lambda: ([], np.empty((0, 0)))
     thresholds = lane.regularizer.thresholds_along(near, newton.members)
-    return newton.sprint(thresholds, strides[: len(near)])
+    return newton.sprint(thresholds, strides[: len(near)], newton.settings.crew)
 
 
 def _aim(lane: Lane, near: list[Level]) -> Floats:
@@ -165,7 +175,7 @@ def _checked(lane: Lane, run: _Run) -> list[Landing]:
         if kkt > lane.tol:
             break
         coef = SparseVector(members, point.coef).trimmed()
-        landings.append(Landing(Solution(coef, kkt, Status.SOLVED), point.state))
+        landings.append(Landing(Solution(coef, kkt, Status.SOLVED), point.state, level))
     last = min(len(landings), len(run.points) - 1)
     gradient, error = run.last_gradient
     if last < len(run.points) - 1:

@@ -6,13 +6,13 @@ cheaper than the extra steps that it causes. Least squares with a lasso takes on
 """
 
 import math
-import threading
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.solver.crew import SOLO, Crew
 from dar.solver.kernels import acceleration, descent, screening
 from dar.solver.models import MatrixFreeModel, PackedModel
 from dar.solver.objectives import Objective, RowObjective
@@ -32,14 +32,10 @@ _MOST_STALE_STEPS = 12
 MOST_PACKED, _MOST_PACKED_SPARSE = 4096, 768
 
 
-class Cancelled(Exception):
-    """Ends a worker thread whose results are no longer wanted."""
-
-
 class Settings(NamedTuple):
     tol: float
     is_sparse: bool = False
-    cancel: threading.Event | None = None
+    crew: Crew = SOLO
 
 
 class Target(NamedTuple):
@@ -98,6 +94,19 @@ class Newton:
         if k is not None and self.target.lambda2:
             gradient += self.target.lambda2 * k.product(SparseVector(self.members, coef), chosen)
         return gradient
+
+    def survey(self, points: Sequence[tuple[SparseVector, Any]]) -> tuple[Floats, Floats]:
+        """Whole gradients, perhaps rough, and a bound on the error of each.
+
+        A point is coefficients and their state, of any fit with these columns and this λ2.
+        """
+        coefs, states = zip(*points, strict=True)
+        gradients, errors = self._survey_loss(states)
+        if self.regularizer.k is not None and self.target.lambda2:
+            products, k_errors = self.regularizer.k.survey(coefs)
+            gradients += self.target.lambda2 * products
+            errors += self.target.lambda2 * k_errors
+        return gradients, errors
 
     def violation(self, scale: Floats) -> float:
         """The members' worst violation, each divided by its entry of `scale`."""
@@ -164,7 +173,7 @@ class Newton:
         history = np.empty((2, _ANDERSON_DEPTH, len(self.members)))
         steps = stale_steps = idle_steps = 0
         while best > 1 and steps < _MOST_STEPS and idle_steps < _MOST_IDLE_STEPS:
-            self._heed_cancel()
+            self.settings.crew.heed_dismissal()
             if not self._fresh and (self._is_hessian_due or stale_steps >= _MOST_STALE_STEPS):
                 self._refresh()
                 stale_steps = 0
@@ -262,9 +271,8 @@ class Newton:
     def _minimize(self, coef: Floats, gradient: Floats) -> Floats:
         return self.covering_model().minimize(coef, gradient, self._slopes(coef), self.slack)
 
-    def _heed_cancel(self) -> None:
-        if self.settings.cancel is not None and self.settings.cancel.is_set():
-            raise Cancelled
+    def _survey_loss(self, states: Sequence[Any]) -> tuple[Floats, Floats]:
+        return self.objective.survey(states)
 
     def _refresh(self) -> None:
         self.model.reset(self.hessian())

@@ -51,7 +51,7 @@ class Lane:
         self._earlier_gradient = gradient
         usable = np.isfinite(self.regularizer.factor) & np.isfinite(gradient)
         largest = np.abs(gradient / self.regularizer.unit)[usable].max(initial=0)
-        self.reference = self.null_gradient = max(float(largest), self.floor)
+        self.null_gradient = max(float(largest), self.floor)
 
     @property
     def state(self) -> Any:
@@ -70,10 +70,9 @@ class Lane:
     def aim(self, level: Level) -> None:
         """Set the next level, and admit the columns that are likely to enter there."""
         finite = 0 < level.lambda1 < math.inf
-        self.reference = level.lambda1 if finite else self.null_gradient
         # λmax is read off the fit at λ1 = inf, which must be tighter than the path that follows.
         tol = self.tol * (1e-4 if level.lambda1 == math.inf else 1)
-        target = self.target(self.regularizer.thresholds(level), level.lambda2, tol)
+        target = self.target(self.regularizer.thresholds(level), level, tol)
         lambdas = [each.lambda1 for each in (*self.levels, level)]
         stride, fraction, expected = 0.0, 1.0, self.gradient
         if finite and len(lambdas) > 1 and level.lambda1 < lambdas[-2] < math.inf:
@@ -96,8 +95,12 @@ class Lane:
         """Note every column's gradient at the present point, and a bound on its error."""
         self.gradient, self.error, self.known_at = gradient, error, self.state
 
-    def target(self, thresholds: Floats, lambda2: float, tol: float) -> Target:
-        return Target(thresholds, lambda2, tol * self.reference, self.floor)
+    def reference(self, level: Level) -> float:
+        """What a violation is measured against."""
+        return level.lambda1 if 0 < level.lambda1 < math.inf else self.null_gradient
+
+    def target(self, thresholds: Floats, level: Level, tol: float) -> Target:
+        return Target(thresholds, level.lambda2, tol * self.reference(level), self.floor)
 
     def may_diverge(self, level: Level) -> bool:
         """Under a lasso, a fit exists at every level that sets no further coefficient free."""
@@ -116,10 +119,10 @@ class Lane:
         self.newton.admit(found, self.gradient[found] if is_exact else None)
         return len(found) > 0
 
-    def solution(self, newton: Newton, *, polish: bool) -> Solution:
+    def solution(self, newton: Newton, level: Level, *, polish: bool) -> Solution:
         """The point as it stands. Only with `polish` is divergence looked for."""
         status = Status.DIVERGED if polish and not newton.polish() else Status.SOLVED
-        kkt = newton.violation(newton.unit) / self.reference
+        kkt = newton.violation(newton.unit) / self.reference(level)
         if status is Status.SOLVED and not kkt <= self.tol:
             attainable = np.maximum(newton.slack, _STALL_ALLOWANCE * self.floor)
             status = Status.SOLVED if newton.violation(attainable) <= 1 else Status.STALLED
@@ -152,36 +155,21 @@ def solve(lanes: Sequence[Lane], level: Level) -> list[Solution]:
         for lane in lanes:
             lane.aim(stop)
         _converge(lanes)
-    return [lane.solution(lane.newton, polish=lane.may_diverge(level)) for lane in lanes]
+    return [lane.solution(lane.newton, level, polish=lane.may_diverge(level)) for lane in lanes]
 
 
 def _converge(lanes: Sequence[Lane]) -> None:
     """Alternate between solving the working sets and checking all columns, in one product."""
     while lanes:
-        for lane in lanes:
-            lane.newton.descend()
+        lanes[0].newton.settings.crew.map(lambda lane: lane.newton.descend(), lanes)
         if moved := [lane for lane in lanes if lane.known_at is not lane.state]:
             for lane, gradient, error in zip(moved, *_survey_lanes(moved), strict=True):
                 lane.learn(gradient, error)
         lanes = [lane for lane in lanes if lane.admit(lane.gradient)]
 
 
-def survey(newton: Newton, points: Sequence[tuple[SparseVector, Any]]) -> tuple[Floats, Floats]:
-    """Whole gradients, perhaps rough, and a bound on the error of each.
-
-    A point is coefficients and their state, of any lane with the columns and λ2 of `newton`.
-    """
-    coefs, states = zip(*points, strict=True)
-    gradients, errors = newton.objective.survey(states)
-    if newton.regularizer.k is not None and newton.target.lambda2:
-        products, k_errors = newton.regularizer.k.survey(coefs)
-        gradients += newton.target.lambda2 * products
-        errors += newton.target.lambda2 * k_errors
-    return gradients, errors
-
-
 def _survey_lanes(lanes: Sequence[Lane]) -> tuple[Floats, Floats]:
-    return survey(lanes[0].newton, [(lane.newton.coef, lane.state) for lane in lanes])
+    return lanes[0].newton.survey([(lane.newton.coef, lane.state) for lane in lanes])
 
 
 def _waypoints(lane: Lane, level: Level) -> Iterator[Level]:

@@ -1,11 +1,14 @@
 """A Newton solver that first tries compiled steps, which can follow a path on their own."""
 
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from dar.arrays import Floats
+from dar.arrays import Floats, Ints
 from dar.solver.columns import DenseColumns
+from dar.solver.crew import SOLO, Crew
 from dar.solver.kernels import sprint
 from dar.solver.kernels.descent import worst_violation
 from dar.solver.models import PackedModel
@@ -23,17 +26,25 @@ _MOST_K_COLUMNS = 2048
 _NEARNESS = 0.98
 _NO_K = np.empty((0, 0))
 
+# Collects optima, of which the last may be only an improvement. None of them is taken up. The
+# members are reordered, so their thresholds come back too.
+Sprint: TypeAlias = Callable[[], tuple[list[Point], Floats]]
 
-def newton_for(objective: Objective, regularizer: Regularizer, settings: Settings) -> Newton:
-    """A `Sprinter` for a lasso with a compiled loss on dense columns, and else the general one."""
-    can_sprint = (
+
+def can_sprint(objective: Objective, regularizer: Regularizer) -> bool:
+    """Whether this is a lasso with a compiled loss on dense columns."""
+    return (
         isinstance(objective, RowObjective)
         and objective.loss.compiled is not None
         and isinstance(objective.columns, DenseColumns)
         and regularizer.convex
         and (regularizer.k is None or regularizer.k.corner.size <= _MOST_K_COLUMNS)
     )
-    return (Sprinter if can_sprint else Newton)(objective, regularizer, settings)
+
+
+def newton_for(objective: Objective, regularizer: Regularizer, settings: Settings) -> Newton:
+    solver = Sprinter if can_sprint(objective, regularizer) else Newton
+    return solver(objective, regularizer, settings)
 
 
 class Sprinter(Newton):
@@ -60,7 +71,9 @@ class Sprinter(Newton):
     def descend(self) -> None:
         if self._worst(self.point) > 1 and self.reach and self.target.tolerance > 0:
             nearness = _NEARNESS if self._stride else 0.0  # Without a guess, any member may enter.
-            trials, _ = self.sprint(self._thresholds[None], np.array([self._stride]), nearness)
+            trials, _ = self.sprint(
+                self._thresholds[None], np.array([self._stride]), nearness=nearness
+            )()
             if self._stride:
                 self._previous, self._stride = self.point, 0.0
             self.point = trials[0] if trials else self.point
@@ -68,19 +81,20 @@ class Sprinter(Newton):
             super().descend()
 
     def sprint(
-        self, thresholds: Floats, strides: Floats, nearness: float = _NEARNESS
-    ) -> tuple[list[Point], Floats]:
-        """Optima for rows of the members' thresholds. The last may be only an improvement.
+        self, thresholds: Floats, strides: Floats, crew: Crew = SOLO, nearness: float = _NEARNESS
+    ) -> Sprint:
+        """Start on the optima for rows of the members' thresholds.
 
-        None of them is taken up. The members are reordered, so the thresholds come back too.
+        The solver must be left alone until they are collected.
         """
-        self._heed_cancel()
+        self.settings.crew.heed_dismissal()
         model, earlier = self._roomy_model(nearness), self._previous or self.point
         self.members, (rows, slots) = self.members.copy(), self._loss.compiled
         trail = np.empty((len(strides) + 2, 3, len(self.members)))
         trail[0, :2], trail[1, :2], trail[2:, 2] = earlier[:2], self.point[:2], thresholds
         states = np.empty((len(strides), 2, self.columns.height))
-        model.count, model.factored, model.ridge, steps = sprint.sprint(
+        job = partial(
+            sprint.sprint,
             (*self._design, float(self.target.lambda2)),
             rows,
             slots,
@@ -92,21 +106,30 @@ class Sprinter(Newton):
             strides,
             nearness,
         )
+        return partial(self._collect, crew.start(job), trail, states)
+
+    def _collect(
+        self, outcome: Callable[[], tuple[int, int, float, Ints]], trail: Floats, states: Floats
+    ) -> tuple[list[Point], Floats]:
+        model, earlier = cast(PackedModel, self.model), self._previous or self.point
+        model.count, model.factored, model.ridge, steps = outcome()
         self._select()
         self._fresh &= self.objective.quadratic
         self._debt += sum(max(each - FREE_STEPS, 0) for each in steps.tolist())
-        new = [RowState(state[0], state[1]) for state in states[: len(steps)]]
-        points = [
-            Point(trail[i, sprint.COEF], trail[i, sprint.GRADIENT], state)
-            for i, state in enumerate([earlier.state, self.point.state, *new])
-        ]
+        new = map(RowState, states[: len(steps), 0], states[:, 1])
+        coefs, gradients = trail[:, sprint.COEF], trail[:, sprint.GRADIENT]
+        points = list(map(Point, coefs, gradients, (earlier.state, self.point.state, *new)))
         self._previous, self.point = self._previous and points[0], points[1]
         thresholds = trail[2:, sprint.THRESHOLD]
-        last = thresholds[len(new) - 1]
+        last = thresholds[len(steps) - 1]
         worst = worst_violation(*points[-1][:2], last, self.slack)
         if not (worst <= 1 or worst < worst_violation(*points[-2][:2], last, self.slack)):
             points.pop()
         return points[2:], thresholds
+
+    def _survey_loss(self, states: Sequence[Any]) -> tuple[Floats, Floats]:
+        scores = np.array([state.score for state in states])
+        return self.columns.survey(scores, crew=self.settings.crew)
 
     def _roomy_model(self, nearness: float) -> PackedModel:
         """The model, with room for the members that it is likely to cover."""

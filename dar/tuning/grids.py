@@ -1,7 +1,6 @@
 """The values of λ1, λ2 and λ3 that are searched."""
 
 import math
-import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from dar.assembly.problem import Problem, Split
 from dar.errors import InputError
 from dar.inputs.options import Ratio, Tuning
+from dar.solver.crew import SOLO, Crew
 from dar.solver.newton import Settings
 from dar.solver.path import Lane, solve, start
 from dar.solver.regularizer import Level
@@ -49,9 +49,9 @@ def make_slices(full: Split, tuning: Tuning) -> list[Slice]:
     return [Slice(second, third) for second in lambda2 for third in lambda3]
 
 
-def new_lanes(splits: Sequence[Split], cancel: threading.Event | None = None) -> list[Lane]:
+def new_lanes(splits: Sequence[Split], crew: Crew = SOLO) -> list[Lane]:
     problem = splits[0].problem
-    settings = Settings(problem.tol, problem.is_sparse, cancel)
+    settings = Settings(problem.tol, problem.is_sparse, crew)
     return start([(split.objective, split.regularizer) for split in splits], settings)
 
 

@@ -1,14 +1,15 @@
 """Following the full fit and its folds along one path, and scoring each point."""
 
 import math
-import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from dar.assembly.problem import Split
+from dar.solver.crew import SOLO, Crew
 from dar.solver.leap import Landing, follow
 from dar.solver.path import Lane, Solution, Status, solve
 from dar.solver.refit import Refitter
@@ -41,11 +42,9 @@ class Record(NamedTuple):
     ends_path: bool
 
 
-def trace(
-    splits: Sequence[Split], course: Course, cancel: threading.Event | None = None
-) -> Iterator[list[Record]]:
+def trace(splits: Sequence[Split], course: Course, crew: Crew = SOLO) -> Iterator[list[Record]]:
     """For each λ1, a record of each split. They share columns, or are one on the Gram route."""
-    lanes = new_lanes(splits, cancel)
+    lanes = new_lanes(splits, crew)
     refitters = [
         Refitter(lane) if course.relax and (split.trial.tests or course.criterion) else None
         for split, lane in zip(splits, lanes, strict=True)
@@ -60,13 +59,17 @@ def trace(
     # A criterion reads the solver at each point, so there it must not run ahead.
     budget = 0 if course.criterion else _BUDGET if course.may_stop else math.inf
     ahead: list[deque[Record]] = [deque() for _ in splits]
+
+    def record(arrival: tuple[int, list[Landing]]) -> None:
+        i, landings = arrival
+        ahead[i] += _records(
+            splits[i], lanes[i], refitters[i], landings, doomed[i], course.criterion
+        )
+
     for arrivals in follow(lanes, levels, budget):
-        if cancel is not None and cancel.is_set():
-            return
-        for i, landings in enumerate(arrivals):
-            if landings:
-                own = splits[i], lanes[i], refitters[i]
-                ahead[i].extend(_records(*own, landings, doomed[i], course.criterion))
+        crew.heed_dismissal()
+        # Scoring alone is too brief to hand out.
+        (crew if course.relax else SOLO).map(record, filter(itemgetter(1), enumerate(arrivals)))
         records = [queue.popleft() for queue in ahead]
         yield records
         if any(record.ends_path for record in records):
@@ -75,9 +78,7 @@ def trace(
 
 def refit_of(split: Split, level: Level, selection: SparseVector) -> Solution | None:
     """The refit of a selection that is already known."""
-    lane = new_lane(split)
-    lane.aim(level)
-    return Refitter(lane).refit(selection)
+    return Refitter(new_lane(split)).refit(selection, level)
 
 
 def _records(
@@ -89,9 +90,9 @@ def _records(
     criterion: str | None,
 ) -> Iterator[Record]:
     newton, scored = lane.newton, list(landings)
-    for i, (solution, _) in enumerate(landings):
-        if refitter and (refit := refitter.refit(solution.coef)):
-            newton, scored[i] = refitter.newton, Landing(refit, refitter.newton.point.state)
+    for i, (solution, _, level) in enumerate(landings):
+        if refitter and (refit := refitter.refit(solution.coef, level)):
+            newton, scored[i] = refitter.newton, Landing(refit, refitter.newton.point.state, level)
     if criterion:
         scores: list[Sequence[float]] = [information(criterion, split, newton)]
     else:
@@ -100,7 +101,7 @@ def _records(
         for i, test in enumerate(split.trial.tests):
             errors[:, i] = test.errors(states)
         scores = np.where(np.isfinite(errors), errors, np.inf).tolist()
-    for (solution, _), (judged, _), own in zip(landings, scored, scores, strict=True):
+    for (solution, _, _), (judged, _, _), own in zip(landings, scored, scores, strict=True):
         diverged = solution.status is Status.DIVERGED
         if doomed and not diverged:
             solution = solution._replace(status=Status.DIVERGED)

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from itertools import islice, pairwise
 from typing import Any
@@ -14,8 +14,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dar.assembly.problem import Split
+from dar.solver.crew import Crew
 from dar.solver.leap import BLOCK
 from dar.solver.objectives import RowObjective
+from dar.solver.sprinter import can_sprint
 from dar.tuning.grids import POINTS
 from dar.tuning.tracing import Course, Record, trace
 
@@ -28,6 +30,10 @@ def records(
 ) -> Iterator[list[Record]]:
     """For each λ1, the record of every split. They are the same however the work is shared."""
     count, remote = _workers(splits, n_jobs)
+    if not remote and _shares_columns(splits) and _can_sprint(splits[0]):
+        with Crew(count) as crew:
+            yield from trace(splits, course, crew)
+        return
     batches = _batches(splits, count)
     if remote:
         blocks = _remote_blocks(batches, course, count)
@@ -113,11 +119,18 @@ def _workers(splits: Sequence[Split], n_jobs: int | None) -> tuple[int, bool]:
     return min(max(count, 1), len(splits)), remote and n_jobs is not None and count > 1
 
 
+def _shares_columns(splits: Sequence[Split]) -> bool:
+    return all(split.problem is splits[0].problem for split in splits)
+
+
+def _can_sprint(split: Split) -> bool:
+    return can_sprint(split.objective, split.regularizer)
+
+
 def _batches(splits: Sequence[Split], count: int) -> list[Sequence[Split]]:
     """Splits that share columns on the residual route go together, for one product at each λ."""
     objective = splits[0].trial.objective
-    shared = all(split.problem is splits[0].problem for split in splits)
-    if not shared or not isinstance(objective, RowObjective):
+    if not _shares_columns(splits) or not isinstance(objective, RowObjective):
         return [[split] for split in splits]
     # Splits that are left over go singly to whichever worker is free. Each must then read all
     # columns for itself, which on a wide design costs more than an uneven share does.
@@ -140,8 +153,8 @@ def _turn_length(split: Split, course: Course, is_watched: bool) -> int:
 def _local_blocks(
     batches: list[Sequence[Split]], course: Course, count: int, length: int
 ) -> Iterator[list[Any]]:
-    cancel = threading.Event()
-    tracers = [trace(batch, course, cancel) for batch in batches]
+    crew = Crew()  # It has no helpers, and serves to end the tracers.
+    tracers = [trace(batch, course, crew) for batch in batches]
 
     def advance(tracer: Iterator[list[Record]], last: Future | None = None) -> list[list[Record]]:
         if last is not None:
@@ -152,8 +165,7 @@ def _local_blocks(
     while count == 1:
         yield list(map(advance, tracers))
     # Turns are queued ahead, so that no thread waits for the results to be read.
-    with ThreadPoolExecutor(count) as pool, ExitStack() as stack:
-        stack.callback(cancel.set)
+    with ThreadPoolExecutor(count) as pool, crew:
         queued = deque([[pool.submit(advance, tracer) for tracer in tracers]])
         while True:
             turns = zip(tracers, queued[-1], strict=True)
