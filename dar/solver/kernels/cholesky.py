@@ -23,24 +23,29 @@ def append(factor: Floats, gram: Floats, order: Ints, size: int, end: int, ridge
         row, source = packed_row(factor, i), gram[order[i]]
         for j in range(i + 1):
             row[j] = source[order[j]]
-    # Four new rows share each pass over the rows above them.
+    # Four new rows share each pass over two of the rows above them.
     for first in range(size, end, 4):
         last = min(first + 3, end - 1)
         a, b = packed_row(factor, first), packed_row(factor, min(first + 1, last))
         c, d = packed_row(factor, min(first + 2, last)), packed_row(factor, last)
-        for j in range(first):
-            above = packed_row(factor, j)
+        for j in range(0, first - 1, 2):
+            upper, lower = packed_row(factor, j), packed_row(factor, j + 1)
             sa, sb, sc, sd = a[j], b[j], c[j], d[j]
+            ta, tb, tc, td = a[j + 1], b[j + 1], c[j + 1], d[j + 1]
             for k in range(j):
-                sa -= above[k] * a[k]
-                sb -= above[k] * b[k]
-                sc -= above[k] * c[k]
-                sd -= above[k] * d[k]
-            inverse = 1.0 / above[j]
-            a[j], b[j], c[j], d[j] = sa * inverse, sb * inverse, sc * inverse, sd * inverse
+                sa, ta = sa - upper[k] * a[k], ta - lower[k] * a[k]
+                sb, tb = sb - upper[k] * b[k], tb - lower[k] * b[k]
+                sc, tc = sc - upper[k] * c[k], tc - lower[k] * c[k]
+                sd, td = sd - upper[k] * d[k], td - lower[k] * d[k]
+            inverse = 1.0 / upper[j]
+            sa, sb, sc, sd = sa * inverse, sb * inverse, sc * inverse, sd * inverse
+            a[j], b[j], c[j], d[j] = sa, sb, sc, sd
+            link, inverse = lower[j], 1.0 / lower[j + 1]
+            a[j + 1], b[j + 1] = (ta - link * sa) * inverse, (tb - link * sb) * inverse
+            c[j + 1], d[j + 1] = (tc - link * sc) * inverse, (td - link * sd) * inverse
         for i in range(first, last + 1):
             row = packed_row(factor, i)
-            for j in range(first, i):
+            for j in range(first - first % 2, i):
                 above = packed_row(factor, j)
                 row[j] = (row[j] - dot(above[:j], row)) / above[j]
             # The exact pivot is at least the ridge, so the bound only undoes rounding.
@@ -57,9 +62,13 @@ def remove(factor: Floats, order: Ints, size: int, position: int) -> None:
             new[j] = old[j]
         carried = old[position]
         ahead, behind = old[position + 1 :], new[position:]
+        # With these products made beforehand, one fused operation leads to each next `carried`.
         for j in range(i - position):
+            behind[j] = cosines[j] * ahead[j]
+        for j in range(i - position):
+            product = behind[j]
             behind[j] = cosines[j] * carried + sines[j] * ahead[j]
-            carried = cosines[j] * ahead[j] - sines[j] * carried
+            carried = product - sines[j] * carried
         new[i] = np.sqrt(carried * carried + old[i + 1] * old[i + 1])
         cosines[i - position], sines[i - position] = carried / new[i], old[i + 1] / new[i]
         order[i] = order[i + 1]

@@ -40,6 +40,18 @@ def _four(chosen: Ints, k: int) -> tuple[int, int, int, int]:
     return chosen[k], chosen[min(k + 1, last)], chosen[min(k + 2, last)], chosen[min(k + 3, last)]
 
 
+@subroutine
+def _add_four(out: Floats, v: int, k: int, a: float, b: float, c: float, d: float) -> None:
+    """Add to `out[v, k : k + 4]`, as far as it goes. A loop would take as long as short sums do."""
+    out[v, k] += a
+    if k + 1 < out.shape[1]:
+        out[v, k + 1] += b
+    if k + 2 < out.shape[1]:
+        out[v, k + 2] += c
+    if k + 3 < out.shape[1]:
+        out[v, k + 3] += d
+
+
 @kernel
 def combine(columns: Floats, chosen: Ints, coef: Floats, out: Floats) -> None:
     """Add the combination of the chosen columns to `out`, skipping zero coefficients."""
@@ -128,9 +140,11 @@ def cross(columns: Floats, chosen: Ints, vectors: Floats, out: Floats) -> None:
                     rc, sc, tc = rc + r * c, sc + s * c, tc + t * c
                     d = columns[jd, i]
                     rd, sd, td = rd + r * d, sd + s * d, td + t * d
-                for j, value in enumerate((ra, rb, rc, rd, sa, sb, sc, sd, ta, tb, tc, td)):
-                    if v + j // 4 <= last and k + j % 4 < len(chosen):
-                        out[v + j // 4, k + j % 4] += value
+                _add_four(out, v, k, ra, rb, rc, rd)
+                if second > v:
+                    _add_four(out, second, k, sa, sb, sc, sd)
+                if third > second:
+                    _add_four(out, third, k, ta, tb, tc, td)
 
 
 @kernel
