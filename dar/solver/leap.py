@@ -22,6 +22,8 @@ from dar.solver.symmetric import SparseVector
 
 # The most levels in one leap. With more, the working set is chosen from too far away.
 BLOCK = 6
+# Up to this many columns the working set hardly matters, and a leap may be twice as long.
+_FEW_COLUMNS = 128
 # Under this many entries of [X, H], reading all at every level costs less than bounding gradients.
 _LEAST_FOR_CHORD = 10**6
 
@@ -87,7 +89,8 @@ def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> lis
         most = max(affordable / len(lane.gradient), 2)  # Two cost little more than one.
     else:
         return []
-    length = next((each for each in (BLOCK, BLOCK // 2, 2) if each <= most), 1)
+    most = min(most, 2 * BLOCK if len(lane.gradient) <= _FEW_COLUMNS else BLOCK)
+    length = next((each for each in (2 * BLOCK, BLOCK, BLOCK // 2, 2) if each <= most), 1)
     return [
         level
         for level in levels[index : index + length - index % length]
