@@ -6,12 +6,12 @@ is clear at both ends by that distance is clear in between, and only the few oth
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
 
 from dar.arrays import Floats
-from dar.solver.kernels import screening
 from dar.solver.newton import Point
 from dar.solver.path import Lane
 from dar.solver.regularizer import Level
@@ -29,35 +29,36 @@ def count_clear(
     """
     newton, regularizer = cast(Sprinter, lane.newton), lane.regularizer
     points, error = [newton.point, *points], max(error, lane.error)
-    lambdas = np.array([level.lambda1 for level in levels])
-    along = (lambdas[0] - lambdas[1:]) / (lambdas[0] - lambdas[-1])
-    weights = np.column_stack([1 - along, along])
-
-    def bends(rows: Sequence[Floats]) -> Floats:
-        """How far each of the rows but the first is from their chord."""
-        stacked = np.array(rows)
-        return stacked[1:] - weights @ stacked[:: len(along)]
-
-    score_bends, k_bends = bends([point.state.score for point in points]), None
+    weights, bending = _chord(tuple(level.lambda1 for level in levels))
+    score_bends, k_bends = bending @ np.array([point.state.score for point in points]), None
     distance = error + newton.columns.largest_product(score_bends)
     if regularizer.k is not None and (lambda2 := newton.target.lambda2):
+        bends = lambda2 * bending @ np.array([point.coef for point in points])
         k_bends, k_errors = regularizer.k.survey(
-            [SparseVector(newton.members, lambda2 * row) for row in bends([p.coef for p in points])]
+            [SparseVector(newton.members, row) for row in bends]
         )
         error += k_errors.max()
         distance += np.abs(k_bends).max() + k_errors.max()
 
-    ends, doubtful = (lane.gradient, gradient), np.empty(0, np.int64)
-    for end, level in zip(ends, (levels[0], levels[-1]), strict=True):
-        known = np.concatenate([newton.members, doubtful])
-        found = screening.exceeding(end, distance, regularizer.thresholds(level), 1.0, known)
-        doubtful = np.concatenate([doubtful, found])
-    if not len(doubtful):
-        return len(along)
+    ends, end_levels = np.array([lane.gradient, gradient]), (levels[0], levels[-1])
+    if regularizer.count_clear(end_levels, ends, np.array([distance] * 2), newton.members) == 2:
+        return len(bending)
+    is_near = np.abs(ends) + distance > regularizer.thresholds_along(end_levels, slice(None))
+    is_near[:, newton.members] = False
+    doubtful = np.flatnonzero(is_near[0] | is_near[1])
     gradients, errors = newton.columns.survey(score_bends, doubtful)
-    gradients += weights @ np.array([end[doubtful] for end in ends])
+    gradients += weights @ ends[:, doubtful]
     if k_bends is not None:
         gradients += k_bends[:, doubtful]
     reach = np.abs(gradients) + (errors + error)[:, None]
     enters = (reach > regularizer.thresholds_along(levels[1:], doubtful)).any(axis=1)
     return int(np.append(enters, True).argmax())
+
+
+@lru_cache(maxsize=4)  # The lanes ask for the same.
+def _chord(lambdas: tuple[float, ...]) -> tuple[Floats, Floats]:
+    """At each λ but the first: the weights of the two ends, and those of all less the chord's."""
+    along = (lambdas[0] - np.array(lambdas[1:])) / (lambdas[0] - lambdas[-1])
+    weights, bending = np.column_stack([1 - along, along]), np.eye(len(lambdas))[1:]
+    bending[:, [0, -1]] -= weights
+    return weights, bending

@@ -115,7 +115,7 @@ class DenseColumns(Columns):
         chosen = np.arange(self.width) if chosen is None else chosen
         # Shares are whole tiles of the kernel, so that no sum depends on how many there are.
         share = 4 * (len(chosen) // (4 * crew.size) + 1)
-        shares = (chosen[left : left + share] for left in range(0, len(chosen), share))
+        shares = (chosen[left : left + share] for left in range(0, len(chosen) or 1, share))
         product = partial(_cross, self.rounded, vectors=_rounded(vectors / norms))
         rough = np.concatenate(crew.map(product, shares), axis=1)
         rough *= norms

@@ -46,8 +46,8 @@ class _Run(NamedTuple):
 
 def follow(
     lanes: Sequence[Lane], levels: Sequence[Level], budget: float
-) -> Iterator[list[list[Landing]]]:
-    """For each level, each lane's landings from there on, or none if it has leapt past it.
+) -> Iterator[dict[Lane, list[Landing]]]:
+    """For each level, the landings from there on of each lane that has not leapt past it.
 
     `budget` limits how far a lane runs ahead: its levels, times the entries in the columns of its
     nonzero coefficients.
@@ -62,7 +62,9 @@ def follow(
             begun[lane] = near, begin(lane, near)
 
     for index, level in enumerate(levels):
-        due = [lane for lane in lanes if reached[lane] == index]
+        if not (due := [lane for lane in lanes if reached[lane] == index]):
+            yield {}
+            continue
         for lane in due:
             leap(lane)
         landings: dict[Lane, list[Landing]] = {}
@@ -75,25 +77,26 @@ def follow(
             for lane, solution in zip(left, solve(left, level), strict=True):
                 landings[lane] = [Landing(solution, lane.state, level)]
                 reached[lane] += 1
-        yield [landings.get(lane, []) for lane in lanes]
+        yield landings
 
 
 def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> list[Level]:
-    """The levels from `index` on that one leap may take. Lanes end theirs in step."""
-    newton = lane.newton
-    affordable = budget / max(int(np.count_nonzero(newton.point.coef)), 1)
+    """The levels from `index` on that one leap may take."""
+    newton, longest = lane.newton, 2 * BLOCK if len(lane.gradient) <= _FEW_COLUMNS else BLOCK
+    nonzeros = max(int(np.count_nonzero(newton.point.coef)), 1)
     # A chord starts from the lane's whole gradient, so that must be up to date.
     if isinstance(newton, Sprinter) and lane.known_at is lane.state:
-        most = min(affordable / newton.columns.height, newton.reach)
+        most = min(budget / nonzeros / newton.columns.height, newton.reach, longest)
+        length = next((each for each in (longest, BLOCK, BLOCK // 2, 2) if each <= most), 1)
+        length -= index % length  # Lanes end their leaps in step, and share a survey.
     elif newton.objective.is_gram and budget:
-        most = max(affordable / len(lane.gradient), 2)  # Two cost little more than one.
+        # Two cost little more than one.
+        length = int(min(max(budget / nonzeros / len(lane.gradient), 2), longest))
     else:
         return []
-    most = min(most, 2 * BLOCK if len(lane.gradient) <= _FEW_COLUMNS else BLOCK)
-    length = next((each for each in (2 * BLOCK, BLOCK, BLOCK // 2, 2) if each <= most), 1)
     return [
         level
-        for level in levels[index : index + length - index % length]
+        for level in levels[index : index + length]
         if level.lambda2 == lane.newton.target.lambda2
         and 0.5 * lane.levels[-1].lambda1 < level.lambda1
         and not lane.may_diverge(level)
@@ -109,7 +112,8 @@ def _gram_runs(begun: dict[Lane, tuple[list[Level], Floats]]) -> Iterator[tuple[
         thresholds = lane.regularizer.thresholds_along(near, members)
         coefs = model.follow(*newton.point[:2], thresholds, newton.slack, strides)
         used = coefs.any(axis=0)
-        gradients = newton.hessian().products(members[used], coefs[:, used]) + lane.gradient_at_zero
+        gradients = model.hessian.products(members[used], coefs.compress(used, axis=1))
+        gradients += lane.gradient_at_zero
         points = [
             Point(coef, own, newton.objective.at(SparseVector(members, coef)))
             for coef, own in zip(coefs, gradients.take(members, axis=1), strict=True)

@@ -52,7 +52,7 @@ class Regularizer:
         """The gradient that each coefficient must exceed to leave zero."""
         return screening.scaled_thresholds(self._scaled_factor, self.structural, _rows([level]))[0]
 
-    def thresholds_along(self, levels: Sequence[Level], members: Ints) -> Floats:
+    def thresholds_along(self, levels: Sequence[Level], members: Ints | slice) -> Floats:
         """The members' thresholds, with a row for each level."""
         own = self._scaled_factor[members], self.structural[members]
         return screening.scaled_thresholds(*own, _rows(levels))

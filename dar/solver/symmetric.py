@@ -239,7 +239,9 @@ class Sum(Symmetric):
         total = piece(term)
         total *= multiple
         for multiple, term in others:
-            total += multiple * piece(term)
+            addend = piece(term)
+            addend *= multiple
+            total += addend
         return total
 
 

@@ -29,7 +29,7 @@ class Slice(NamedTuple):
     lambda3: float | Ratio
 
     def at(self, lambda1: float) -> Level:
-        return Level(lambda1, *(_tied(each, lambda1) for each in self))
+        return Level(lambda1, _tied(self.lambda2, lambda1), _tied(self.lambda3, lambda1))
 
     def null(self, top: float) -> Level:
         """The level at which all that is tied to λ1 is zero. It agrees with `at(λmax)`."""

@@ -3,8 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,32 +44,22 @@ class Record(NamedTuple):
 def trace(splits: Sequence[Split], course: Course, crew: Crew = SOLO) -> Iterator[list[Record]]:
     """For each λ1, a record of each split. They share columns, or are one on the Gram route."""
     lanes = new_lanes(splits, crew)
-    refitters = [
-        Refitter(lane) if course.relax and (split.trial.tests or course.criterion) else None
-        for split, lane in zip(splits, lanes, strict=True)
-    ]
-    # Where free columns separate the outcome from the start, no later λ is to blame for it.
-    doomed = [
-        each.status is Status.DIVERGED for each in solve(lanes, course.along.null(course.top))
-    ]
+    nulls = solve(lanes, course.along.null(course.top))
+    recorders = {
+        lane: _Recorder(split, lane, course, is_doomed=null.status is Status.DIVERGED)
+        for split, lane, null in zip(splits, lanes, nulls, strict=True)
+    }
     if 0 < course.lambdas[0] < course.top:
         solve(lanes, course.along.at(course.top))
     levels = [course.along.at(lambda1) for lambda1 in course.lambdas]
     # A criterion reads the solver at each point, so there it must not run ahead.
     budget = 0 if course.criterion else _BUDGET if course.may_stop else math.inf
-    ahead: list[deque[Record]] = [deque() for _ in splits]
-
-    def record(arrival: tuple[int, list[Landing]]) -> None:
-        i, landings = arrival
-        ahead[i] += _records(
-            splits[i], lanes[i], refitters[i], landings, doomed[i], course.criterion
-        )
-
-    for arrivals in follow(lanes, levels, budget):
-        crew.heed_dismissal()
-        # Scoring alone is too brief to hand out.
-        (crew if course.relax else SOLO).map(record, filter(itemgetter(1), enumerate(arrivals)))
-        records = [queue.popleft() for queue in ahead]
+    refitting = crew if course.relax else SOLO  # Scoring alone is too brief to hand out.
+    for landings in follow(lanes, levels, budget):
+        if landings:
+            crew.heed_dismissal()
+            refitting.map(lambda item: recorders[item[0]].add(item[1]), landings.items())
+        records = [recorder.ahead.popleft() for recorder in recorders.values()]
         yield records
         if any(record.ends_path for record in records):
             return
@@ -81,28 +70,35 @@ def refit_of(split: Split, level: Level, selection: SparseVector) -> Solution | 
     return Refitter(new_lane(split)).refit(selection, level)
 
 
-def _records(
-    split: Split,
-    lane: Lane,
-    refitter: Refitter | None,
-    landings: Sequence[Landing],
-    doomed: bool,
-    criterion: str | None,
-) -> Iterator[Record]:
-    newton, scored = lane.newton, list(landings)
-    for i, (solution, _, level) in enumerate(landings):
-        if refitter and (refit := refitter.refit(solution.coef, level)):
-            newton, scored[i] = refitter.newton, Landing(refit, refitter.newton.point.state, level)
-    if criterion:
-        scores: list[Sequence[float]] = [information(criterion, split, newton)]
-    else:
-        states = [each.state for each in scored]
-        errors = np.empty((len(states), len(split.trial.tests)))
-        for i, test in enumerate(split.trial.tests):
+class _Recorder:
+    """Scores a lane's landings, and keeps their records until the other lanes have caught up."""
+
+    def __init__(self, split: Split, lane: Lane, course: Course, *, is_doomed: bool) -> None:
+        self.split, self.lane, self.criterion = split, lane, course.criterion
+        is_scored = split.trial.tests or course.criterion
+        self.refitter = Refitter(lane) if course.relax and is_scored else None
+        # Where free columns separate the outcome from the start, no later λ is to blame for it.
+        self.is_doomed = is_doomed
+        self.ahead: deque[Record] = deque()
+
+    def add(self, landings: Sequence[Landing]) -> None:
+        newton, scored = self.lane.newton, list(landings)
+        for i, (solution, _, level) in enumerate(landings):
+            if self.refitter and (refit := self.refitter.refit(solution.coef, level)):
+                newton = self.refitter.newton
+                scored[i] = Landing(refit, newton.point.state, level)
+        if self.criterion:
+            scores: Sequence[Sequence[float]] = [information(self.criterion, self.split, newton)]
+        else:
+            scores = self._errors([each.state for each in scored])
+        for (solution, _, _), judged, own in zip(landings, scored, scores, strict=True):
+            ends_path = solution.status is Status.DIVERGED and not self.is_doomed
+            if self.is_doomed:
+                solution = solution._replace(status=Status.DIVERGED)
+            self.ahead.append(Record(solution, judged.solution.coef, own, ends_path))
+
+    def _errors(self, states: Sequence[Any]) -> list[list[float]]:
+        errors = np.empty((len(states), len(self.split.trial.tests)))
+        for i, test in enumerate(self.split.trial.tests):
             errors[:, i] = test.errors(states)
-        scores = np.where(np.isfinite(errors), errors, np.inf).tolist()
-    for (solution, _, _), (judged, _, _), own in zip(landings, scored, scores, strict=True):
-        diverged = solution.status is Status.DIVERGED
-        if doomed and not diverged:
-            solution = solution._replace(status=Status.DIVERGED)
-        yield Record(solution, judged.coef, own, diverged and not doomed)
+        return np.where(np.isfinite(errors), errors, np.inf).tolist()

@@ -132,7 +132,7 @@ def test_the_result_does_not_depend_on_the_progress_bar(n_jobs):
 def test_an_error_in_one_thread_reaches_the_caller():
     class Failing(dar.families.Binomial):
         def loss(self, y, eta):
-            if len(y) != len(data.y) and np.ptp(eta) > 1:  # On held-out rows, some way along the path.
+            if len(y) != len(data.y) and np.ptp(eta) > 1:  # On held-out rows, some way along.
                 raise FloatingPointError("mine")
             return super().loss(y, eta)
 

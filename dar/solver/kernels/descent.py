@@ -12,7 +12,7 @@ from dar.arrays import Floats, Ints
 from dar.solver.kernels import cholesky
 from dar.solver.kernels.acceleration import extrapolate
 from dar.solver.kernels.jit import brief_kernel, inlined, kernel, subroutine
-from dar.solver.kernels.products import add_multiple, dot
+from dar.solver.kernels.products import add_multiple, correlate, dot
 
 # A call returns to Python this often, so that Ctrl-C is heard.
 _MOST_ROUNDS = 30
@@ -182,8 +182,9 @@ def _face_step(
     length = _step_length(gram, face, coef, threshold, step, dot(pull, solution))
     for i, j in enumerate(face):
         gradient[j] += length * (pull[i] - ridge * solution[i])
-    for j in zeros:
-        gradient[j] += length * dot(step, gram[j])
+    changes = correlate(gram, zeros, step)
+    for i, j in enumerate(zeros):
+        gradient[j] += length * changes[i]
     intact = True
     for j in face:
         crossed = threshold[j] > 0.0 and coef[j] * step[j] < 0.0 and -coef[j] / step[j] <= length
