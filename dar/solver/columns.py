@@ -122,6 +122,9 @@ class DenseColumns(Columns):
         relative_error = _SINGLE_PRECISION * (4 + self.height**0.5)
         return rough, relative_error * self._largest_norm * norms[:, 0]
 
+    def squared_norms(self) -> Floats:
+        return np.einsum("ij,ij->i", self.values, self.values)
+
     def largest_product(self, vectors: Floats) -> float:
         """A bound on every entry of vectors @ Z."""
         return self._largest_norm * np.einsum("ij,ij->i", vectors, vectors).max() ** 0.5
@@ -133,7 +136,7 @@ class DenseColumns(Columns):
 
     @cached_property
     def _largest_norm(self) -> float:
-        return np.einsum("ij,ij->i", self.values, self.values).max(initial=0) ** 0.5
+        return self.squared_norms().max(initial=0) ** 0.5
 
 
 def _cross(values: Floats, chosen: Ints, vectors: Floats) -> Floats:

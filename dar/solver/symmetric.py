@@ -156,10 +156,14 @@ class Factored(Symmetric):
 
     def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
         rows = np.arange(self.size) if rows is None else rows
+        if not vector.values.any():
+            return np.zeros(len(rows))
         return self.columns.correlate(rows, self._weigh(self.columns.combine(*vector)[None])[0])
 
     def diagonal(self) -> Floats:
         assert not callable(self.middle), "the diagonal is asked only of Gram matrices and K"
+        if self.middle is None and isinstance(self.columns, DenseColumns):
+            return self.columns.squared_norms()
         weights = np.ones(self.columns.height) if self.middle is None else self.middle
         return self.columns.power_sums(weights[None])[1, 0]
 

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,8 +12,13 @@ from scipy import sparse
 from dar.solver.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
 from dar.solver.kernels import cholesky, products, screening
 from dar.solver.kernels.exponential import exp
+from dar.solver.symmetric import Explicit, Factored, SparseVector, stacked
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
+# Subroutines have no entry from Python, so each is compiled again with one.
+append, remove, solve = (
+    numba.njit(each.py_func) for each in (cholesky.append, cholesky.remove, cholesky.solve)
+)
 
 
 @quick
@@ -54,6 +60,20 @@ def test_focused_columns_keep_the_chosen_ones(chosen):
     np.testing.assert_array_equal(focused.take(chosen), whole[:, chosen].T)
 
 
+@quick
+@given(st.integers(0, 9), st.integers(1, 7), st.booleans())
+def test_a_batch_of_quadratic_forms_matches_numpy(count, batch, shares_support):
+    rng = np.random.default_rng(count)
+    values, weights, common = rng.normal(size=(9, 5)), rng.random(5), rng.permutation(9)[:count]
+    supports = [common if shares_support else rng.permutation(9)[:count] for _ in range(batch)]
+    vectors = [SparseVector(each, rng.integers(-1, 2, count) * 0.7) for each in supports]
+    gram = values * weights @ values.T
+    expected = [vector.dense(9) @ gram @ vector.dense(9) for vector in vectors]
+    for columns in (DenseColumns(values), SparseColumns(sparse.csc_array(values.T))):
+        np.testing.assert_allclose(Factored(columns, weights).forms(*stacked(vectors, 9)), expected)
+    np.testing.assert_allclose(Explicit(gram).forms(*stacked(vectors, 9)), expected)
+
+
 def test_the_exponential_matches_numpy():
     x = np.concatenate([np.linspace(-707, 708, 2001), np.linspace(-3, 3, 2001)])
     errors = np.abs([exp(each) for each in x] / np.exp(x) - 1)
@@ -91,12 +111,12 @@ def test_an_updated_factor_solves_the_system(size, data):
     gram, order, factor = root @ root.T, rng.permutation(size), np.empty(size * size)
     first, gone = data.draw(st.integers(0, size)), data.draw(st.integers(0, size - 1))
     kept = np.delete(order, gone)
-    cholesky.append(factor, gram, order, 0, first, 1e-14)
-    cholesky.append(factor, gram, order, first, size, 1e-14)
-    cholesky.remove(factor, order, size, gone)
+    append(factor, gram, order, 0, first, 1e-14)
+    append(factor, gram, order, first, size, 1e-14)
+    remove(factor, order, size, gone)
     vector = rng.normal(size=size - 1)
     expected = np.linalg.solve(gram[np.ix_(kept, kept)], vector)
-    cholesky.solve(factor, vector)
+    solve(factor, vector)
     assert order[:-1].tolist() == kept.tolist()
     np.testing.assert_allclose(vector, expected, atol=1e-10)
 

@@ -6,7 +6,7 @@ The lower triangle is packed by rows. Row i belongs to the coordinate `order[i]`
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels.jit import inlined, subroutine
+from dar.solver.kernels.jit import subroutine
 from dar.solver.kernels.products import add_multiple, dot
 
 
@@ -16,7 +16,7 @@ def packed_row(factor: Floats, i: int) -> Floats:
     return factor[start : start + i + 1]
 
 
-@inlined
+@subroutine
 def append(factor: Floats, gram: Floats, order: Ints, size: int, end: int, ridge: float) -> None:
     """Extend the factor of `gram + ridge·I` from `order[:size]` to `order[:end]`."""
     for i in range(size, end):
@@ -33,10 +33,9 @@ def append(factor: Floats, gram: Floats, order: Ints, size: int, end: int, ridge
             sa, sb, sc, sd = a[j], b[j], c[j], d[j]
             ta, tb, tc, td = a[j + 1], b[j + 1], c[j + 1], d[j + 1]
             for k in range(j):
-                sa, ta = sa - upper[k] * a[k], ta - lower[k] * a[k]
-                sb, tb = sb - upper[k] * b[k], tb - lower[k] * b[k]
-                sc, tc = sc - upper[k] * c[k], tc - lower[k] * c[k]
-                sd, td = sd - upper[k] * d[k], td - lower[k] * d[k]
+                u, v, xa, xb, xc, xd = upper[k], lower[k], a[k], b[k], c[k], d[k]
+                sa, sb, sc, sd = sa - u * xa, sb - u * xb, sc - u * xc, sd - u * xd
+                ta, tb, tc, td = ta - v * xa, tb - v * xb, tc - v * xc, td - v * xd
             inverse = 1.0 / upper[j]
             sa, sb, sc, sd = sa * inverse, sb * inverse, sc * inverse, sd * inverse
             a[j], b[j], c[j], d[j] = sa, sb, sc, sd
@@ -52,7 +51,7 @@ def append(factor: Floats, gram: Floats, order: Ints, size: int, end: int, ridge
             row[i] = np.sqrt(max(row[i] + ridge - dot(row[:i], row), ridge))
 
 
-@inlined
+@subroutine
 def remove(factor: Floats, order: Ints, size: int, position: int) -> None:
     """Drop one coordinate. Givens rotations make the rows below it triangular again."""
     cosines, sines = np.empty(size), np.empty(size)
@@ -74,7 +73,7 @@ def remove(factor: Floats, order: Ints, size: int, position: int) -> None:
         order[i] = order[i + 1]
 
 
-@inlined
+@subroutine
 def solve(factor: Floats, vector: Floats) -> None:
     """Overwrite `vector` with the solution of L Lᵀ x = vector."""
     for i in range(len(vector)):
