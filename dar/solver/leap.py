@@ -20,7 +20,7 @@ from dar.solver.regularizer import Level
 from dar.solver.sprinter import Sprint, Sprinter
 from dar.solver.symmetric import SparseVector
 
-# The most levels in one leap. With more, the working set is chosen from too far away.
+# The levels in a usual leap. With more, the working set is chosen from too far away.
 BLOCK = 6
 # Up to this many columns the working set hardly matters, and a leap may be twice as long.
 _FEW_COLUMNS = 128

@@ -20,16 +20,16 @@ def follow_a_path(family):
 
 
 def test_the_compiled_hessian_is_the_general_one(family, monkeypatch):
-    sprint, errors = Sprinter.sprint, []
+    collect, errors = Sprinter._collect, []
 
-    def checked(self, *arguments, **options):
-        points, model = sprint(self, *arguments, **options), self.model
+    def checked(self, *arguments):
+        points, model = collect(self, *arguments), self.model
         covered = self.members[: model.count]
         exact = model.hessian.block(covered, covered)
         errors.append(np.abs(model.gram[: model.count, : model.count] - exact).max() / exact.max())
         return points
 
-    monkeypatch.setattr(Sprinter, "sprint", checked)
+    monkeypatch.setattr(Sprinter, "_collect", checked)
     follow_a_path(family)
     assert len(errors) > 6
     assert max(errors) < (1e-13 if family == "gaussian" else 1e-5)
