@@ -53,7 +53,7 @@ class Cox(BaseFamily):
         # Verweij and van Houwelingen (1993): what the test rows add to the training rows' loss.
         # Their risk sets include the training rows, so even one row can be scored. The null
         # model's share is taken off, or the standard error would mostly count events.
-        both = self._loss(outcome.only(np.bincount(np.concatenate([train, test])).nonzero()[0]))
+        both = self._loss(outcome.only(np.union1d(train, test)))
         alone = self._loss(outcome.only(train))
 
         def added(etas: Floats) -> Floats:

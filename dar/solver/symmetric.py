@@ -64,9 +64,9 @@ class Symmetric(ABC):
     @abstractmethod
     def diagonal(self) -> Floats: ...
 
+    @abstractmethod
     def products(self, support: Ints, batch: Floats) -> Floats:
         """`product` for each row of `batch`, which holds the values on `support`."""
-        return np.array([self.product(SparseVector(support, values.copy())) for values in batch])
 
     @cached_property
     def entries(self) -> Floats:

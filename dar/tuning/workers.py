@@ -30,7 +30,8 @@ def records(
 ) -> Iterator[list[Record]]:
     """For each λ1, the record of every split. They are the same however the work is shared."""
     count, remote = _workers(splits, n_jobs)
-    if not remote and _shares_columns(splits) and _can_sprint(splits[0]):
+    full = splits[0]
+    if not remote and _shares_columns(splits) and can_sprint(full.objective, full.regularizer):
         with Crew(count) as crew:
             yield from trace(splits, course, crew)
         return
@@ -38,7 +39,7 @@ def records(
     if remote:
         blocks = _remote_blocks(batches, course, count)
     else:
-        blocks = _local_blocks(batches, course, count, _turn_length(splits[0], course, is_watched))
+        blocks = _local_blocks(batches, course, count, _turn_length(full, course, is_watched))
     for block in blocks:
         # A batch that diverged is short, and so ends them all.
         for point in zip(*block, strict=False):
@@ -121,10 +122,6 @@ def _workers(splits: Sequence[Split], n_jobs: int | None) -> tuple[int, bool]:
 
 def _shares_columns(splits: Sequence[Split]) -> bool:
     return all(split.problem is splits[0].problem for split in splits)
-
-
-def _can_sprint(split: Split) -> bool:
-    return can_sprint(split.objective, split.regularizer)
 
 
 def _batches(splits: Sequence[Split], count: int) -> list[Sequence[Split]]:
