@@ -64,6 +64,16 @@ def test_a_fit_after_a_fork():
     assert child.exitcode == 0
 
 
+def test_a_fit_that_names_no_workers_does_not_import_joblib():
+    code = """
+        import sys, dar
+        data = dar.simulate.clustered(m=20, p=20)
+        dar.fit(data.X, data.y)
+        print("joblib" in sys.modules)
+    """
+    assert python(code).stdout.strip() == "False"
+
+
 def test_nothing_is_compiled_on_import_or_twice():
     code = """
         import json, sys

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 
@@ -82,6 +81,8 @@ def study(
     check_choice("progress", progress, ("auto", True, False))
     if isinstance(replications, Integral):
         replications = range(check_count("replications", replications))
+    import joblib
+
     tasks = [
         joblib.delayed(_replicate)(name, generate, read_seed(seed), methods, rules)
         for seed in as_list(replications)

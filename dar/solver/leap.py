@@ -15,14 +15,14 @@ from dar.solver import chord
 from dar.solver.kernels import descent
 from dar.solver.models import PackedModel
 from dar.solver.newton import Point
-from dar.solver.path import Lane, Solution, Status, solve
+from dar.solver.path import Lane, Solution, Status, solve, survey
 from dar.solver.regularizer import Level
 from dar.solver.sprinter import Sprint, Sprinter
 from dar.solver.symmetric import SparseVector
 
 # The levels in a usual leap. With more, the working set is chosen from too far away.
 BLOCK = 6
-# Up to this many columns the working set hardly matters, and a leap may be twice as long.
+# Up to this many columns the working set hardly matters, and a leap may go much further.
 _FEW_COLUMNS = 128
 # Under this many entries of [X, H], reading all at every level costs less than bounding gradients.
 _LEAST_FOR_CHORD = 10**6
@@ -82,25 +82,25 @@ def follow(
 
 def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> list[Level]:
     """The levels from `index` on that one leap may take."""
-    newton, longest = lane.newton, 2 * BLOCK if len(lane.gradient) <= _FEW_COLUMNS else BLOCK
+    newton, is_narrow = lane.newton, len(lane.gradient) <= _FEW_COLUMNS
     nonzeros = max(int(np.count_nonzero(newton.point.coef)), 1)
     # A chord starts from the lane's whole gradient, so that must be up to date.
     if isinstance(newton, Sprinter) and lane.known_at is lane.state:
-        most = min(budget / nonzeros / newton.columns.height, newton.reach, longest)
+        longest = 2 * BLOCK if is_narrow else BLOCK  # Its Hessian goes stale meanwhile.
+        most = min(budget / nonzeros / newton.columns.height, newton.reach)
         length = next((each for each in (longest, BLOCK, BLOCK // 2, 2) if each <= most), 1)
         length -= index % length  # Lanes end their leaps in step, and share a survey.
     elif newton.objective.is_gram and budget:
+        longest = 4 * BLOCK if is_narrow else BLOCK
         # Two cost little more than one.
         length = int(min(max(budget / nonzeros / len(lane.gradient), 2), longest))
     else:
         return []
-    return [
-        level
-        for level in levels[index : index + length]
-        if level.lambda2 == lane.newton.target.lambda2
-        and 0.5 * lane.levels[-1].lambda1 < level.lambda1
-        and not lane.may_diverge(level)
-    ]
+    lowest = lane.levels[-1].lambda1 * (0.1 if is_narrow else 0.5)
+    near = [level for level in levels[index : index + length] if level.lambda1 > lowest]
+    # λ2 and λ3 are fixed or tied to λ1, so the last level speaks for all.
+    is_plain = near and near[-1].lambda2 == newton.target.lambda2 and not lane.may_diverge(near[-1])
+    return near if is_plain else []
 
 
 def _gram_runs(begun: dict[Lane, tuple[list[Level], Floats]]) -> Iterator[tuple[Lane, _Run]]:
@@ -125,33 +125,23 @@ def _gram_runs(begun: dict[Lane, tuple[list[Level], Floats]]) -> Iterator[tuple[
 def _row_runs(begun: dict[Lane, tuple[list[Level], Sprint]]) -> Iterator[tuple[Lane, _Run]]:
     """On the residual route compiled steps solve the levels, and the lanes share one survey."""
     sprints = {lane: found for lane, (_, collect) in begun.items() if (found := collect())[0]}
-    if not sprints:
-        return
-    newton = cast(Sprinter, next(iter(sprints)).newton)
-    is_large = newton.columns.values.size >= _LEAST_FOR_CHORD
     surveyed = {
-        lane: points[-1:] if is_large and len(points) > BLOCK // 2 else points
+        lane: points[-1:] if _takes_chord(lane, len(points)) else points
         for lane, (points, _) in sprints.items()
     }
-    (gradients, errors), end = _survey_points(surveyed), 0
-    for lane, (points, thresholds) in sprints.items():
-        own, levels = slice(end, end := end + len(surveyed[lane])), begun[lane][0][: len(points)]
-        last = gradients[end - 1], errors[end - 1]
-        if len(surveyed[lane]) < len(points):
+    for lane, (gradients, errors) in survey(surveyed).items():
+        points, thresholds = sprints[lane]
+        levels, last = begun[lane][0][: len(points)], (gradients[-1], errors[-1])
+        if len(gradients) < len(points):
             clear = chord.count_clear(lane, [lane.levels[0], *levels], points, *last)
         else:
-            members = lane.newton.members
-            clear = lane.regularizer.count_clear(levels, gradients[own], errors[own], members)
+            clear = lane.regularizer.count_clear(levels, gradients, errors, lane.newton.members)
         yield lane, _Run(levels, points, thresholds, clear, last)
 
 
-def _survey_points(points: dict[Lane, list[Point]]) -> tuple[Floats, Floats]:
-    surveyed = [
-        (SparseVector(lane.newton.members, point.coef), point.state)
-        for lane, own in points.items()
-        for point in own
-    ]
-    return next(iter(points)).newton.survey(surveyed)
+def _takes_chord(lane: Lane, length: int) -> bool:
+    is_large = cast(Sprinter, lane.newton).columns.values.size >= _LEAST_FOR_CHORD
+    return is_large and length > BLOCK // 2 and not lane.has_all
 
 
 def _sprint(lane: Lane, near: list[Level]) -> Sprint:
@@ -186,6 +176,6 @@ def _checked(lane: Lane, run: _Run) -> list[Landing]:
     last = min(len(landings), len(run.points) - 1)
     gradient, error = run.last_gradient
     if last < len(run.points) - 1:
-        (gradient,), (error,) = _survey_points({lane: [run.points[last]]})
+        (gradient,), (error,) = survey({lane: [run.points[last]]})[lane]
     lane.land(run.levels[last], run.points[: last + 1], gradient, error)
     return landings

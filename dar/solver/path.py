@@ -1,7 +1,7 @@
 """The path driver: warm starts, screening, and the check of every column's optimality."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -57,6 +57,11 @@ class Lane:
     def state(self) -> Any:
         return self.newton.point.state
 
+    @property
+    def has_all(self) -> bool:
+        """Whether no column is left that could join the working set."""
+        return len(self.newton.members) == self.regularizer.usable_count
+
     @cached_property
     def gradient_at_zero(self) -> Floats:
         objective, everything = self.newton.objective, np.arange(len(self.regularizer.factor))
@@ -76,7 +81,9 @@ class Lane:
         lambdas = [each.lambda1 for each in (*self.levels, level)]
         stride, fraction, expected = 0.0, 1.0, self.gradient
         if finite and len(lambdas) > 1 and level.lambda1 < lambdas[-2] < math.inf:
-            fraction = max(1 - self.newton.stray * (lambdas[-2] / level.lambda1 - 1), 0.5)
+            ratio = lambdas[-2] / level.lambda1
+            # From further away, nothing can be told of which columns enter.
+            fraction = max(1 - self.newton.stray * (ratio - 1), 0.5) if ratio < 2 else 0.0
             if len(lambdas) > 2 and lambdas[0] > lambdas[1]:
                 stride = min((lambdas[1] - lambdas[2]) / (lambdas[0] - lambdas[1]), 2.0) + 1e-9
                 expected = self.gradient + stride * (self.gradient - self._earlier_gradient)
@@ -144,7 +151,7 @@ class Lane:
 def start(problems: Sequence[tuple[Objective, Regularizer]], settings: Settings) -> list[Lane]:
     """Lanes at their intercept-only fits. They share columns, or are one on the Gram route."""
     lanes = [Lane(*problem, settings) for problem in problems]
-    for lane, gradient, error in zip(lanes, *_survey_lanes(lanes), strict=True):
+    for lane, gradient, error in _survey_present(lanes):
         lane.begin(gradient, error)
     return lanes
 
@@ -158,18 +165,41 @@ def solve(lanes: Sequence[Lane], level: Level) -> list[Solution]:
     return [lane.solution(lane.newton, level, polish=lane.may_diverge(level)) for lane in lanes]
 
 
+def survey(points: Mapping[Lane, Sequence[Point]]) -> dict[Lane, tuple[Floats, Floats]]:
+    """Whole gradients at each lane's points, and bounds on their errors, from one product."""
+    unknown = [
+        (SparseVector(lane.newton.members, point.coef), point.state)
+        for lane, own in points.items()
+        if not lane.has_all
+        for point in own
+    ]
+    if unknown:
+        gradients, errors = next(iter(points)).newton.survey(unknown)
+    found, end = {}, 0
+    for lane, own in points.items():
+        if lane.has_all:
+            known = np.zeros((len(own), len(lane.regularizer.factor)))
+            known[:, lane.newton.members] = [point.gradient for point in own]
+            found[lane] = known, np.zeros(len(own))
+        else:
+            rows = slice(end, end := end + len(own))
+            found[lane] = gradients[rows], errors[rows]
+    return found
+
+
 def _converge(lanes: Sequence[Lane]) -> None:
     """Alternate between solving the working sets and checking all columns, in one product."""
     while lanes:
         lanes[0].newton.settings.crew.map(lambda lane: lane.newton.descend(), lanes)
-        if moved := [lane for lane in lanes if lane.known_at is not lane.state]:
-            for lane, gradient, error in zip(moved, *_survey_lanes(moved), strict=True):
-                lane.learn(gradient, error)
+        moved = [lane for lane in lanes if lane.known_at is not lane.state]
+        for lane, gradient, error in _survey_present(moved):
+            lane.learn(gradient, error)
         lanes = [lane for lane in lanes if lane.admit(lane.gradient)]
 
 
-def _survey_lanes(lanes: Sequence[Lane]) -> tuple[Floats, Floats]:
-    return lanes[0].newton.survey([(lane.newton.coef, lane.state) for lane in lanes])
+def _survey_present(lanes: Sequence[Lane]) -> Iterator[tuple[Lane, Floats, float]]:
+    found = survey({lane: [lane.newton.point] for lane in lanes})
+    return ((lane, gradients[0], errors[0]) for lane, (gradients, errors) in found.items())
 
 
 def _waypoints(lane: Lane, level: Level) -> Iterator[Level]:

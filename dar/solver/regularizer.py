@@ -41,6 +41,10 @@ class Regularizer:
         return (self.factor > 0) & np.isfinite(self.factor)
 
     @cached_property
+    def usable_count(self) -> int:
+        return int(np.isfinite(self.factor).sum())
+
+    @cached_property
     def has_nuisance(self) -> bool:
         return bool((self.penalized & ~self.structural).any())
 

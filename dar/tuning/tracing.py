@@ -3,6 +3,8 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +23,8 @@ from dar.tuning.grids import Slice, new_lane, new_lanes
 _BUDGET = 500_000
 
 
-class Course(NamedTuple):
+@dataclass(frozen=True)
+class Course:
     """A path to follow, and what to measure on it."""
 
     along: Slice
@@ -30,6 +33,10 @@ class Course(NamedTuple):
     relax: bool = False
     criterion: str | None = None
     may_stop: bool = False
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        return [self.along.at(lambda1) for lambda1 in self.lambdas]
 
 
 class Record(NamedTuple):
@@ -51,11 +58,10 @@ def trace(splits: Sequence[Split], course: Course, crew: Crew = SOLO) -> Iterato
     }
     if 0 < course.lambdas[0] < course.top:
         solve(lanes, course.along.at(course.top))
-    levels = [course.along.at(lambda1) for lambda1 in course.lambdas]
     # A criterion reads the solver at each point, so there it must not run ahead.
     budget = 0 if course.criterion else _BUDGET if course.may_stop else math.inf
     refitting = crew if course.relax else SOLO  # Scoring alone is too brief to hand out.
-    for landings in follow(lanes, levels, budget):
+    for landings in follow(lanes, course.levels, budget):
         if landings:
             crew.heed_dismissal()
             refitting.map(lambda item: recorders[item[0]].add(item[1]), landings.items())

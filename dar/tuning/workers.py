@@ -1,11 +1,13 @@
 """Sharing the splits among threads, or among the workers of a joblib backend."""
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from itertools import islice, pairwise
 from typing import Any
@@ -105,19 +107,20 @@ def _workers(splits: Sequence[Split], n_jobs: int | None) -> tuple[int, bool]:
     """How many workers, and whether they are other processes."""
     if len(splits) == 1:
         return 1, False
-    import joblib
+    # joblib is slow to import, and until then nobody can have configured it.
+    if n_jobs not in (None, 1) or "joblib" in sys.modules:
+        import joblib
 
-    backend, configured = joblib.parallel.get_active_backend(prefer="threads")
-    remote = not getattr(backend, "uses_threads", False)
-    if n_jobs is None and configured not in (None, 1):
-        n_jobs = configured
-    if n_jobs is not None:
-        count = backend.effective_n_jobs(n_jobs)
-    else:
-        problem = splits[0].problem
-        height = getattr(getattr(problem.sample, "columns", None), "height", 0)
-        count = blas_limit.allowed if height * len(problem.scale) >= _LEAST_THREADED else 1
-    return min(max(count, 1), len(splits)), remote and n_jobs is not None and count > 1
+        backend, configured = joblib.parallel.get_active_backend(prefer="threads")
+        if n_jobs is not None or configured not in (None, 1):
+            count = max(backend.effective_n_jobs(configured if n_jobs is None else n_jobs), 1)
+            return min(count, len(splits)), count > 1 and not getattr(
+                backend, "uses_threads", False
+            )
+    problem = splits[0].problem
+    height = getattr(getattr(problem.sample, "columns", None), "height", 0)
+    is_threaded = n_jobs is None and height * len(problem.scale) >= _LEAST_THREADED
+    return min(blas_limit.allowed, len(splits)) if is_threaded else 1, False
 
 
 def _shares_columns(splits: Sequence[Split]) -> bool:
@@ -156,13 +159,12 @@ def _local_blocks(
     def advance(tracer: Iterator[list[Record]], last: Future | None = None) -> list[list[Record]]:
         if last is not None:
             last.result()  # Tasks start in order, so it is running or done.
-        with np.errstate(all="ignore"):
-            return list(islice(tracer, length))
+        return list(islice(tracer, length))
 
     while count == 1:
         yield list(map(advance, tracers))
     # Turns are queued ahead, so that no thread waits for the results to be read.
-    with ThreadPoolExecutor(count) as pool, crew:
+    with ThreadPoolExecutor(count, initializer=np.seterr, initargs=("ignore",)) as pool, crew:
         queued = deque([[pool.submit(advance, tracer) for tracer in tracers]])
         while True:
             turns = zip(tracers, queued[-1], strict=True)
@@ -179,7 +181,7 @@ def _remote_blocks(
 
     done = 0
     for end in sorted({min(POINTS, len(course.lambdas)), len(course.lambdas)}):
-        shortened = course._replace(lambdas=course.lambdas[:end])
+        shortened = replace(course, lambdas=course.lambdas[:end])
         tasks = (joblib.delayed(_whole_trace)(batch, shortened) for batch in batches)
         yield [part[done:] for part in joblib.Parallel(count, max_nbytes=None)(tasks)]
         done = end

@@ -22,6 +22,7 @@ GRID = np.geomspace(0.5, 0.02, 40)
 @pytest.fixture(scope="module", params=["at every level", "by chord"])
 def either_check(request):
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(leap, "_FEW_COLUMNS", 0)
         patch.setattr(leap, "_LEAST_FOR_CHORD", 0 if request.param == "by chord" else np.inf)
         yield
 
@@ -32,6 +33,19 @@ def either_check(request):
 @given(st.lists(st.floats(0.8, 0.999), min_size=8, max_size=20), st.integers(0, 99))
 def test_every_point_of_an_uneven_grid_is_optimal(family, n, ratios, seed):
     case = make_case(family, "hkwod", n=n, p=50, seed=seed)
+    assert path_violation(case, case.path(lambda1=0.3 * np.cumprod(ratios))) < 2e-7
+
+
+@pytest.mark.parametrize(("family", "n"), SHAPES)
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(
+    st.lists(st.floats(0.8, 0.999), min_size=20, max_size=40),
+    st.floats(0.15, 1),
+    st.integers(0, 99),
+)
+def test_every_point_of_a_deep_leap_is_optimal(family, n, ratios, jump, seed):
+    case = make_case(family, "hkwod", n=n, p=12, seed=seed)
+    ratios[seed % 20] *= jump
     assert path_violation(case, case.path(lambda1=0.3 * np.cumprod(ratios))) < 2e-7
 
 
