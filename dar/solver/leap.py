@@ -24,6 +24,8 @@ from dar.solver.symmetric import SparseVector
 BLOCK = 6
 # Up to this many columns the working set hardly matters, and a leap may go much further.
 _FEW_COLUMNS = 128
+# Up to this many members, a leap on the Gram route costs about the same whatever its length.
+_FEW_MEMBERS = 48
 # Under this many entries of [X, H], reading all at every level costs less than bounding gradients.
 _LEAST_FOR_CHORD = 10**6
 
@@ -91,7 +93,7 @@ def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> lis
         length = next((each for each in (longest, BLOCK, BLOCK // 2, 2) if each <= most), 1)
         length -= index % length  # Lanes end their leaps in step, and share a survey.
     elif newton.objective.is_gram and budget:
-        longest = 4 * BLOCK if is_narrow else BLOCK
+        longest = BLOCK * (4 if is_narrow else 2 if len(newton.members) <= _FEW_MEMBERS else 1)
         # Two cost little more than one.
         length = int(min(max(budget / nonzeros / len(lane.gradient), 2), longest))
     else:

@@ -258,8 +258,9 @@ class Padded(Symmetric):
     def block(self, rows: Ints, columns: Ints) -> Floats:
         out = np.zeros((len(rows), len(columns)))
         down, across = rows < self.corner.size, columns < self.corner.size
-        if down.any():
-            out[np.ix_(down, across)] = self.corner.block(rows[down], columns[across])
+        if down.any() and across.any():
+            inner = self.corner.block(rows[down], columns[across])
+            out[down] = inner.take(across.cumsum() - 1, axis=1) * across  # Faster than np.ix_.
         return out
 
     def product(self, vector: SparseVector, rows: Ints | None = None) -> Floats:
