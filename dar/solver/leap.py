@@ -98,6 +98,7 @@ def _plan(lane: Lane, levels: Sequence[Level], index: int, budget: float) -> lis
         length = int(min(max(budget / nonzeros / len(lane.gradient), 2), longest))
     else:
         return []
+    # Below half, `Lane.aim` admits every column.
     lowest = lane.levels[-1].lambda1 * (0.1 if is_narrow else 0.5)
     near = [level for level in levels[index : index + length] if level.lambda1 > lowest]
     # λ2 and λ3 are fixed or tied to λ1, so the last level speaks for all.

@@ -114,9 +114,8 @@ def _workers(splits: Sequence[Split], n_jobs: int | None) -> tuple[int, bool]:
         backend, configured = joblib.parallel.get_active_backend(prefer="threads")
         if n_jobs is not None or configured not in (None, 1):
             count = max(backend.effective_n_jobs(configured if n_jobs is None else n_jobs), 1)
-            return min(count, len(splits)), count > 1 and not getattr(
-                backend, "uses_threads", False
-            )
+            is_remote = count > 1 and not getattr(backend, "uses_threads", False)
+            return min(count, len(splits)), is_remote
     problem = splits[0].problem
     height = getattr(getattr(problem.sample, "columns", None), "height", 0)
     is_threaded = n_jobs is None and height * len(problem.scale) >= _LEAST_THREADED
