@@ -19,7 +19,8 @@ SHAPES = [("gaussian", 80), ("gaussian", 20), ("binomial", 80), ("poisson", 80),
 GRID = np.geomspace(0.5, 0.02, 40)
 
 
-@pytest.fixture(scope="module", params=["at every level", "by chord"])
+# Hypothesis refuses a function's scope, and a module's would leak into the other tests.
+@pytest.fixture(scope="class", params=["at every level", "by chord"])
 def either_check(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(leap, "_FEW_COLUMNS", 0)

@@ -31,10 +31,11 @@ def test_the_compiled_hessian_is_the_general_one(family, monkeypatch):
         return points
 
     monkeypatch.setattr(Sprinter, "_collect", checked)
-    follow_a_path(family)
-    monkeypatch.setattr(leap, "_FEW_COLUMNS", 0)  # Then the working set grows leap by leap.
-    follow_a_path(family)
+    with monkeypatch.context() as patch:
+        patch.setattr(leap, "_FEW_COLUMNS", 0)  # Then the working set grows leap by leap.
+        follow_a_path(family)
     assert len(errors) > 6
+    follow_a_path(family)
     assert max(errors) < (1e-13 if family == "gaussian" else 1e-5)
 
 
