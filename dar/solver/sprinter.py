@@ -102,7 +102,7 @@ class Sprinter(Newton):
             model.arrays,
             model.count,
             (self.members, self.slack, trail, states),
-            tuple(self.point.state),
+            (*earlier.state, *self.point.state),
             strides,
             nearness,
         )

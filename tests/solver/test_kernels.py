@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from dar.solver.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
-from dar.solver.kernels import cholesky, products, screening
+from dar.solver.kernels import acceleration, cholesky, products, screening
 from dar.solver.kernels.exponential import exp
 from dar.solver.symmetric import Explicit, Factored, SparseVector, stacked
 
@@ -19,6 +19,7 @@ quick = settings(max_examples=25, deadline=None, derandomize=True)
 append, remove, solve = (
     numba.njit(each.py_func) for each in (cholesky.append, cholesky.remove, cholesky.solve)
 )
+secant_step = numba.njit(acceleration.secant_step.py_func)
 
 
 @quick
@@ -119,6 +120,25 @@ def test_an_updated_factor_solves_the_system(size, data):
     solve(factor, vector)
     assert order[:-1].tolist() == kept.tolist()
     np.testing.assert_allclose(vector, expected, atol=1e-10)
+
+
+@quick
+@given(st.integers(0, 100), st.floats(-0.45, 0.45))
+def test_a_secant_step_reaches_a_nearby_minimum_of_a_quadratic(seed, distance):
+    rng = np.random.default_rng(seed)
+    root, direction = rng.normal(size=(9, 5)), rng.normal(size=5)
+    best, threshold = rng.choice([-50.0, 50.0], 5), rng.random(5)
+
+    def step(by):
+        coef = best - by * direction
+        now, before = (
+            root.T @ root @ (each - best) - threshold * np.sign(best)
+            for each in (coef, coef - direction)
+        )
+        return secant_step(coef, now, threshold, coef - direction, before)
+
+    assert step(distance) == pytest.approx(distance, abs=1e-12)
+    assert step(distance + 1) == 0
 
 
 @pytest.mark.parametrize("family", ["gaussian", "cox"])

@@ -5,6 +5,7 @@ import pytest
 
 import dar
 from dar.solver import leap
+from dar.solver.kernels import sprint
 from dar.solver.newton import Newton
 from dar.solver.sprinter import Sprinter
 
@@ -45,3 +46,17 @@ def test_the_compiled_steps_solve_nearly_every_point(family, monkeypatch):
     follow_a_path(family)
     # The intercept and the null model are the general steps' work.
     assert len(handed_over) <= 8
+
+
+def test_a_point_takes_few_compiled_steps(family, monkeypatch):
+    # Where rough gradients lose track of the exact ones, further attempts make up for it.
+    compiled, steps = sprint.sprint, []
+
+    def counted(*arguments):
+        outcome = compiled(*arguments)
+        steps.extend(outcome[-1])
+        return outcome
+
+    monkeypatch.setattr(sprint, "sprint", counted)
+    follow_a_path(family)
+    assert 1 <= np.mean(steps) < (1.2 if family == "gaussian" else 6)

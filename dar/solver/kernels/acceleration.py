@@ -3,7 +3,7 @@
 import numpy as np
 
 from dar.arrays import Floats
-from dar.solver.kernels.jit import inlined, kernel
+from dar.solver.kernels.jit import inlined, kernel, subroutine
 from dar.solver.kernels.products import add_multiple, dot
 
 
@@ -39,15 +39,35 @@ def anderson(steps: Floats, targets: Floats, count: int, coef: Floats, target: F
     return guess
 
 
+@subroutine
+def prolong(values: Floats, old_values: Floats, by: float) -> None:
+    """Continue in a straight line, in place."""
+    for i in range(len(values)):
+        values[i] += by * (values[i] - old_values[i])
+
+
+@subroutine
+def secant_step(
+    coef: Floats, gradient: Floats, threshold: Floats, old_coef: Floats, old_gradient: Floats
+) -> float:
+    """How far to `extrapolate` to the minimum on the line through both points, by their secant."""
+    slope = curvature = 0.0
+    for j in range(len(coef)):
+        if coef[j] != 0.0:
+            slope += (coef[j] - old_coef[j]) * (gradient[j] + np.copysign(threshold[j], coef[j]))
+            curvature += (coef[j] - old_coef[j]) * (gradient[j] - old_gradient[j])
+    # A secant says little about what lies further off than half its length.
+    return -slope / curvature if 2 * abs(slope) < curvature else 0.0
+
+
 @inlined
 def extrapolate(
     gram: Floats, coef: Floats, gradient: Floats, old_coef: Floats, old_gradient: Floats, by: float
 ) -> tuple[Floats, Floats]:
     """Continue a path in a straight line, holding at zero whatever reaches it."""
-    next_coef, next_gradient = np.empty(len(coef)), np.empty(len(coef))
-    for j in range(len(coef)):
-        next_coef[j] = coef[j] + by * (coef[j] - old_coef[j])
-        next_gradient[j] = gradient[j] + by * (gradient[j] - old_gradient[j])
+    next_coef, next_gradient = coef.copy(), gradient.copy()
+    prolong(next_coef, old_coef, by)
+    prolong(next_gradient, old_gradient, by)
     for j in range(len(coef)):
         if next_coef[j] != 0.0 and next_coef[j] * coef[j] <= 0.0:
             add_multiple(next_gradient, -next_coef[j], gram[j])

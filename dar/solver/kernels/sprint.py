@@ -38,13 +38,13 @@ def sprint(
     model: descent.Model,
     covered: int,
     course: tuple[Ints, Floats, Floats, Floats],
-    state: tuple[Floats, Floats],
+    past: tuple[Floats, Floats, Floats, Floats],
     strides: Floats,
     nearness: float,
 ) -> tuple[int, int, float, Ints]:
     """Solve one point for each stride. `course` is the members, their slack, a trail and states.
 
-    The trail starts with the last two points, and `state` is the last predictor and score. The
+    The trail starts with the last two points, and `past` is the predictor and score of each. The
     rest of the trail and the states are filled in. A point is first guessed to lie its stride
     beyond the last, in units of the step before. A member is covered once its guessed gradient is
     `nearness` times its threshold, which reorders the course.
@@ -56,14 +56,14 @@ def sprint(
     gram, factor, order, size, ridge = model
     steps = np.empty(len(strides), np.int64)
     for level in range(len(strides)):
-        earlier, point, stride = trail[level], trail[level + 2], strides[level]
+        earlier, last, point = trail[level], trail[level + 1], trail[level + 2]
         coef, gradient, threshold = point[COEF], point[GRADIENT], point[THRESHOLD]
-        predictor, score = states[level, 0], states[level, 1]
-        products.assign(coef, trail[level + 1, COEF])
-        products.assign(gradient, trail[level + 1, GRADIENT])
-        products.assign(predictor, state[0])
-        products.assign(score, state[1])
-        state, steps[level] = (predictor, score), 0
+        predictor, score, stride = states[level, 0], states[level, 1], strides[level]
+        products.assign(coef, last[COEF])
+        products.assign(gradient, last[GRADIENT])
+        products.assign(predictor, past[2])
+        products.assign(score, past[3])
+        steps[level] = 0
         for attempt in range(_MOST_ATTEMPTS + 1):
             worst = descent.worst_violation(coef, gradient, threshold, slack)
             if worst <= 1.0:
@@ -79,6 +79,8 @@ def sprint(
                     covered += 1
             chosen = members[:covered]
             ridge = max(ridge, _cover(design, rows, slots, anchor, chosen, gram, start))
+            acceleration.prolong(predictor, past[0], stride)
+            acceleration.prolong(score, past[1], stride)
             size, taken = _approach(
                 design,
                 rows,
@@ -86,7 +88,7 @@ def sprint(
                 (gram, factor, order, size, ridge),
                 chosen,
                 slack,
-                (point, earlier, stride),
+                (earlier, last, point, stride),
                 predictor,
                 score,
             )
@@ -97,6 +99,7 @@ def sprint(
             _add_k_gradient(design[3], design[4], members, coef, gradient)
             steps[level] += taken
             stride = 0.0
+        past = past[2], past[3], predictor, score
     return covered, size, ridge, steps
 
 
@@ -145,39 +148,48 @@ def _approach(
     model: descent.Model,
     members: Ints,
     slack: Floats,
-    start: tuple[Floats, Floats, float],
+    start: tuple[Floats, Floats, Floats, float],
     predictor: Floats,
     score: Floats,
 ) -> tuple[int, int]:
-    """Move the coefficients of a point, first by its stride away from an earlier one.
+    """Move the coefficients of a point that starts at the last, first by its stride beyond.
 
-    Changes are small, so single precision tracks them well, but the gradient and the state are
-    left inexact. Returns the factor's size and the number of steps.
+    The predictor and the score have already gone that stride in a straight line. What is left to
+    change is so small that single precision tracks it to well within the tolerance, but the
+    gradient and the state are left inexact. Returns the factor's size and the number of steps.
     """
     _, rounded, _, k, lambda2 = design
     gram, factor, order, size, ridge = model
-    point, earlier, stride = start
+    earlier, last, point, stride = start
     count = len(members)
     coef, gradient, threshold = point[COEF][:count], point[GRADIENT][:count], point[THRESHOLD]
     past_steps, past_targets = np.empty((_MOST_STEPS, count)), np.empty((_MOST_STEPS, count))
     change, rough_change = np.empty(count), np.empty(count, rounded.dtype)
     row_change = np.empty(rounded.shape[1], rounded.dtype)
-    target, model_gradient = acceleration.extrapolate(
-        gram, coef, gradient, earlier[COEF], earlier[GRADIENT], stride
-    )
     worst, steps = descent.worst_violation(coef, gradient, threshold, slack), 0
     shrinkage = 0.0 if rows[0] == scores.GAUSSIAN else 1.0
     while worst > 1.0:
-        model, is_guess = (gram, factor, order, size, ridge), stride > 0.0 and steps == 0
-        size = descent.minimize(model, target, model_gradient, threshold, slack, is_guess)
+        other, by = earlier, stride
+        if not stride:
+            # The stale Hessian is furthest off along the path, where a secant is at hand.
+            other = last
+            by = acceleration.secant_step(coef, gradient, threshold, last[COEF], last[GRADIENT])
+        target, model_gradient = acceleration.extrapolate(
+            gram, coef, gradient, other[COEF], other[GRADIENT], by
+        )
+        model = gram, factor, order, size, ridge
+        size = descent.minimize(model, target, model_gradient, threshold, slack, stride > 0.0)
         if steps:
             target = acceleration.anderson(past_steps, past_targets, steps - 1, coef, target)
         steps += 1
         if worst * shrinkage < 0.5 or steps == _MOST_STEPS:  # The exact evaluation will tell.
             products.assign(coef, target)
             break
+        products.assign(change, coef)
+        acceleration.prolong(change, earlier[COEF], stride)
+        acceleration.prolong(gradient, earlier[GRADIENT], stride)
         for j in range(count):
-            rough_change[j] = change[j] = target[j] - coef[j]
+            rough_change[j] = change[j] = target[j] - change[j]
         for i in range(len(row_change)):
             row_change[i] = 0.0
         products.combine(rounded, members, rough_change, row_change)
@@ -191,9 +203,8 @@ def _approach(
         new_worst = descent.worst_violation(target, gradient, threshold, slack)
         if not new_worst < 0.9 * worst:
             break
-        shrinkage, worst = new_worst / worst, new_worst
+        shrinkage, worst, stride = new_worst / worst, new_worst, 0.0
         products.assign(coef, target)
-        products.assign(model_gradient, gradient)
     return size, steps
 
 
