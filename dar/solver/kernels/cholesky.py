@@ -7,7 +7,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels.jit import subroutine
-from dar.solver.kernels.products import add_multiple, dot
+from dar.solver.kernels.products import dot
 
 
 @subroutine
@@ -76,10 +76,22 @@ def remove(factor: Floats, order: Ints, size: int, position: int) -> None:
 @subroutine
 def solve(factor: Floats, vector: Floats) -> None:
     """Overwrite `vector` with the solution of L Lᵀ x = vector."""
-    for i in range(len(vector)):
-        row = packed_row(factor, i)
-        vector[i] = (vector[i] - dot(row[:i], vector)) / row[i]
-    for i in range(len(vector) - 1, -1, -1):
-        row = packed_row(factor, i)
-        vector[i] /= row[i]
-        add_multiple(vector[:i], -vector[i], row)
+    # Two rows share each pass over the vector. An odd count leaves the first to itself.
+    odd = len(vector) % 2
+    if odd:
+        vector[0] /= factor[0]
+    for i in range(odd, len(vector), 2):
+        upper, lower = packed_row(factor, i), packed_row(factor, i + 1)
+        a, b = vector[i], vector[i + 1]
+        for k in range(i):
+            a, b = a - upper[k] * vector[k], b - lower[k] * vector[k]
+        vector[i] = a = a / upper[i]
+        vector[i + 1] = (b - lower[i] * a) / lower[i + 1]
+    for i in range(len(vector) - 2, -1, -2):
+        upper, lower = packed_row(factor, i), packed_row(factor, i + 1)
+        vector[i + 1] = b = vector[i + 1] / lower[i + 1]
+        vector[i] = a = (vector[i] - lower[i] * b) / upper[i]
+        for k in range(i):
+            vector[k] -= a * upper[k] + b * lower[k]
+    if odd:
+        vector[0] /= factor[0]
