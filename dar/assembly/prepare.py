@@ -16,7 +16,7 @@ from dar.assembly.identification import reproduced_columns
 from dar.assembly.problem import Problem
 from dar.assembly.quadratic import build_k, describe_k, read_k, standardized_k
 from dar.assembly.recipe import Recipe, column_fill, filled
-from dar.assembly.samples import Rows
+from dar.assembly.samples import Rows, suits_gram
 from dar.assembly.standardize import Part, measured, standardized_columns
 from dar.errors import InputError, listing, warn
 from dar.families.base import Outcome
@@ -197,8 +197,10 @@ def _problem(
         outcome_center = float(np.average(y, weights=weights)) if centre else 0.0
         outcome = outcome._replace(y=y - outcome_center)
     matrix = None if k is None else standardized_k(build_k(k, design), parts[0].scale)
+    for_gram = suits_gram(model.family, len(data), sum(len(part.scale) for part in parts) + 1)
+    columns = standardized_columns(parts, len(data), merge=merge, for_gram=for_gram)
     return Problem(
-        sample=Rows(standardized_columns(parts, len(data), merge=merge), outcome, offset),
+        sample=Rows(columns, outcome, offset),
         family=model.family,
         p=len(design.columns),
         center=_joined(parts, "center"),

@@ -17,7 +17,7 @@ from dar.solver.symmetric import Explicit, Factored, SparseVector, Sum, Symmetri
 
 # A Gram matrix costs n·P²/2 operations once. The residual route costs about n·P for each λ of
 # each fold, at a few times less per operation.
-_GRAM_COLUMNS_PER_FOLD = 200
+_GRAM_COLUMNS_PER_FOLD, _MOST_FOLDS = 200, 10
 _GRAM_STRIP_ENTRIES = 2**20
 
 
@@ -88,11 +88,7 @@ class Rows:
 
     def trials(self, family: BaseFamily, folds: Sequence[Fold]) -> list[Trial]:
         width, height = self.columns.width, self.columns.height
-        if (
-            type(family) is Gaussian
-            and isinstance(self.columns, DenseColumns)
-            and width <= min(_GRAM_COLUMNS_PER_FOLD * (min(len(folds), 10) + 2), 2 * height)
-        ):
+        if isinstance(self.columns, DenseColumns) and suits_gram(family, height, width, len(folds)):
             return self._gram_trials(self.columns.values, folds)
         trials = [Trial(self.objective(family)), *(self.row_trial(family, fold) for fold in folds)]
         weights = np.array([cast(RowObjective, each.objective).loss.weights for each in trials])
@@ -149,6 +145,12 @@ class Rows:
         long = iter(long_sums(values, [r for r in parts if len(r) > len(values)], y, weights))
         short = iter(_short_sums(values, [r for r in parts if len(r) <= len(values)], y, weights))
         return [next(long if len(rows) > len(values) else short) for rows in parts]
+
+
+def suits_gram(family: BaseFamily, height: int, width: int, folds: int = _MOST_FOLDS) -> bool:
+    """Whether a dense design is best fitted from its Gram matrix."""
+    widest = _GRAM_COLUMNS_PER_FOLD * (min(folds, _MOST_FOLDS) + 2)
+    return type(family) is Gaussian and width <= min(widest, 2 * height)
 
 
 def long_sums(values: Floats, parts: Sequence[Ints], y: Floats, weights: Floats) -> list[Sums]:

@@ -5,6 +5,7 @@ thresholds, and its own means through the free intercept, so no fold needs a cop
 """
 
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,14 @@ from scipy import sparse
 from dar.arrays import Floats, Ints, Matrix
 from dar.memory import aligned, require_memory
 from dar.moments import blocks, mean_and_spread
+from dar.solver.clustered import ClusteredColumns
 from dar.solver.columns import Columns, DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
 
 # Spreading this many entries over the rows costs too little memory to matter.
 _FEW_ENTRIES = 2**23
+# Compiled steps that read by cluster are a further kernel, which a small fit does not repay.
+_LEAST_BY_CLUSTER = 2**22
+_MOST_CLUSTERS_PER_ROW = 2 / 3
 
 
 class Part(NamedTuple):
@@ -47,21 +52,53 @@ def measured(
     return Part(values, rows, mean, np.where(spread > 0, spread, np.maximum(np.abs(mean), 1.0)))
 
 
-def standardized_columns(parts: Sequence[Part], height: int, *, merge: bool = True) -> Columns:
-    """The parts side by side, then a column of ones."""
-    parts = [*parts, Part(np.ones((height, 1)), None, np.zeros(1), np.ones(1))]
-    if merge and _pays_to_merge(parts, height):
-        starts = np.cumsum([0] + [len(part.scale) for part in parts])
-        require_memory("[X, H]", height, starts[-1], "Use fewer features in h.")
-        transposed = aligned((int(starts[-1]), height))
-        for part, start in zip(parts, starts, strict=False):
-            out = transposed[start : start + len(part.scale)]
-            if part.rows is None:
-                _write_transposed(part, out)
-            else:
-                _write_transposed(part).take(part.rows, axis=1, out=out, mode="clip")
-        return DenseColumns(transposed)
-    return StackedColumns([_as_columns(part) for part in parts])
+def standardized_columns(
+    parts: Sequence[Part], height: int, *, merge: bool = True, for_gram: bool = False
+) -> Columns:
+    """The parts side by side, then a column of ones. The Gram route needs them in one block."""
+    whole = [*parts, _ones(height)]
+    may_merge = merge and _pays_to_merge(whole, height)
+    if merge and not (for_gram and may_merge) and (clustered := _clustered(parts, height)):
+        return clustered
+    if may_merge:
+        return _merged(whole, height)
+    return StackedColumns([_as_columns(part) for part in whole])
+
+
+def _clustered(parts: Sequence[Part], height: int) -> ClusteredColumns | None:
+    """Dense parts by row, then dense parts by the same clusters, if that saves enough."""
+    by_row = list(takewhile(lambda part: part.rows is None, parts))
+    tables = parts[len(by_row) :]
+    rows = [np.asarray(part.rows) for part in tables]
+    if (
+        not by_row
+        or height * sum(len(part.scale) for part in tables) <= _LEAST_BY_CLUSTER
+        or any(sparse.issparse(part.values) for part in parts)
+        or not all(np.array_equal(each, rows[0]) for each in rows)
+    ):
+        return None
+    used, clusters = np.unique(rows[0], return_inverse=True)
+    if len(used) > _MOST_CLUSTERS_PER_ROW * height:
+        return None
+    table = _merged([*(part._replace(rows=used) for part in tables), _ones(len(used))], len(used))
+    return ClusteredColumns(_merged(by_row, height), table, clusters.astype(np.int64))
+
+
+def _merged(parts: Sequence[Part], height: int) -> DenseColumns:
+    starts = np.cumsum([0] + [len(part.scale) for part in parts])
+    require_memory("[X, H]", height, starts[-1], "Use fewer features in h.")
+    transposed = aligned((int(starts[-1]), height))
+    for part, start in zip(parts, starts, strict=False):
+        out = transposed[start : start + len(part.scale)]
+        if part.rows is None:
+            _write_transposed(part, out)
+        else:
+            _write_transposed(part).take(part.rows, axis=1, out=out, mode="clip")
+    return DenseColumns(transposed)
+
+
+def _ones(height: int) -> Part:
+    return Part(np.ones((height, 1)), None, np.zeros(1), np.ones(1))
 
 
 def _pays_to_merge(parts: Sequence[Part], height: int) -> bool:

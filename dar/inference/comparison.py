@@ -13,6 +13,7 @@ from dar.inference.subject import Subject
 from dar.moments import mean_and_spread
 from dar.results import report
 from dar.results.fit import Fit, make_fit
+from dar.solver.clustered import AnyDense
 from dar.solver.columns import Columns, DenseColumns, StackedColumns
 from dar.tuning.estimate import tune
 from dar.tuning.folds import make_folds
@@ -142,7 +143,7 @@ def _without_design(prepared: Prepared) -> Prepared:
     problem, recipe, p = prepared.problem, prepared.recipe, prepared.problem.p
     whole = problem.rows.columns
     columns: Columns
-    if isinstance(whole, DenseColumns):
+    if isinstance(whole, AnyDense):
         columns = DenseColumns(whole.take(np.append(np.arange(p), whole.width - 1)))
     else:
         assert isinstance(whole, StackedColumns)

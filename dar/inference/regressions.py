@@ -6,7 +6,8 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.penalties import Lasso
-from dar.solver.columns import Columns, DenseColumns
+from dar.solver.clustered import AnyDense
+from dar.solver.columns import Columns
 from dar.solver.newton import Settings
 from dar.solver.objectives import GramObjective
 from dar.solver.path import Lane, solve, start
@@ -26,11 +27,10 @@ class Regressions:
     def __init__(self, columns: Columns, weights: Floats, expected: int) -> None:
         self.columns, self.weights, self.ones = columns, weights, columns.width - 1
         self.moments: Symmetric = Factored(columns, weights)
-        if isinstance(columns, DenseColumns) and columns.width <= min(
+        if isinstance(columns, AnyDense) and columns.width <= min(
             _WIDEST_GRAM, _COLUMNS_PER_LASSO * expected, 2 * columns.height
         ):
-            weighted = columns.values * np.sqrt(weights)
-            self.moments = Explicit(weighted @ weighted.T)
+            self.moments = Explicit(columns.gram(weights))
         self.mean = columns.correlate(np.arange(columns.width), weights)
         squares = self.moments.diagonal()
         variance = squares - self.mean**2

@@ -125,6 +125,11 @@ class DenseColumns(Columns):
     def squared_norms(self) -> Floats:
         return np.einsum("ij,ij->i", self.values, self.values)
 
+    def gram(self, weights: Floats) -> Floats:
+        """ZᵀWZ for a diagonal W ≥ 0."""
+        weighted = self.values * np.sqrt(weights)
+        return weighted @ weighted.T
+
     def largest_product(self, vectors: Floats) -> float:
         """A bound on every entry of vectors @ Z."""
         return self._largest_norm * np.einsum("ij,ij->i", vectors, vectors).max() ** 0.5
@@ -205,22 +210,22 @@ class RepeatedColumns(Columns):
         out += self.table.combine(chosen, coef)[self.rows]
 
     def correlate(self, chosen: Ints, vector: Floats) -> Floats:
-        return self.table.correlate(chosen, self._pooled(vector))
+        return self.table.correlate(chosen, self.pooled(vector))
 
     def take(self, chosen: Ints) -> Floats:
         return self.table.take(chosen).take(self.rows, axis=1)
 
     def power_sums(self, weights: Floats) -> Floats:
-        return self.table.power_sums(np.array([self._pooled(each) for each in weights]))
+        return self.table.power_sums(self.pooled(weights))
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
-        return self.table.cross(chosen, np.array([self._pooled(vector) for vector in vectors]))
+        return self.table.cross(chosen, self.pooled(vectors))
 
     def survey(self, vectors: Floats) -> tuple[Floats, Floats]:
-        return self.table.survey(np.array([self._pooled(vector) for vector in vectors]))
+        return self.table.survey(self.pooled(vectors))
 
     def sparse_copy(self, chosen: Ints) -> sparse.csc_array | None:
-        table, repeats = self.table.sparse_copy(chosen), self._pooled(np.ones(self.height))
+        table, repeats = self.table.sparse_copy(chosen), self.pooled(np.ones(self.height))
         if table is None or repeats[table.indices].sum() > _MOST_EXPANDED:
             return None
         return table[self.rows]
@@ -228,8 +233,11 @@ class RepeatedColumns(Columns):
     def focused(self, chosen: Ints) -> Columns:
         return RepeatedColumns(self.table.focused(chosen), self.rows)
 
-    def _pooled(self, vector: Floats) -> Floats:
-        return np.bincount(self.rows, vector, self.table.height)
+    def pooled(self, vectors: Floats) -> Floats:
+        """A vector's sum for each row of the table, or those of a batch."""
+        if vectors.ndim == 1:
+            return np.bincount(self.rows, vectors, self.table.height)
+        return np.array([self.pooled(vector) for vector in vectors])
 
 
 class StackedColumns(Columns):

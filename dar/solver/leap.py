@@ -143,7 +143,7 @@ def _row_runs(begun: dict[Lane, tuple[list[Level], Sprint]]) -> Iterator[tuple[L
 
 
 def _takes_chord(lane: Lane, length: int) -> bool:
-    is_large = cast(Sprinter, lane.newton).columns.values.size >= _LEAST_FOR_CHORD
+    is_large = cast(Sprinter, lane.newton).columns.height * len(lane.gradient) >= _LEAST_FOR_CHORD
     return is_large and length > BLOCK // 2 and not lane.has_all
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.columns import DenseColumns
+from dar.solver.clustered import AnyDense, ClusteredColumns
 from dar.solver.crew import SOLO, Crew
 from dar.solver.kernels import sprint
 from dar.solver.kernels.descent import worst_violation
@@ -36,7 +36,7 @@ def can_sprint(objective: Objective, regularizer: Regularizer) -> bool:
     return (
         isinstance(objective, RowObjective)
         and objective.loss.compiled is not None
-        and isinstance(objective.columns, DenseColumns)
+        and isinstance(objective.columns, AnyDense)
         and regularizer.convex
         and (regularizer.k is None or regularizer.k.corner.size <= _MOST_K_COLUMNS)
     )
@@ -54,10 +54,14 @@ class Sprinter(Newton):
         super().__init__(objective, regularizer, settings)
         rows = cast(Any, objective)
         k = _NO_K if regularizer.k is None else regularizer.k.corner.entries
-        stepping = rows.columns.values if objective.quadratic else rows.columns.rounded
-        self._design = rows.columns.values, stepping, rows.offset, k
+        self.columns: AnyDense = rows.columns
+        blocks, self._clusters = (rows.columns, rows.columns), None
+        if isinstance(own := self.columns, ClusteredColumns):
+            blocks, self._clusters = (own.by_row, own.table), own.clusters
+        exact = tuple(block.values for block in blocks)
+        stepping = exact if objective.quadratic else tuple(block.rounded for block in blocks)
+        self._design = exact, stepping, rows.offset, k
         self._loss: Loss = rows.loss
-        self.columns: DenseColumns = rows.columns
         self._refresh()
 
     @property
@@ -96,6 +100,7 @@ class Sprinter(Newton):
         job = partial(
             sprint.sprint,
             (*self._design, float(self.target.lambda2)),
+            self._clusters,
             rows,
             slots,
             self._anchor,

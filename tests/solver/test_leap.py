@@ -98,7 +98,7 @@ def test_compiled_steps_that_overflow_are_not_taken_up(monkeypatch):
 
     def overflowing(*arguments):
         *model, steps = compiled(*arguments)
-        trail = arguments[6][2]
+        trail = arguments[7][2]
         trail[len(steps) + 1, [sprint.COEF, sprint.GRADIENT]] = np.nan
         return *model, steps
 

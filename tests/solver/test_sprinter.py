@@ -4,12 +4,19 @@ import numpy as np
 import pytest
 
 import dar
+from dar.assembly import standardize
 from dar.solver import leap
 from dar.solver.kernels import sprint
 from dar.solver.newton import Newton
 from dar.solver.sprinter import Sprinter
 
 pytestmark = pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
+
+
+@pytest.fixture(autouse=True, params=["by row", "by cluster"])
+def either_storage(request, monkeypatch):
+    if request.param == "by cluster":
+        monkeypatch.setattr(standardize, "_LEAST_BY_CLUSTER", 0)
 
 
 def follow_a_path(family):

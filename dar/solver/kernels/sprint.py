@@ -13,6 +13,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import acceleration, descent, products, scores
+from dar.solver.kernels.cluster_products import Blocks, Clusters, column, combine, correlate, cross
 from dar.solver.kernels.jit import inlined, kernel, subroutine
 
 _MOST_ATTEMPTS = 3
@@ -22,7 +23,7 @@ _ROUGH_RIDGE = 2e-6
 
 # The columns, the copy of them that steps use, the offset, K and λ2. The copy is in single
 # precision, except for least squares, where one exact step is enough.
-Design: TypeAlias = tuple[Floats, Floats, Floats, Floats, float]
+Design: TypeAlias = tuple[Blocks, Blocks, Floats, Floats, float]
 # Where the Hessian is taken: the loss's curvature, and λ2.
 Anchor: TypeAlias = tuple[scores.Curvature, float]
 # A trail has these rows for each point. Its columns are the members.
@@ -32,6 +33,7 @@ COEF, GRADIENT, THRESHOLD = range(3)
 @kernel
 def sprint(
     design: Design,
+    clusters: Clusters,
     rows: scores.Rows,
     slots: scores.Slots,
     anchor: Anchor,
@@ -78,11 +80,12 @@ def sprint(
                     _swap(members, slack, trail, covered, j)
                     covered += 1
             chosen = members[:covered]
-            ridge = max(ridge, _cover(design, rows, slots, anchor, chosen, gram, start))
+            ridge = max(ridge, _cover(design, clusters, rows, slots, anchor, chosen, gram, start))
             acceleration.prolong(predictor, past[0], stride)
             acceleration.prolong(score, past[1], stride)
             size, taken = _approach(
                 design,
+                clusters,
                 rows,
                 slots,
                 (gram, factor, order, size, ridge),
@@ -93,9 +96,9 @@ def sprint(
                 score,
             )
             products.assign(predictor, design[2])
-            products.combine(design[0], members, coef, predictor)
+            combine(design[0], clusters, members, coef, predictor)
             products.assign(score, scores.score(rows, slots, predictor))
-            products.assign(gradient, products.correlate(design[0], members, score))
+            products.assign(gradient, correlate(design[0], clusters, members, score))
             _add_k_gradient(design[3], design[4], members, coef, gradient)
             steps[level] += taken
             stride = 0.0
@@ -115,6 +118,7 @@ def _swap(members: Ints, slack: Floats, trail: Floats, i: int, j: int) -> None:
 @inlined
 def _cover(
     design: Design,
+    clusters: Clusters,
     rows: scores.Rows,
     slots: scores.Slots,
     anchor: Anchor,
@@ -127,11 +131,12 @@ def _cover(
     (curvature, lambda2), largest = anchor, 0.0
     for start in range(covered, len(members), descent.STRIP):
         end = min(start + descent.STRIP, len(members))
-        vectors = rounded[: end - start].copy()  # For its type, and its padding of zeros.
+        vectors = np.zeros((end - start, rounded[0].shape[1]), rounded[0].dtype)
         for v in range(end - start):
-            scores.bend(rows, slots, curvature, rounded[members[start + v]], vectors[v])
+            own = column(rounded, clusters, members[start + v])
+            scores.bend(rows, slots, curvature, own, vectors[v])
         strip = np.zeros((end - start, end))
-        products.cross(rounded, members[:end], vectors, strip)
+        cross(rounded, clusters, members[:end], vectors, strip)
         for v in range(end - start):
             for j in range(end if lambda2 and members[start + v] < len(k) else 0):
                 if members[j] < len(k):
@@ -143,6 +148,7 @@ def _cover(
 @inlined
 def _approach(
     design: Design,
+    clusters: Clusters,
     rows: scores.Rows,
     slots: scores.Slots,
     model: descent.Model,
@@ -164,8 +170,8 @@ def _approach(
     count = len(members)
     coef, gradient, threshold = point[COEF][:count], point[GRADIENT][:count], point[THRESHOLD]
     past_steps, past_targets = np.empty((_MOST_STEPS, count)), np.empty((_MOST_STEPS, count))
-    change, rough_change = np.empty(count), np.empty(count, rounded.dtype)
-    row_change = np.empty(rounded.shape[1], rounded.dtype)
+    change, rough_change = np.empty(count), np.empty(count, rounded[0].dtype)
+    row_change = np.empty(rounded[0].shape[1], rounded[0].dtype)
     worst, steps = descent.worst_violation(coef, gradient, threshold, slack), 0
     shrinkage = 0.0 if rows[0] == scores.GAUSSIAN else 1.0
     while worst > 1.0:
@@ -192,13 +198,13 @@ def _approach(
             rough_change[j] = change[j] = target[j] - change[j]
         for i in range(len(row_change)):
             row_change[i] = 0.0
-        products.combine(rounded, members, rough_change, row_change)
+        combine(rounded, clusters, members, rough_change, row_change)
         for i in range(len(predictor)):
             predictor[i] += row_change[i]
         new_score = scores.score(rows, slots, predictor)
         for i in range(len(score)):
             row_change[i], score[i] = new_score[i] - score[i], new_score[i]
-        products.add_multiple(gradient, 1.0, products.correlate(rounded, members, row_change))
+        products.add_multiple(gradient, 1.0, correlate(rounded, clusters, members, row_change))
         _add_k_gradient(k, lambda2, members, change, gradient)
         new_worst = descent.worst_violation(target, gradient, threshold, slack)
         if not new_worst < 0.9 * worst:
