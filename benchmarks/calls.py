@@ -32,6 +32,11 @@ SMALL_FIT = (
     "import dar; d = dar.simulate.clustered(m=50, p=20, family='{0}'); "
     "dar.fit(d.X, d.y, family='{0}', h='cluster_means', k='cov', groups=d.groups)"
 )
+# Large enough for H to stay stored by cluster, which takes more code to read.
+CLUSTERED_FIT = (
+    "import dar; d = dar.simulate.clustered(m=2500, family='binomial'); "
+    "dar.fit(d.X, d.y, family='binomial', h='cluster_means', groups=d.groups, lambda1=[0.1, 0.09])"
+)
 
 
 def seconds(call, repeats=3):
@@ -132,15 +137,14 @@ def threads(options, rounds=15):
 
 
 def startup(options):
-    rows = []
-    for family in dar.simulate.data.FAMILIES:
-        small_fit = SMALL_FIT.format(family)
+    rows, fits = [], {family: SMALL_FIT.format(family) for family in dar.simulate.data.FAMILIES}
+    for family, fit in (fits | {"binomial, H by cluster": CLUSTERED_FIT}).items():
         with tempfile.TemporaryDirectory() as folder:
             empty = [f"{folder}/{index}" for index in range(3)]
             times = {
                 "import": in_new_processes("import dar", empty[:1] * 5),
-                "first fit ever": in_new_processes(small_fit, empty),
-                "later import and fit": in_new_processes(small_fit, empty[:1] * 5),
+                "first fit ever": in_new_processes(fit, empty),
+                "later import and fit": in_new_processes(fit, empty[:1] * 5),
             }
         rows.append({"family": family} | times)
     studies.show("Seconds in a new process: the median and the range", rows)

@@ -197,8 +197,10 @@ def _problem(
         outcome_center = float(np.average(y, weights=weights)) if centre else 0.0
         outcome = outcome._replace(y=y - outcome_center)
     matrix = None if k is None else standardized_k(build_k(k, design), parts[0].scale)
-    for_gram = suits_gram(model.family, len(data), sum(len(part.scale) for part in parts) + 1)
-    columns = standardized_columns(parts, len(data), merge=merge, for_gram=for_gram)
+    width = sum(len(part.scale) for part in parts) + 1
+    # The Gram route needs one block. Cox's steps are the slowest to compile even without clusters.
+    by_cluster = not (suits_gram(model.family, len(data), width) or survival)
+    columns = standardized_columns(parts, len(data), merge=merge, by_cluster=by_cluster)
     return Problem(
         sample=Rows(columns, outcome, offset),
         family=model.family,

@@ -53,16 +53,18 @@ def measured(
 
 
 def standardized_columns(
-    parts: Sequence[Part], height: int, *, merge: bool = True, for_gram: bool = False
+    parts: Sequence[Part], height: int, *, merge: bool = True, by_cluster: bool = False
 ) -> Columns:
-    """The parts side by side, then a column of ones. The Gram route needs them in one block."""
-    whole = [*parts, _ones(height)]
-    may_merge = merge and _pays_to_merge(whole, height)
-    if merge and not (for_gram and may_merge) and (clustered := _clustered(parts, height)):
+    """The parts side by side, then a column of ones.
+
+    `by_cluster` lets large features stay stored by cluster where they would else be merged.
+    """
+    if merge and by_cluster and (clustered := _clustered(parts, height)):
         return clustered
-    if may_merge:
-        return _merged(whole, height)
-    return StackedColumns([_as_columns(part) for part in whole])
+    parts = [*parts, _ones(height)]
+    if merge and _pays_to_merge(parts, height):
+        return _merged(parts, height)
+    return StackedColumns([_as_columns(part) for part in parts])
 
 
 def _clustered(parts: Sequence[Part], height: int) -> ClusteredColumns | None:

@@ -55,7 +55,7 @@ class Sprinter(Newton):
         rows = cast(Any, objective)
         k = _NO_K if regularizer.k is None else regularizer.k.corner.entries
         self.columns: AnyDense = rows.columns
-        blocks, self._clusters = (rows.columns, rows.columns), None
+        blocks, self._clusters = (rows.columns, rows.columns), None  # The second is then not read.
         if isinstance(own := self.columns, ClusteredColumns):
             blocks, self._clusters = (own.by_row, own.table), own.clusters
         exact = tuple(block.values for block in blocks)

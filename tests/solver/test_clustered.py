@@ -71,9 +71,7 @@ def test_products_match_numpy(chosen, count, is_sorted, data):
 
 @pytest.mark.usefixtures("by_cluster")
 @pytest.mark.parametrize("least_for_chord", [0, np.inf])
-@pytest.mark.parametrize(
-    ("family", "n"), [("gaussian", 30), ("binomial", 150), ("poisson", 150), ("cox", 150)]
-)
+@pytest.mark.parametrize(("family", "n"), [("gaussian", 30), ("binomial", 150), ("poisson", 150)])
 def test_every_point_is_optimal(family, n, least_for_chord, monkeypatch):
     monkeypatch.setattr(leap, "_FEW_COLUMNS", 0)
     monkeypatch.setattr(leap, "_LEAST_FOR_CHORD", least_for_chord)
@@ -135,7 +133,7 @@ def test_only_dense_last_features_of_one_clustering_stay_by_cluster(kinds, stays
             standardize.Part(values, None if kind == "rows" else rows, np.zeros(3), np.ones(3))
         ]
         spread += [table[rows]]
-    columns = standardize.standardized_columns(parts, 12)
+    columns = standardize.standardized_columns(parts, 12, by_cluster=True)
     assert isinstance(columns, ClusteredColumns) == stays
     whole = np.column_stack([*spread, np.ones(12)])
     np.testing.assert_array_equal(columns.take(np.arange(columns.width)).T, whole)

@@ -10,13 +10,14 @@ from dar.solver.kernels import sprint
 from dar.solver.newton import Newton
 from dar.solver.sprinter import Sprinter
 
-pytestmark = pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
+GLMS = ["gaussian", "binomial", "poisson"]
 
 
-@pytest.fixture(autouse=True, params=["by row", "by cluster"])
-def either_storage(request, monkeypatch):
-    if request.param == "by cluster":
+@pytest.fixture(params=[*GLMS, "cox", *(f"{name} by cluster" for name in GLMS)])
+def family(request, monkeypatch):
+    if request.param.endswith("by cluster"):
         monkeypatch.setattr(standardize, "_LEAST_BY_CLUSTER", 0)
+    return request.param.split()[0]
 
 
 def follow_a_path(family):

@@ -48,7 +48,7 @@ def subroutine(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A kernel with one caller, as whose part it is compiled. Each level of calls compiles anew."""
+    """A kernel that is compiled as part of its caller, since each level of calls compiles anew."""
     return kernel(function, inline="always")
 
 
