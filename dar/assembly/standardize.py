@@ -132,6 +132,5 @@ def _write_transposed(part: Part, out: Floats | None = None) -> Floats:
     out = np.empty(part.values.shape[::-1]) if out is None else out
     for rows, columns in blocks(part.values):
         tile = part.values[rows, columns] - part.center[columns]
-        tile /= part.scale[columns]
-        out[columns, rows] = tile.T
+        np.divide(tile.T, part.scale[columns, None], out=out[columns, rows])
     return out
