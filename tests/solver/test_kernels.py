@@ -12,6 +12,7 @@ from scipy import sparse
 from dar.solver.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
 from dar.solver.kernels import acceleration, cholesky, products, screening
 from dar.solver.kernels.exponential import exp
+from dar.solver.kernels.jit import optimize_for_size
 from dar.solver.symmetric import Explicit, Factored, SparseVector, stacked
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
@@ -139,6 +140,24 @@ def test_a_secant_step_reaches_a_nearby_minimum_of_a_quadratic(seed, distance):
 
     assert step(distance) == pytest.approx(distance, abs=1e-12)
     assert step(distance + 1) == 0
+
+
+def test_optimizing_for_size_marks_only_its_own_kernel():
+    @numba.njit
+    def double(values):
+        for i in range(len(values)):
+            values[i] *= 2
+
+    @numba.njit
+    def marked(values):
+        optimize_for_size()
+        double(values)
+
+    values = np.arange(37.0)
+    marked(values)
+    np.testing.assert_array_equal(values, 2 * np.arange(37.0))
+    assert "optsize" in marked.inspect_llvm(marked.signatures[0])
+    assert "optsize" not in double.inspect_llvm(double.signatures[0])
 
 
 @pytest.mark.parametrize("family", ["gaussian", "cox"])

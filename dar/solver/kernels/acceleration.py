@@ -3,7 +3,7 @@
 import numpy as np
 
 from dar.arrays import Floats
-from dar.solver.kernels.jit import inlined, kernel, subroutine
+from dar.solver.kernels.jit import inlined, kernel, optimize_for_size, subroutine
 from dar.solver.kernels.products import add_multiple, dot
 
 
@@ -14,6 +14,7 @@ def anderson(steps: Floats, targets: Floats, count: int, coef: Floats, target: F
     Row 0 of `steps` and `targets` holds the last of each. Rows 1 to `count` − 1 hold their earlier
     differences, combined so that those of the steps are orthonormal. This call adds one.
     """
+    optimize_for_size()
     step, new_step, new_target = steps[0], steps[count], targets[count]
     guess = np.empty(len(coef))
     for j in range(len(coef)):
@@ -51,6 +52,7 @@ def secant_step(
     coef: Floats, gradient: Floats, threshold: Floats, old_coef: Floats, old_gradient: Floats
 ) -> float:
     """How far to `extrapolate` to the minimum on the line through both points, by their secant."""
+    optimize_for_size()
     slope = curvature = 0.0
     for j in range(len(coef)):
         if coef[j] != 0.0:

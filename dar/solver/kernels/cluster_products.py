@@ -10,7 +10,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import products
-from dar.solver.kernels.jit import inlined, subroutine
+from dar.solver.kernels.jit import inlined, optimize_for_size, subroutine
 
 # The columns that are stored by row, and those that are stored by cluster.
 Blocks: TypeAlias = tuple[Floats, Floats]
@@ -73,6 +73,7 @@ def cross(blocks: Blocks, clusters: Clusters, chosen: Ints, vectors: Floats, out
 @subroutine
 def _split(chosen: Ints, boundary: int) -> tuple[Ints, Ints, Ints]:
     """The chosen columns of each block, and the place of each when those two lists are joined."""
+    optimize_for_size()
     local, places = np.empty(len(chosen), np.int64), np.empty(len(chosen), np.int64)
     count = 0
     for j in chosen:
@@ -88,12 +89,14 @@ def _split(chosen: Ints, boundary: int) -> tuple[Ints, Ints, Ints]:
 
 @subroutine
 def _merge(first: Floats, second: Floats, places: Ints, out: Floats) -> None:
+    optimize_for_size()
     for k, place in enumerate(places):
         out[k] = first[place] if place < len(first) else second[place - len(first)]
 
 
 @subroutine
 def _add_spread(out: Floats, short: Floats, clusters: Ints) -> None:
+    optimize_for_size()
     for i in range(len(clusters)):
         out[i] += short[np.uint64(clusters[i])]
 
@@ -101,6 +104,7 @@ def _add_spread(out: Floats, short: Floats, clusters: Ints) -> None:
 @subroutine
 def _pool(vector: Floats, clusters: Ints, out: Floats) -> None:
     """Write each cluster's sum. It is taken in double precision, since a cluster may be large."""
+    optimize_for_size()
     sums, run, last = np.zeros(len(out)), 0.0, clusters[0]
     for i in range(len(clusters)):
         # A cluster's rows are often adjacent, and then each sum in memory would wait for the last.

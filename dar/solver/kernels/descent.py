@@ -11,7 +11,7 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import cholesky
 from dar.solver.kernels.acceleration import extrapolate
-from dar.solver.kernels.jit import brief_kernel, inlined, kernel, subroutine
+from dar.solver.kernels.jit import brief_kernel, inlined, kernel, optimize_for_size, subroutine
 from dar.solver.kernels.products import add_multiple, correlate, dot
 
 # A call returns to Python this often, so that Ctrl-C is heard.
@@ -34,6 +34,7 @@ Model: TypeAlias = tuple[Floats, Floats, Ints, int, float]
 @brief_kernel
 def store_rows(gram: Floats, strip: Floats, start: int, end: int) -> float:
     """Write rows and their mirror image. Returns their largest diagonal entry."""
+    optimize_for_size()
     for i in range(start, end):
         row, source = gram[i], strip[i - start]
         for j in range(i + 1):
@@ -73,6 +74,7 @@ def coordinate_minimum(coef: float, gradient: float, curvature: float, threshold
 
 @brief_kernel
 def worst_violation(coef: Floats, gradient: Floats, threshold: Floats, scale: Floats) -> float:
+    optimize_for_size()
     worst = 0.0
     for j in range(len(coef)):
         if not np.isfinite(gradient[j]):
@@ -204,6 +206,7 @@ def minimize(
     A guess along a path already shows which coordinates enter, which saves a solve. Returns the
     new size of the factor.
     """
+    optimize_for_size()
     gram, factor, order, size, ridge = model
     intact, may_enter = False, is_guess
     for round_ in range(_MOST_ROUNDS):
@@ -226,6 +229,7 @@ def follow(
 
     Each after the first is guessed to lie its stride beyond the last, in units of the step before.
     """
+    optimize_for_size()
     gram, factor, order, size, ridge = model
     solutions, earlier = np.empty(thresholds.shape), (coef, gradient)
     for k in range(len(thresholds)):

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import lower_builtin, type_callable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -50,6 +51,24 @@ def subroutine(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A kernel that is compiled as part of its caller, since each level of calls compiles anew."""
     return kernel(function, inline="always")
+
+
+def optimize_for_size() -> None:
+    """Called in a kernel, it has LLVM unroll, vectorize and inline less there.
+
+    Where those gain little, this saves compile time, and saves it again in every caller.
+    """
+
+
+@type_callable(optimize_for_size)
+def _type_of_marker(context: Any) -> Callable[[], Any]:
+    return lambda: numba.none
+
+
+@lower_builtin(optimize_for_size)
+def _mark_function(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    builder.function.attributes.add("optsize")
+    return context.get_dummy_value()
 
 
 class _Compilation(event.Listener):

@@ -34,6 +34,12 @@ def add_multiple(target: Floats, multiple: float, source: Floats) -> None:
 
 
 @subroutine
+def multiply(left: Floats, right: Floats, out: Floats) -> None:
+    for i in range(len(left)):
+        out[i] = left[i] * right[i]
+
+
+@subroutine
 def _four(chosen: Ints, k: int) -> tuple[int, int, int, int]:
     """The next four of `chosen`, with the last one repeated beyond its end."""
     last = len(chosen) - 1

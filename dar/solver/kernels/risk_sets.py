@@ -9,7 +9,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels.exponential import exp
-from dar.solver.kernels.jit import inlined, kernel
+from dar.solver.kernels.jit import inlined, kernel, optimize_for_size
 
 
 @kernel
@@ -29,6 +29,7 @@ def risk(span: Ints, weights: Floats, predictor: Floats) -> tuple[Floats, float]
 @kernel
 def risk_sums(span: Ints, event: Floats, ties: Ints, values: Floats) -> tuple[Floats, Floats]:
     """For each slot, the sum of `values` over the rows at risk, and over those that fail."""
+    optimize_for_size()
     at_risk, failing = np.zeros(len(ties)), np.zeros(len(ties))
     for i in range(len(values)):
         first, end = span[i, 0], span[i, 1]
@@ -47,6 +48,7 @@ def risk_sums(span: Ints, event: Floats, ties: Ints, values: Floats) -> tuple[Fl
 @kernel
 def exposure(span: Ints, event: Floats, ties: Ints, hazard: Floats, relief: Floats) -> Floats:
     """For each row, `hazard` summed over its time at risk, less `relief` at its own event."""
+    optimize_for_size()
     cumulative = np.empty(len(ties))
     running = 0.0
     for t in range(len(ties)):
@@ -73,6 +75,7 @@ def tie_sums(
     D is the risk set's sum less the fraction f of the failing rows' (Efron) or none of it
     (Breslow), and w is the events' mean weight. Power 0 stands for log D.
     """
+    optimize_for_size()
     out = np.zeros((3, len(ties)))
     for t in range(len(ties)):
         count = ties[t] if efron else min(ties[t], 1)
@@ -112,6 +115,7 @@ def log_likelihoods(
     weights: Floats,
     predictors: Floats,
 ) -> Floats:
+    optimize_for_size()
     out = np.empty(len(predictors))
     for k in range(len(predictors)):
         risks, shift = risk(span, weights, predictors[k])

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels import risk_sets
+from dar.solver.kernels import products, risk_sets
 from dar.solver.kernels.exponential import exp
 from dar.solver.kernels.jit import inlined, kernel
 
@@ -46,6 +46,4 @@ def bend(rows: Rows, slots: Slots, point: Curvature, vector: Floats, out: Floats
     if slots is not None:
         risk_sets.bend(slots[0], rows[1], slots[1], point, vector, out)
     else:
-        diagonal = point[0]
-        for i in range(len(diagonal)):
-            out[i] = diagonal[i] * vector[i]
+        products.multiply(point[0], vector, out)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
-from dar.solver.kernels.jit import brief_kernel, subroutine
+from dar.solver.kernels.jit import brief_kernel, optimize_for_size, subroutine
 
 
 @brief_kernel
@@ -11,6 +11,7 @@ def exceeding(
     gradient: Floats, margin: float, threshold: Floats, fraction: float, members: Ints
 ) -> Ints:
     """The non-members whose gradient comes within `margin` of a fraction of their threshold."""
+    optimize_for_size()
     found = np.empty(len(gradient), np.int64)
     for j in range(len(gradient)):
         found[j] = abs(gradient[j]) + margin > fraction * threshold[j]
@@ -69,6 +70,7 @@ def select(
     members: Ints, threshold: Floats, unit: Floats, tolerance: float, floor: float
 ) -> tuple[Floats, Floats, Floats]:
     """The members' thresholds and units, and the violation that each may keep."""
+    optimize_for_size()
     out = np.empty((3, len(members)))
     for i, j in enumerate(members):
         out[0, i], out[1, i], out[2, i] = threshold[j], unit[j], max(tolerance * unit[j], floor)

@@ -14,7 +14,7 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import acceleration, descent, products, scores
 from dar.solver.kernels.cluster_products import Blocks, Clusters, column, combine, correlate, cross
-from dar.solver.kernels.jit import inlined, kernel, subroutine
+from dar.solver.kernels.jit import inlined, kernel, optimize_for_size, subroutine
 
 _MOST_ATTEMPTS = 3
 _MOST_STEPS = 12
@@ -54,6 +54,7 @@ def sprint(
     Returns how many members are covered, the factor's size and ridge, and the steps to each new
     point. They end with the first point that is not solved.
     """
+    optimize_for_size()
     members, slack, trail, states = course
     gram, factor, order, size, ridge = model
     steps = np.empty(len(strides), np.int64)
@@ -199,11 +200,8 @@ def _approach(
         for i in range(len(row_change)):
             row_change[i] = 0.0
         combine(rounded, clusters, members, rough_change, row_change)
-        for i in range(len(predictor)):
-            predictor[i] += row_change[i]
-        new_score = scores.score(rows, slots, predictor)
-        for i in range(len(score)):
-            row_change[i], score[i] = new_score[i] - score[i], new_score[i]
+        products.add_multiple(predictor, 1.0, row_change)
+        _update(score, scores.score(rows, slots, predictor), row_change)
         products.add_multiple(gradient, 1.0, correlate(rounded, clusters, members, row_change))
         _add_k_gradient(k, lambda2, members, change, gradient)
         new_worst = descent.worst_violation(target, gradient, threshold, slack)
@@ -215,7 +213,14 @@ def _approach(
 
 
 @subroutine
+def _update(values: Floats, new_values: Floats, change: Floats) -> None:
+    for i in range(len(values)):
+        change[i], values[i] = new_values[i] - values[i], new_values[i]
+
+
+@subroutine
 def _add_k_gradient(k: Floats, lambda2: float, members: Ints, coef: Floats, out: Floats) -> None:
+    optimize_for_size()
     if lambda2:
         structural, whole = np.empty(len(coef)), np.zeros(len(k))
         for j in range(len(coef)):
