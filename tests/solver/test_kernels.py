@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 
 import numba
 import numpy as np
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from dar.solver.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
-from dar.solver.kernels import acceleration, cholesky, products, screening
+from dar.solver.kernels import acceleration, allocate, cholesky, products, screening
 from dar.solver.kernels.exponential import exp
 from dar.solver.kernels.jit import optimize_for_size
 from dar.solver.symmetric import Explicit, Factored, SparseVector, stacked
@@ -158,6 +159,33 @@ def test_optimizing_for_size_marks_only_its_own_kernel():
     np.testing.assert_array_equal(values, 2 * np.arange(37.0))
     assert "optsize" in marked.inspect_llvm(marked.signatures[0])
     assert "optsize" not in double.inspect_llvm(double.signatures[0])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64, np.bool_])
+def test_allocated_arrays_are_laid_out_as_numpys_and_cleared(dtype):
+    @numba.njit
+    def zeros_after_ones(shape):
+        allocate.empty(shape, dtype).fill(1)  # Its memory is the next to be handed out.
+        return allocate.zeros(shape, dtype)
+
+    for shape in (5, (3, 7), (0, 4)):
+        made, expected = zeros_after_ones(shape), np.zeros(shape, dtype)
+        np.testing.assert_array_equal(made, expected, strict=True)
+        assert made.flags.c_contiguous and made.flags.writeable
+
+
+def test_allocated_arrays_are_freed_and_too_large_a_one_is_refused():
+    zeros = numba.njit(lambda length: allocate.zeros(length))
+    zeros(1)
+    tracemalloc.start()
+    try:
+        zeros(10**6)
+        held, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert held < 10**6 and peak >= 8 * 10**6
+    with pytest.raises(MemoryError):
+        zeros(2**58)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "cox"])

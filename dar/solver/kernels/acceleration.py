@@ -3,6 +3,7 @@
 import numpy as np
 
 from dar.arrays import Floats
+from dar.solver.kernels import allocate
 from dar.solver.kernels.jit import inlined, kernel, optimize_for_size, subroutine
 from dar.solver.kernels.products import add_multiple, dot
 
@@ -16,7 +17,7 @@ def anderson(steps: Floats, targets: Floats, count: int, coef: Floats, target: F
     """
     optimize_for_size()
     step, new_step, new_target = steps[0], steps[count], targets[count]
-    guess = np.empty(len(coef))
+    guess = allocate.empty(len(coef))
     for j in range(len(coef)):
         new_step[j], new_target[j] = target[j] - coef[j] - step[j], target[j] - targets[0, j]
         step[j], targets[0, j], guess[j] = target[j] - coef[j], target[j], target[j]

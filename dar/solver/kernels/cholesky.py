@@ -6,6 +6,7 @@ The lower triangle is packed by rows. Row i belongs to the coordinate `order[i]`
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.solver.kernels import allocate
 from dar.solver.kernels.jit import subroutine
 from dar.solver.kernels.products import dot
 
@@ -54,7 +55,7 @@ def append(factor: Floats, gram: Floats, order: Ints, size: int, end: int, ridge
 @subroutine
 def remove(factor: Floats, order: Ints, size: int, position: int) -> None:
     """Drop one coordinate. Givens rotations make the rows below it triangular again."""
-    cosines, sines = np.empty(size), np.empty(size)
+    cosines, sines = allocate.empty(size), allocate.empty(size)
     for i in range(position, size - 1):
         old, new = packed_row(factor, i + 1), packed_row(factor, i)
         for j in range(position):

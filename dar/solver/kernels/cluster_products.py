@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels import products
+from dar.solver.kernels import allocate, products
 from dar.solver.kernels.jit import inlined, optimize_for_size, subroutine
 
 # The columns that are stored by row, and those that are stored by cluster.
@@ -21,7 +21,7 @@ Clusters: TypeAlias = Ints | None
 def column(blocks: Blocks, clusters: Clusters, j: int) -> Floats:
     """Column j, with an entry for each row."""
     if clusters is not None and j >= len(blocks[0]):
-        out = np.zeros(blocks[0].shape[1], blocks[0].dtype)
+        out = allocate.zeros(blocks[0].shape[1], blocks[0].dtype)
         _add_spread(out, blocks[1][j - len(blocks[0])], clusters)
         return out
     return blocks[0][j]
@@ -33,7 +33,8 @@ def combine(blocks: Blocks, clusters: Clusters, chosen: Ints, coef: Floats, out:
         products.combine(blocks[0], chosen, coef, out)
     else:
         by_row, by_cluster, places = _split(chosen, len(blocks[0]))
-        sorted_coef, short = np.empty(len(coef), out.dtype), np.zeros(blocks[1].shape[1], out.dtype)
+        sorted_coef = allocate.empty(len(coef), out.dtype)
+        short = allocate.zeros(blocks[1].shape[1], out.dtype)
         for k in range(len(chosen)):
             sorted_coef[places[k]] = coef[k]
         products.combine(blocks[0], by_row, sorted_coef[: len(by_row)], out)
@@ -46,7 +47,7 @@ def correlate(blocks: Blocks, clusters: Clusters, chosen: Ints, vector: Floats) 
     if clusters is None:
         return products.correlate(blocks[0], chosen, vector)
     by_row, by_cluster, places = _split(chosen, len(blocks[0]))
-    pooled, out = np.empty(blocks[1].shape[1], vector.dtype), np.empty(len(chosen))
+    pooled, out = allocate.empty(blocks[1].shape[1], vector.dtype), allocate.empty(len(chosen))
     _pool(vector, clusters, pooled)
     second = products.correlate(blocks[1], by_cluster, pooled)
     _merge(products.correlate(blocks[0], by_row, vector), second, places, out)
@@ -60,8 +61,9 @@ def cross(blocks: Blocks, clusters: Clusters, chosen: Ints, vectors: Floats, out
         products.cross(blocks[0], chosen, vectors, out)
     else:
         by_row, by_cluster, places = _split(chosen, len(blocks[0]))
-        first, second = np.zeros((len(out), len(by_row))), np.zeros((len(out), len(by_cluster)))
-        pooled = np.empty((len(out), blocks[1].shape[1]), vectors.dtype)
+        first = allocate.zeros((len(out), len(by_row)))
+        second = allocate.zeros((len(out), len(by_cluster)))
+        pooled = allocate.empty((len(out), blocks[1].shape[1]), vectors.dtype)
         for v in range(len(out)):
             _pool(vectors[v], clusters, pooled[v])
         products.cross(blocks[0], by_row, vectors, first)
@@ -74,7 +76,7 @@ def cross(blocks: Blocks, clusters: Clusters, chosen: Ints, vectors: Floats, out
 def _split(chosen: Ints, boundary: int) -> tuple[Ints, Ints, Ints]:
     """The chosen columns of each block, and the place of each when those two lists are joined."""
     optimize_for_size()
-    local, places = np.empty(len(chosen), np.int64), np.empty(len(chosen), np.int64)
+    local, places = allocate.empty(len(chosen), np.int64), allocate.empty(len(chosen), np.int64)
     count = 0
     for j in chosen:
         count += j < boundary
@@ -105,7 +107,7 @@ def _add_spread(out: Floats, short: Floats, clusters: Ints) -> None:
 def _pool(vector: Floats, clusters: Ints, out: Floats) -> None:
     """Write each cluster's sum. It is taken in double precision, since a cluster may be large."""
     optimize_for_size()
-    sums, run, last = np.zeros(len(out)), 0.0, clusters[0]
+    sums, run, last = allocate.zeros(len(out)), 0.0, clusters[0]
     for i in range(len(clusters)):
         # A cluster's rows are often adjacent, and then each sum in memory would wait for the last.
         if clusters[i] != last:

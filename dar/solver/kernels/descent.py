@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels import cholesky
+from dar.solver.kernels import allocate, cholesky
 from dar.solver.kernels.acceleration import extrapolate
 from dar.solver.kernels.jit import brief_kernel, inlined, kernel, optimize_for_size, subroutine
 from dar.solver.kernels.products import add_multiple, correlate, dot
@@ -117,10 +117,10 @@ def _match_factor(
         if coef[order[position]] == 0.0:
             cholesky.remove(factor, order, size, position)
             size -= 1
-    covered = np.zeros(len(coef))  # Zeros of another type would be one more thing to compile.
+    covered = allocate.zeros(len(coef), np.bool_)
     for position in range(size):
-        covered[order[position]] = 1
-    zeros = np.empty(len(coef), np.int64)
+        covered[order[position]] = True
+    zeros = allocate.empty(len(coef), np.int64)
     end = size
     count = 0
     for j in range(len(coef)):
@@ -143,7 +143,7 @@ def _step_length(
     `gain` is twice the fall of the objective along the full step, were no sign to change.
     """
     first = 1.0
-    crossing = np.empty(len(face), np.int64)
+    crossing = allocate.empty(len(face), np.int64)
     count = 0
     for j in face:
         if threshold[j] > 0.0 and coef[j] * (coef[j] + step[j]) < 0.0:
@@ -173,12 +173,12 @@ def _face_step(
     Along a direction in which the face's columns are dependent, the ridge makes the step long
     but finite, and the first sign change cuts it: the pivot of a simplex method.
     """
-    pull = np.empty(len(face))
+    pull = allocate.empty(len(face))
     for i, j in enumerate(face):
         pull[i] = -gradient[j] - np.copysign(threshold[j], coef[j])
     solution = pull.copy()
     cholesky.solve(factor, solution)
-    step = np.zeros(len(coef))
+    step = allocate.zeros(len(coef))
     for i, j in enumerate(face):
         step[j] = solution[i]
     length = _step_length(gram, face, coef, threshold, step, dot(pull, solution))
@@ -231,7 +231,7 @@ def follow(
     """
     optimize_for_size()
     gram, factor, order, size, ridge = model
-    solutions, earlier = np.empty(thresholds.shape), (coef, gradient)
+    solutions, earlier = allocate.empty(thresholds.shape), (coef, gradient)
     for k in range(len(thresholds)):
         guess = extrapolate(gram, coef, gradient, earlier[0], earlier[1], strides[k])
         earlier, (coef, gradient) = (coef, gradient), guess

@@ -6,6 +6,7 @@ The design is stored transposed, so `columns[j]` is contiguous.
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.solver.kernels import allocate
 from dar.solver.kernels.jit import kernel, subroutine
 
 # A dozen vectors of this length stay in the L2 cache while the columns stream past.
@@ -80,7 +81,7 @@ def combine(columns: Floats, chosen: Ints, coef: Floats, out: Floats) -> None:
 def combine_batch(columns: Floats, chosen: Ints, batch: Floats, out: Floats) -> None:
     """Add batch @ columns[chosen] to `out`, which is padded to a multiple of three rows."""
     last = len(chosen) - 1
-    padded = np.zeros((len(batch) + 2, len(chosen) + 3))
+    padded = allocate.zeros((len(batch) + 2, len(chosen) + 3))
     for v in range(len(batch)):
         for k in range(len(chosen)):
             padded[v, k] = batch[v, k]
@@ -102,7 +103,7 @@ def combine_batch(columns: Floats, chosen: Ints, batch: Floats, out: Floats) -> 
 @kernel
 def correlate(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
     """The inner product of each chosen column with `vector`."""
-    out = np.empty(len(chosen) + 3)
+    out = allocate.empty(len(chosen) + 3)
     # Backwards, since `combine` has just gone forwards and left its last columns in the cache.
     for k in range((len(chosen) - 1) // 4 * 4, -1, -4):
         ja, jb, jc, jd = _four(chosen, k)
@@ -168,7 +169,7 @@ def gather_parts(columns: Floats, rows: Ints, weights: Floats, ends: Ints, out: 
 
 @kernel
 def submatrix(matrix: Floats, rows: Ints, columns: Ints) -> Floats:
-    out = np.empty((len(rows), len(columns)))
+    out = allocate.empty((len(rows), len(columns)))
     for i in range(len(rows)):
         target, source = out[i], matrix[rows[i]]
         for j in range(len(columns)):

@@ -8,6 +8,7 @@ followed by one blank slot, at which running sums restart. Row i is at risk in t
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.solver.kernels import allocate
 from dar.solver.kernels.exponential import exp
 from dar.solver.kernels.jit import inlined, kernel, optimize_for_size
 
@@ -15,7 +16,7 @@ from dar.solver.kernels.jit import inlined, kernel, optimize_for_size
 @kernel
 def risk(span: Ints, weights: Floats, predictor: Floats) -> tuple[Floats, float]:
     """Each row's weight × exp(predictor − shift), and the shift that prevents overflow."""
-    shift, out = -1e300, np.empty(len(weights))
+    shift, out = -1e300, allocate.empty(len(weights))
     for i in range(len(weights)):
         out[i] = weights[i] if span[i, 0] < span[i, 1] else 0.0
         if out[i] > 0.0 and predictor[i] > shift:
@@ -30,7 +31,7 @@ def risk(span: Ints, weights: Floats, predictor: Floats) -> tuple[Floats, float]
 def risk_sums(span: Ints, event: Floats, ties: Ints, values: Floats) -> tuple[Floats, Floats]:
     """For each slot, the sum of `values` over the rows at risk, and over those that fail."""
     optimize_for_size()
-    at_risk, failing = np.zeros(len(ties)), np.zeros(len(ties))
+    at_risk, failing = allocate.zeros(len(ties)), allocate.zeros(len(ties))
     for i in range(len(values)):
         first, end = span[i, 0], span[i, 1]
         if first < end:
@@ -49,12 +50,12 @@ def risk_sums(span: Ints, event: Floats, ties: Ints, values: Floats) -> tuple[Fl
 def exposure(span: Ints, event: Floats, ties: Ints, hazard: Floats, relief: Floats) -> Floats:
     """For each row, `hazard` summed over its time at risk, less `relief` at its own event."""
     optimize_for_size()
-    cumulative = np.empty(len(ties))
+    cumulative = allocate.empty(len(ties))
     running = 0.0
     for t in range(len(ties)):
         running = running + hazard[t] if ties[t] else 0.0
         cumulative[t] = running
-    out = np.empty(len(event))
+    out = allocate.empty(len(event))
     for i in range(len(event)):
         first, end = span[i, 0], span[i, 1]
         out[i] = cumulative[end - 1] - cumulative[first - 1] - event[i] * relief[end - 1]
@@ -76,7 +77,7 @@ def tie_sums(
     (Breslow), and w is the events' mean weight. Power 0 stands for log D.
     """
     optimize_for_size()
-    out = np.zeros((3, len(ties)))
+    out = allocate.zeros((3, len(ties)))
     for t in range(len(ties)):
         count = ties[t] if efron else min(ties[t], 1)
         for k in range(count):
@@ -116,7 +117,7 @@ def log_likelihoods(
     predictors: Floats,
 ) -> Floats:
     optimize_for_size()
-    out = np.empty(len(predictors))
+    out = allocate.empty(len(predictors))
     for k in range(len(predictors)):
         risks, shift = risk(span, weights, predictors[k])
         at_risk, failing = risk_sums(span, event, ties, risks)
@@ -143,7 +144,7 @@ def bend(
     `point` is the expected events, the risks, and the `tie_sums` of power 2.
     """
     expected, risks, squares = point
-    weighted = np.empty(len(risks))
+    weighted = allocate.empty(len(risks))
     for i in range(len(risks)):
         weighted[i] = risks[i] * vector[i]
     hazard, relief = risk_sums(span, event, ties, weighted)
@@ -161,7 +162,7 @@ def hessian_product(
     span: Ints, event: Floats, ties: Ints, point: tuple[Floats, Floats, Floats], vectors: Floats
 ) -> Floats:
     """`bend` for each row of `vectors`."""
-    out = np.empty(vectors.shape)
+    out = allocate.empty(vectors.shape)
     for v in range(len(vectors)):
         bend(span, event, ties, point, vectors[v], out[v])
     return out

@@ -6,10 +6,8 @@ A loss travels as two arguments. `rows` is (code, y, weights), where a Cox loss'
 
 from typing import TypeAlias
 
-import numpy as np
-
 from dar.arrays import Floats, Ints
-from dar.solver.kernels import products, risk_sets
+from dar.solver.kernels import allocate, products, risk_sets
 from dar.solver.kernels.exponential import exp
 from dar.solver.kernels.jit import inlined, kernel
 
@@ -31,7 +29,7 @@ def score(rows: Rows, slots: Slots, predictor: Floats) -> Floats:
         for i in range(len(out)):
             out[i] -= weights[i] * y[i]
         return out
-    out = np.empty(len(y))
+    out = allocate.empty(len(y))
     for i in range(len(y)):
         mean = predictor[i]
         if code != GAUSSIAN:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
+from dar.solver.kernels import allocate
 from dar.solver.kernels.jit import brief_kernel, optimize_for_size, subroutine
 
 
@@ -12,7 +13,7 @@ def exceeding(
 ) -> Ints:
     """The non-members whose gradient comes within `margin` of a fraction of their threshold."""
     optimize_for_size()
-    found = np.empty(len(gradient), np.int64)
+    found = allocate.empty(len(gradient), np.int64)
     for j in range(len(gradient)):
         found[j] = abs(gradient[j]) + margin > fraction * threshold[j]
     for j in members:
@@ -34,7 +35,7 @@ def _threshold(factor: float, lambda_: float) -> float:
 @brief_kernel
 def scaled_thresholds(factor: Floats, structural: Bools, levels: Floats) -> Floats:
     """The thresholds at each row (λ1, λ2, λ3) of `levels`."""
-    out = np.empty((len(levels), len(factor)))
+    out = allocate.empty((len(levels), len(factor)))
     for k in range(len(levels)):
         lambda1, lambda3 = levels[k, 0], levels[k, 2]
         for j in range(len(factor)):
@@ -71,7 +72,7 @@ def select(
 ) -> tuple[Floats, Floats, Floats]:
     """The members' thresholds and units, and the violation that each may keep."""
     optimize_for_size()
-    out = np.empty((3, len(members)))
+    out = allocate.empty((3, len(members)))
     for i, j in enumerate(members):
         out[0, i], out[1, i], out[2, i] = threshold[j], unit[j], max(tolerance * unit[j], floor)
     return out[0], out[1], out[2]

@@ -2,9 +2,8 @@
 
 from typing import TypeAlias
 
-import numpy as np
-
 from dar.arrays import Floats, Ints
+from dar.solver.kernels import allocate
 from dar.solver.kernels.descent import coordinate_minimum, violation
 from dar.solver.kernels.jit import kernel
 
@@ -25,7 +24,7 @@ def combine(matrix: Compressed, chosen: Ints, coef: Floats, out: Floats) -> None
 @kernel
 def correlate(matrix: Compressed, chosen: Ints, vector: Floats) -> Floats:
     starts, rows, values = matrix
-    out = np.empty(len(chosen))
+    out = allocate.empty(len(chosen))
     for k in range(len(chosen)):
         total = 0.0
         for entry in range(starts[chosen[k]], starts[chosen[k] + 1]):
@@ -38,7 +37,8 @@ def correlate(matrix: Compressed, chosen: Ints, vector: Floats) -> Floats:
 def cross(matrix: Compressed, chosen: Ints, vectors: Floats) -> Floats:
     """vectors @ matrix[:, chosen]. Four vectors side by side cost about as much as two apart."""
     starts, rows, values = matrix
-    out, four = np.empty((len(vectors) + 3, len(chosen))), np.empty((vectors.shape[1], 4))
+    out = allocate.empty((len(vectors) + 3, len(chosen)))
+    four = allocate.empty((vectors.shape[1], 4))
     for v in range(0, len(vectors), 4):
         for i in range(len(four)):
             for j in range(4):
@@ -57,7 +57,7 @@ def cross(matrix: Compressed, chosen: Ints, vectors: Floats) -> Floats:
 def weigh(matrix: Compressed, weights: Floats) -> tuple[Floats, Floats]:
     """The entries times their rows' weights, and each column's weighted sum of squares."""
     starts, rows, values = matrix
-    weighted, squares = np.empty(len(values)), np.empty(len(starts) - 1)
+    weighted, squares = allocate.empty(len(values)), allocate.empty(len(starts) - 1)
     for j in range(len(squares)):
         total = 0.0
         for entry in range(starts[j], starts[j + 1]):

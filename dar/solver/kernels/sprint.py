@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.kernels import acceleration, descent, products, scores
+from dar.solver.kernels import acceleration, allocate, descent, products, scores
 from dar.solver.kernels.cluster_products import Blocks, Clusters, column, combine, correlate, cross
 from dar.solver.kernels.jit import inlined, kernel, optimize_for_size, subroutine
 
@@ -57,7 +57,7 @@ def sprint(
     optimize_for_size()
     members, slack, trail, states = course
     gram, factor, order, size, ridge = model
-    steps = np.empty(len(strides), np.int64)
+    steps = allocate.empty(len(strides), np.int64)
     for level in range(len(strides)):
         earlier, last, point = trail[level], trail[level + 1], trail[level + 2]
         coef, gradient, threshold = point[COEF], point[GRADIENT], point[THRESHOLD]
@@ -132,11 +132,11 @@ def _cover(
     (curvature, lambda2), largest = anchor, 0.0
     for start in range(covered, len(members), descent.STRIP):
         end = min(start + descent.STRIP, len(members))
-        vectors = np.zeros((end - start, rounded[0].shape[1]), rounded[0].dtype)
+        vectors = allocate.zeros((end - start, rounded[0].shape[1]), rounded[0].dtype)
         for v in range(end - start):
             own = column(rounded, clusters, members[start + v])
             scores.bend(rows, slots, curvature, own, vectors[v])
-        strip = np.zeros((end - start, end))
+        strip = allocate.zeros((end - start, end))
         cross(rounded, clusters, members[:end], vectors, strip)
         for v in range(end - start):
             for j in range(end if lambda2 and members[start + v] < len(k) else 0):
@@ -170,9 +170,10 @@ def _approach(
     earlier, last, point, stride = start
     count = len(members)
     coef, gradient, threshold = point[COEF][:count], point[GRADIENT][:count], point[THRESHOLD]
-    past_steps, past_targets = np.empty((_MOST_STEPS, count)), np.empty((_MOST_STEPS, count))
-    change, rough_change = np.empty(count), np.empty(count, rounded[0].dtype)
-    row_change = np.empty(rounded[0].shape[1], rounded[0].dtype)
+    past_steps = allocate.empty((_MOST_STEPS, count))
+    past_targets = allocate.empty((_MOST_STEPS, count))
+    change, rough_change = allocate.empty(count), allocate.empty(count, rounded[0].dtype)
+    row_change = allocate.empty(rounded[0].shape[1], rounded[0].dtype)
     worst, steps = descent.worst_violation(coef, gradient, threshold, slack), 0
     shrinkage = 0.0 if rows[0] == scores.GAUSSIAN else 1.0
     while worst > 1.0:
@@ -222,7 +223,7 @@ def _update(values: Floats, new_values: Floats, change: Floats) -> None:
 def _add_k_gradient(k: Floats, lambda2: float, members: Ints, coef: Floats, out: Floats) -> None:
     optimize_for_size()
     if lambda2:
-        structural, whole = np.empty(len(coef)), np.zeros(len(k))
+        structural, whole = allocate.empty(len(coef)), allocate.zeros(len(k))
         for j in range(len(coef)):
             structural[j] = coef[j] if members[j] < len(k) else 0.0
         products.combine(k, members, structural, whole)
