@@ -136,28 +136,29 @@ def threads(options, rounds=15):
     studies.show("Times faster on two threads: the median and the quartiles", rows)
 
 
-def startup(options):
-    rows, fits = [], {family: SMALL_FIT.format(family) for family in dar.simulate.data.FAMILIES}
-    for family, fit in (fits | {"binomial, H by cluster": CLUSTERED_FIT}).items():
-        with tempfile.TemporaryDirectory() as folder:
-            empty = [f"{folder}/{index}" for index in range(3)]
-            times = {
-                "import": in_new_processes("import dar", empty[:1] * 5),
-                "first fit ever": in_new_processes(fit, empty),
-                "later import and fit": in_new_processes(fit, empty[:1] * 5),
-            }
-        rows.append({"family": family} | times)
+def startup(options, rounds=7):
+    """The fits take turns, so that a slow spell of the machine does not fall on one of them."""
+    fits = {family: SMALL_FIT.format(family) for family in dar.simulate.data.FAMILIES}
+    fits["binomial, H by cluster"] = CLUSTERED_FIT
+    times = {family: [] for family in fits}
+    for _, (family, fit) in product(range(rounds), fits.items()):
+        with tempfile.TemporaryDirectory() as cache:
+            times[family].append([in_new_process(code, cache) for code in ("import dar", fit, fit)])
+    rows, stages = [], ("import", "first fit ever", "later import and fit")
+    for family, own in times.items():
+        spreads = np.percentile(own, [50, 0, 100], axis=0).T
+        cells = ("{:.2f} ({:.2f} to {:.2f})".format(*each) for each in spreads)
+        rows.append({"family": family} | dict(zip(stages, cells, strict=True)))
     studies.show("Seconds in a new process: the median and the range", rows)
 
 
-def in_new_processes(code, caches):
-    """The code's time with each of Numba's caches, without Python's own start and exit."""
+def in_new_process(code, cache):
+    """The code's time with this folder as Numba's cache, without Python's own start and exit."""
     timed = f"from time import perf_counter as now; start = now(); {code}; print(now() - start)"
-    run = partial(subprocess.check_output, [sys.executable, "-c", timed], stderr=subprocess.DEVNULL)
     # An installed package has its bytecode, so a checkout may write its own.
-    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
-    times = [float(run(env=environment | {"NUMBA_CACHE_DIR": cache})) for cache in caches]
-    return f"{np.median(times):.2f} ({min(times):.2f} to {max(times):.2f})"
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "NUMBA_CACHE_DIR": cache}
+    command = [sys.executable, "-c", timed]
+    return float(subprocess.check_output(command, env=environment, stderr=subprocess.DEVNULL))
 
 
 def growth(options):

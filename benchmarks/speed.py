@@ -1,7 +1,9 @@
 """Ten-fold CV and the full fit over 100 λ: dar beside glmnet and adelie, on one thread each.
 
     python benchmarks/speed.py [--workloads NAME ...] [--solvers NAME ...]
-                               [--rounds N] [--repeats N]
+                               [--rounds N] [--seconds S] [--repeats N]
+
+Each workload gets at least N rounds, and further ones until it has had S seconds.
 
 It runs on Linux. glmnet needs Rscript (Debian: r-cran-glmnet). adelie needs NumPy below 2, so it
 is installed into an environment of its own, unless ADELIE_PYTHON names one. The mice are read
@@ -13,6 +15,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -60,10 +63,9 @@ def run(solver, family, arrays, repeats):
 def compare(workload, options):
     """A cell for each solver, then the ratio. They take turns, as the machine's speed drifts."""
     family, arrays = workload.family, workload.arrays
-    rounds = [
-        [run(solver, family, arrays, options.repeats) for solver in options.solvers]
-        for _ in range(options.rounds)
-    ]
+    rounds, end = [], time.monotonic() + options.seconds
+    while len(rounds) < options.rounds or time.monotonic() < end:
+        rounds.append([run(solver, family, arrays, options.repeats) for solver in options.solvers])
     cells, seconds = [], {}
     for solver, runs in zip(options.solvers, zip(*rounds, strict=True), strict=True):
         seconds[solver], peaks, (path, *_) = zip(*runs, strict=True)
@@ -74,7 +76,8 @@ def compare(workload, options):
     if not peers or "dar" not in seconds:
         return [*cells, ""]
     ratios = np.min(peers, axis=0) / seconds["dar"]
-    return [*cells, f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"]
+    spread = f"{ratios.min():.1f} to {ratios.max():.1f}, {len(ratios)} rounds"
+    return [*cells, f"{np.median(ratios):.1f} ({spread})"]
 
 
 def main():
@@ -82,6 +85,7 @@ def main():
     parser.add_argument("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     print("Each cell is seconds, peak MB and the worst relative KKT violation.")
