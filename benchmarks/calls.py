@@ -47,6 +47,12 @@ def row(task, ours, peer, theirs):
     return {"task": task, "dar": f"{ours:.2f} s", "peer": peer, "its time": f"{theirs:.2f} s"}
 
 
+def medians_with_spread(rounds, low, high):
+    """A cell for each column of `rounds`: its median, and two percentiles."""
+    columns = np.percentile(rounds, [50, low, high], axis=0).T
+    return ["{:.2f} ({:.2f} to {:.2f})".format(*each) for each in columns]
+
+
 def peers(options):
     rows = [*map(against_glmnet, ("endogenous", "independent")), against_glum(), quantile_path()]
     rows += map(sparse_lasso, ("gaussian", "binomial"))
@@ -130,8 +136,7 @@ def threads(options, rounds=15):
         fit = partial(dar.fit, Z, y, family=family, lambda1=lambdas, cv=folds, standardize=False)
         fit()
         gains = np.array([[gain(fit), gain(hashing)] for _ in range(rounds)])
-        quartiles = np.percentile(gains, [50, 25, 75], axis=0).T
-        ours, control = ("{:.2f} ({:.2f} to {:.2f})".format(*each) for each in quartiles)
+        ours, control = medians_with_spread(gains, 25, 75)
         rows.append({"workload": name, "dar": ours, "hashing": control})
     studies.show("Times faster on two threads: the median and the quartiles", rows)
 
@@ -146,8 +151,7 @@ def startup(options, rounds=7):
             times[family].append([in_new_process(code, cache) for code in ("import dar", fit, fit)])
     rows, stages = [], ("import", "first fit ever", "later import and fit")
     for family, own in times.items():
-        spreads = np.percentile(own, [50, 0, 100], axis=0).T
-        cells = ("{:.2f} ({:.2f} to {:.2f})".format(*each) for each in spreads)
+        cells = medians_with_spread(own, 0, 100)
         rows.append({"family": family} | dict(zip(stages, cells, strict=True)))
     studies.show("Seconds in a new process: the median and the range", rows)
 
