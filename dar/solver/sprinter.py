@@ -97,6 +97,7 @@ class Sprinter(Newton):
         trail = np.empty((len(strides) + 2, 3, len(self.members)))
         trail[0, :2], trail[1, :2], trail[2:, 2] = earlier[:2], self.point[:2], thresholds
         states = np.empty((len(strides), 2, self.columns.height))
+        steps = np.zeros(len(strides), np.int64)
         job = partial(
             sprint.sprint,
             (*self._design, float(self.target.lambda2)),
@@ -110,23 +111,28 @@ class Sprinter(Newton):
             (*earlier.state, *self.point.state),
             strides,
             nearness,
+            steps,
         )
-        return partial(self._collect, crew.start(job), trail, states)
+        return partial(self._collect, crew.start(job), trail, states, steps)
 
     def _collect(
-        self, outcome: Callable[[], tuple[int, int, float, Ints]], trail: Floats, states: Floats
+        self,
+        outcome: Callable[[], tuple[int, int, float, int]],
+        trail: Floats,
+        states: Floats,
+        steps: Ints,
     ) -> tuple[list[Point], Floats]:
         model, earlier = cast(PackedModel, self.model), self._previous or self.point
-        model.count, model.factored, model.ridge, steps = outcome()
+        model.count, model.factored, model.ridge, reached = outcome()
         self._select()
         self._fresh &= self.objective.quadratic
         self._debt += sum(max(each - FREE_STEPS, 0) for each in steps.tolist())
-        new = map(RowState, states[: len(steps), 0], states[:, 1])
+        new = map(RowState, states[:reached, 0], states[:, 1])
         coefs, gradients = trail[:, sprint.COEF], trail[:, sprint.GRADIENT]
         points = list(map(Point, coefs, gradients, (earlier.state, self.point.state, *new)))
         self._previous, self.point = self._previous and points[0], points[1]
         thresholds = trail[2:, sprint.THRESHOLD]
-        last = thresholds[len(steps) - 1]
+        last = thresholds[reached - 1]
         worst = worst_violation(*points[-1][:2], last, self.slack)
         if not (worst <= 1 or worst < worst_violation(*points[-2][:2], last, self.slack)):
             points.pop()

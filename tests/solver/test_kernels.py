@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from dar.solver.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
-from dar.solver.kernels import acceleration, allocate, cholesky, products, screening
-from dar.solver.kernels.exponential import exp
+from dar.solver.kernels import acceleration, allocate, cholesky, exponential, products, screening
 from dar.solver.kernels.jit import optimize_for_size
 from dar.solver.symmetric import Explicit, Factored, SparseVector, stacked
 
@@ -22,6 +21,7 @@ append, remove, solve = (
     numba.njit(each.py_func) for each in (cholesky.append, cholesky.remove, cholesky.solve)
 )
 secant_step = numba.njit(acceleration.secant_step.py_func)
+exp = numba.njit(lambda x: exponential.exp(x))
 
 
 @quick

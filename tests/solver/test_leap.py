@@ -97,10 +97,10 @@ def test_compiled_steps_that_overflow_are_not_taken_up(monkeypatch):
     compiled = sprint.sprint
 
     def overflowing(*arguments):
-        *model, steps = compiled(*arguments)
+        *model, reached = compiled(*arguments)
         trail = arguments[7][2]
-        trail[len(steps) + 1, [sprint.COEF, sprint.GRADIENT]] = np.nan
-        return *model, steps
+        trail[reached + 1, [sprint.COEF, sprint.GRADIENT]] = np.nan
+        return *model, reached
 
     monkeypatch.setattr(sprint, "sprint", overflowing)
     case = make_case("poisson", "hk", p=50)

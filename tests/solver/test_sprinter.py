@@ -62,7 +62,7 @@ def test_a_point_takes_few_compiled_steps(family, monkeypatch):
 
     def counted(*arguments):
         outcome = compiled(*arguments)
-        steps.extend(outcome[-1])
+        steps.extend(arguments[-1][: outcome[-1]])
         return outcome
 
     monkeypatch.setattr(sprint, "sprint", counted)

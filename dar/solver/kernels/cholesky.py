@@ -7,11 +7,11 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import allocate
-from dar.solver.kernels.jit import subroutine
+from dar.solver.kernels.jit import formula, subroutine
 from dar.solver.kernels.products import dot
 
 
-@subroutine
+@formula
 def packed_row(factor: Floats, i: int) -> Floats:
     start = i * (i + 1) // 2
     return factor[start : start + i + 1]

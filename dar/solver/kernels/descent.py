@@ -11,7 +11,14 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import allocate, cholesky
 from dar.solver.kernels.acceleration import extrapolate
-from dar.solver.kernels.jit import brief_kernel, inlined, kernel, optimize_for_size, subroutine
+from dar.solver.kernels.jit import (
+    brief_kernel,
+    formula,
+    inlined,
+    kernel,
+    optimize_for_size,
+    subroutine,
+)
 from dar.solver.kernels.products import add_multiple, correlate, dot
 
 # A call returns to Python this often, so that Ctrl-C is heard.
@@ -57,7 +64,7 @@ def compact(gram: Floats, kept: Ints) -> None:
             row[j] = source[kept[j]]
 
 
-@subroutine
+@formula
 def violation(coef: float, gradient: float, threshold: float) -> float:
     """How far one coordinate is from its optimality condition."""
     if coef == 0.0:
@@ -65,7 +72,7 @@ def violation(coef: float, gradient: float, threshold: float) -> float:
     return abs(gradient + np.copysign(threshold, coef))
 
 
-@subroutine
+@formula
 def coordinate_minimum(coef: float, gradient: float, curvature: float, threshold: float) -> float:
     """The best value of one coordinate while the others stay: soft thresholding."""
     pull = curvature * coef - gradient

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dar.solver.kernels.jit import kernel
+from dar.solver.kernels.jit import formula
 
 _LOG_2 = math.log(2)
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
@@ -12,7 +12,7 @@ _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _LEAST, _MOST = -708.0, 709.0
 
 
-@kernel
+@formula
 def exp(x: float) -> float:
     """2ᵏ·exp(r) for a small r. It is as exact as a change of x in its last digit allows."""
     inside = (x > _LEAST) & (x < _MOST)

@@ -11,6 +11,15 @@ import numba
 from numba.core import event
 from numba.extending import lower_builtin, type_callable
 
+# The shortcuts are tested with these. Under any other, the kernels compile in Numba's own way.
+_TESTED_NUMBAS = [(0, minor) for minor in range(61, 69)]
+
+njit: Callable[..., Any] = numba.njit
+if numba.version_info.short in _TESTED_NUMBAS:
+    from dar.solver.kernels import shortcuts
+
+    njit = shortcuts.njit
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # These let sums vectorize. The other fastmath flags would assume away NaN and inf.
@@ -24,18 +33,17 @@ _OPTIONS: dict[str, Any] = {
 # Numba's cache misses an edit to a callee in another file, so every kernel's cache entry is
 # named after the source of them all.
 _SOURCE_DIGEST = hashlib.sha256(
-    b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+    b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
 ).hexdigest()[:10]
 
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile `function` on its first call, and cache it wherever a folder is writable."""
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
-    options = _OPTIONS | options
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, njit(function, cache=True, **_OPTIONS | options))
     except RuntimeError:  # A read-only installation with no home folder.
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, njit(function, cache=False, **_OPTIONS | options))
 
 
 def brief_kernel(function: Function) -> Function:
@@ -48,15 +56,20 @@ def subroutine(function: Function) -> Function:
     return kernel(function, no_cpython_wrapper=True)
 
 
+def formula(function: Function) -> Function:
+    """A subroutine of a few operations, which LLVM writes into the loops that call it."""
+    return kernel(function, no_cpython_wrapper=True, forceinline=True)
+
+
 def inlined(function: Function) -> Function:
-    """A kernel that is compiled as part of its caller, since each level of calls compiles anew."""
+    """A kernel that is compiled as part of its caller, which is quicker if it has only one."""
     return kernel(function, inline="always")
 
 
 def optimize_for_size() -> None:
     """Called in a kernel, it has LLVM unroll, vectorize and inline less there.
 
-    Where those gain little, this saves compile time, and saves it again in every caller.
+    Where those gain little, this saves compile time.
     """
 
 

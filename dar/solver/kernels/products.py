@@ -7,7 +7,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.solver.kernels import allocate
-from dar.solver.kernels.jit import kernel, subroutine
+from dar.solver.kernels.jit import formula, kernel, subroutine
 
 # A dozen vectors of this length stay in the L2 cache while the columns stream past.
 _STRIP = 4096
@@ -40,14 +40,14 @@ def multiply(left: Floats, right: Floats, out: Floats) -> None:
         out[i] = left[i] * right[i]
 
 
-@subroutine
+@formula
 def _four(chosen: Ints, k: int) -> tuple[int, int, int, int]:
     """The next four of `chosen`, with the last one repeated beyond its end."""
     last = len(chosen) - 1
     return chosen[k], chosen[min(k + 1, last)], chosen[min(k + 2, last)], chosen[min(k + 3, last)]
 
 
-@subroutine
+@formula
 def _add_four(out: Floats, v: int, k: int, a: float, b: float, c: float, d: float) -> None:
     """Add to `out[v, k : k + 4]`, as far as it goes. A loop would take as long as short sums do."""
     out[v, k] += a

@@ -4,7 +4,7 @@ import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
 from dar.solver.kernels import allocate
-from dar.solver.kernels.jit import brief_kernel, optimize_for_size, subroutine
+from dar.solver.kernels.jit import brief_kernel, formula, optimize_for_size
 
 
 @brief_kernel
@@ -26,7 +26,7 @@ def exceeding(
     return found[:count].copy()
 
 
-@subroutine
+@formula
 def _threshold(factor: float, lambda_: float) -> float:
     """factor × λ, where a factor of 0 or inf overrules any λ."""
     return factor * lambda_ if (factor > 0.0) & (factor < np.inf) else factor

@@ -43,7 +43,8 @@ def sprint(
     past: tuple[Floats, Floats, Floats, Floats],
     strides: Floats,
     nearness: float,
-) -> tuple[int, int, float, Ints]:
+    steps: Ints,
+) -> tuple[int, int, float, int]:
     """Solve one point for each stride. `course` is the members, their slack, a trail and states.
 
     The trail starts with the last two points, and `past` is the predictor and score of each. The
@@ -51,13 +52,12 @@ def sprint(
     beyond the last, in units of the step before. A member is covered once its guessed gradient is
     `nearness` times its threshold, which reorders the course.
 
-    Returns how many members are covered, the factor's size and ridge, and the steps to each new
-    point. They end with the first point that is not solved.
+    Adds to `steps` those taken to each point. Returns how many members are covered, the factor's
+    size and ridge, and the number of new points. They end with the first that is not solved.
     """
     optimize_for_size()
     members, slack, trail, states = course
     gram, factor, order, size, ridge = model
-    steps = allocate.empty(len(strides), np.int64)
     for level in range(len(strides)):
         earlier, last, point = trail[level], trail[level + 1], trail[level + 2]
         coef, gradient, threshold = point[COEF], point[GRADIENT], point[THRESHOLD]
@@ -66,13 +66,12 @@ def sprint(
         products.assign(gradient, last[GRADIENT])
         products.assign(predictor, past[2])
         products.assign(score, past[3])
-        steps[level] = 0
         for attempt in range(_MOST_ATTEMPTS + 1):
             worst = descent.worst_violation(coef, gradient, threshold, slack)
             if worst <= 1.0:
                 break
             if attempt == _MOST_ATTEMPTS or worst == np.inf:
-                return covered, size, ridge, steps[: level + 1]
+                return covered, size, ridge, level + 1
             start = covered
             for j in range(start, len(members)):
                 guess = gradient[j] + stride * (gradient[j] - earlier[GRADIENT, j])
@@ -104,7 +103,7 @@ def sprint(
             steps[level] += taken
             stride = 0.0
         past = past[2], past[3], predictor, score
-    return covered, size, ridge, steps
+    return covered, size, ridge, len(strides)
 
 
 @inlined
