@@ -54,6 +54,7 @@ def sprint(
 
     Adds to `steps` those taken to each point. Returns how many members are covered, the factor's
     size and ridge, and the number of new points. They end with the first that is not solved.
+    It returns no array, so that `shortcuts.borrowing` need not count references to its arguments.
     """
     optimize_for_size()
     members, slack, trail, states = course
