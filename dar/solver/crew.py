@@ -1,7 +1,7 @@
 """Threads that take jobs off the hands of the one that drives a path.
 
 Python is slow when threads take turns at it, so one thread runs nearly all of it, and the helpers
-run kernels. The driver also runs jobs whenever it would otherwise wait.
+run kernels. The driver also runs jobs whenever it would otherwise wait, first the one it needs.
 """
 
 import threading
@@ -52,23 +52,28 @@ class Crew:
             return lambda: result
         future: Future[Result] = Future()
         self._waiting.put((job, future))
-        return partial(self._await, future)
+        return partial(self._await, job, future)
 
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
         return [result() for result in [self.start(partial(function, item)) for item in items]]
 
-    def _await(self, wanted: Future[Result]) -> Result:
+    def _await(self, own: Callable[[], Result], wanted: Future[Result]) -> Result:
+        if wanted.cancel():  # No helper has begun it, and the jobs before it can wait.
+            return own()
         while not wanted.done():
             try:
                 job, future = self._waiting.get_nowait()  # type: ignore[misc]
             except Empty:
                 break
-            future.set_result(job())
+            if future.set_running_or_notify_cancel():
+                future.set_result(job())
         return wanted.result()
 
     def _help(self) -> None:
         with np.errstate(all="ignore"):
             for job, future in iter(self._waiting.get, None):
+                if not future.set_running_or_notify_cancel():
+                    continue
                 try:
                     self.heed_dismissal()
                     future.set_result(job())

@@ -5,7 +5,7 @@ factor are in the cache. Then every column is checked at every level.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -70,7 +70,10 @@ def follow(
         for lane in due:
             leap(lane)
         landings: dict[Lane, list[Landing]] = {}
-        for lane, run in finish({lane: begun.pop(lane) for lane in due if lane in begun}):
+        leaping = [(lane, begun.pop(lane)) for lane in due if lane in begun]
+        # With helpers the lanes land in two halves, so that one runs while the other is checked.
+        half = (len(leaping) + 1) // 2 if crew.size > 1 else 0
+        for lane, run in chain(finish(dict(leaping[:half])), finish(dict(leaping[half:]))):
             landings[lane] = _checked(lane, run)
             reached[lane] += len(landings[lane])
             if crew.size > 1 and landings[lane]:  # Helpers go on while the landings are read.

@@ -24,6 +24,24 @@ def test_the_driver_and_every_helper_work_at_once():
         assert crew.map(square, range(9)) == [number**2 for number in range(9)]
 
 
+def test_the_driver_runs_a_job_that_it_needs_ahead_of_the_queue_and_only_once():
+    running, released, drained, done = (*(threading.Event() for _ in range(3)), [])
+
+    def occupy():
+        running.set()
+        released.wait(30)
+
+    with Crew(2) as crew:
+        crew.start(occupy)
+        assert running.wait(30)
+        crew.start(lambda: done.append("earlier"))
+        crew.start(lambda: done.append("needed"))()
+        crew.start(drained.set)
+        released.set()
+        assert drained.wait(30)
+    assert done == ["needed", "earlier"]
+
+
 def test_leaving_ends_a_running_job_and_drops_the_waiting_ones():
     running, done = threading.Event(), []
 
