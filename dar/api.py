@@ -1,16 +1,18 @@
 """`fit` and `path`: read the arguments, build H and K, tune, and report."""
 
+from functools import partial
 from typing import Any
 
 from dar.assembly.prepare import prepare
 from dar.inputs.dataset import RawData
 from dar.inputs.options import read_model, read_tuning
 from dar.inputs.tables import index_of, is_dask
+from dar.passes import passes_on
 from dar.results.fit import Fit, make_fit
 from dar.results.path import Path, make_path
 from dar.tuning.estimate import Tuned, tune, warn_of_trouble
 from dar.tuning.folds import make_folds
-from dar.tuning.workers import blas_limit
+from dar.tuning.workers import blas_limit, local_threads
 
 
 def fit(
@@ -98,7 +100,8 @@ def fit(
     random_state : int, default 0
         Seeds the folds and the maps.
     n_jobs : int, optional
-        Threads for the folds, by default as many as BLAS may use. The result does not depend on it.
+        Threads for the folds and for preparing large data. By default, as many as BLAS may use,
+        wherever the work is large enough to gain. The result does not depend on it.
     progress : bool or "auto"
         "auto" shows a bar for long work, in a terminal or a notebook.
 
@@ -181,5 +184,7 @@ def _tuned(arguments: dict[str, Any]) -> Tuned:
         from dar.distributed.tuning import tune_distributed
 
         return tune_distributed(raw, model, tuning)
-    prepared, rebuild = prepare(raw, model)
-    return tune(prepared, tuning, lambda: make_folds(tuning.cv, prepared, index_of(raw.X)), rebuild)
+    with passes_on(local_threads(tuning.n_jobs)):
+        prepared, rebuild = prepare(raw, model)
+        folds = partial(make_folds, tuning.cv, prepared, index_of(raw.X))
+        return tune(prepared, tuning, folds, rebuild)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
+from dar.passes import map_pieces
 
 _BLOCK_ENTRIES = 2**16  # A block that stays in the L2 cache.
 
@@ -30,12 +31,16 @@ def mean_and_spread(X: Matrix, weights: Floats) -> tuple[Floats, Floats]:
         return mean, np.sqrt(np.where(square - mean**2 > 1e-12 * square, square - mean**2, 0))
     # Sums about one row lose no digits to a large mean.
     origin = X[np.argmax(shares)]
+
+    def sums(block: tuple[slice, slice]) -> tuple[slice, Floats, Floats]:
+        rows, columns = block
+        centred = X[block] - origin[columns]
+        return columns, shares[rows] @ centred, shares[rows] @ np.square(centred, out=centred)
+
     shift, square = np.zeros(X.shape[1]), np.zeros(X.shape[1])
-    for rows, columns in blocks(X):
-        centred = X[rows, columns] - origin[columns]
-        shift[columns] += shares[rows] @ centred
-        centred *= centred
-        square[columns] += shares[rows] @ centred
+    for columns, first, second in map_pieces(sums, blocks(X), X.size):
+        shift[columns] += first
+        square[columns] += second
     mean, spread = origin + shift, np.sqrt(np.maximum(square - shift**2, 0))
     return mean, np.where(spread > 1e-14 * np.abs(mean), spread, 0)
 

@@ -10,6 +10,7 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.families import Gaussian
 from dar.families.base import BaseFamily, HeldOut, Outcome
+from dar.passes import map_pieces
 from dar.solver.columns import Columns, DenseColumns
 from dar.solver.kernels.products import gather_parts
 from dar.solver.objectives import GramObjective, GramState, Objective, RowObjective, RowState
@@ -179,14 +180,19 @@ def _grams(
     if len(parts) == 1 and np.array_equal(parts[0], np.arange(height)) and (roots == 1).all():
         return [(values @ values.T, values @ y)]
     sums = [(np.zeros((width, width)), np.zeros(width)) for _ in parts]
+
+    def add(piece: tuple[tuple[Floats, Floats], Ints, Floats]) -> None:
+        (gram, product), rows, block = piece
+        gram += block @ block.T
+        product += block @ (y[rows] * roots[rows])
+
     # Strips of rows are the outer loop, so that the design leaves memory only once.
     step = max(_GRAM_STRIP_ENTRIES // width, 2048)
     for top in range(0, height if parts else 0, step):
         strips = [rows[slice(*np.searchsorted(rows, (top, top + step)))] for rows in parts]
         blocks = _weighted_parts(values, strips, roots)
-        for (gram, product), rows, block in zip(sums, strips, blocks, strict=True):
-            gram += block @ block.T
-            product += block @ (y[rows] * roots[rows])
+        # A Gram matrix reads each entry many times, so even a short strip is worth sharing.
+        map_pieces(add, zip(sums, strips, blocks, strict=True), values.size)
     return sums
 
 

@@ -14,6 +14,7 @@ from scipy import sparse
 from dar.arrays import Floats, Ints, Matrix
 from dar.memory import aligned, require_memory
 from dar.moments import blocks, mean_and_spread
+from dar.passes import map_pieces
 from dar.solver.clustered import ClusteredColumns
 from dar.solver.columns import Columns, DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
 
@@ -130,7 +131,11 @@ def _as_columns(part: Part) -> Columns:
 
 def _write_transposed(part: Part, out: Floats | None = None) -> Floats:
     out = np.empty(part.values.shape[::-1]) if out is None else out
-    for rows, columns in blocks(part.values):
-        tile = part.values[rows, columns] - part.center[columns]
+
+    def write(block: tuple[slice, slice]) -> None:
+        rows, columns = block
+        tile = part.values[block] - part.center[columns]
         np.divide(tile.T, part.scale[columns, None], out=out[columns, rows])
+
+    map_pieces(write, blocks(part.values), out.size)
     return out

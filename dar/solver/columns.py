@@ -1,7 +1,7 @@
 """A design matrix as the solver sees it: dense, sparse, stored by cluster, or side by side."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,11 +10,13 @@ from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
 from dar.memory import aligned
+from dar.passes import map_pieces
 from dar.solver.crew import SOLO, Crew
 from dar.solver.kernels import products, sparse_products
 
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 _TILE_ENTRIES = 2**15  # A tile and its square stay in the L2 cache.
+_BAND_ENTRIES = 2**18  # For a pass that reads each entry once.
 # The most entries that dense or by-cluster columns may take in a sparse copy.
 _MOST_EXPANDED = 2**22
 
@@ -93,11 +95,13 @@ class DenseColumns(Columns):
 
     def power_sums(self, weights: Floats) -> Floats:
         sums = np.empty((2, len(weights), self.width))
-        step = max(_TILE_ENTRIES // max(self.height, 1), 4)
-        for left in range(0, self.width, step):
-            tile = self.values[left : left + step]
+
+        def write(band: slice) -> None:
+            tile = self.values[band]
             for out, power in zip(sums, (tile, tile * tile), strict=True):
-                out[:, left : left + step] = _cross(power, np.arange(len(tile)), weights)
+                out[:, band] = _cross(power, np.arange(len(tile)), weights)
+
+        _by_band(write, self.values, _TILE_ENTRIES)
         return sums
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
@@ -123,7 +127,9 @@ class DenseColumns(Columns):
         return rough, relative_error * self._largest_norm * norms[:, 0]
 
     def squared_norms(self) -> Floats:
-        return np.einsum("ij,ij->i", self.values, self.values)
+        values, norms = self.values, np.empty(self.width)
+        _by_band(lambda b: np.einsum("ij,ij->i", values[b], values[b], out=norms[b]), values)
+        return norms
 
     def gram(self, weights: Floats) -> Floats:
         """ZᵀWZ for a diagonal W ≥ 0."""
@@ -154,8 +160,18 @@ def _rounded(vectors: Floats) -> Floats:
     """A single-precision copy. Each row starts a cache line, and is padded to whole ones."""
     count, length = vectors.shape
     padded = aligned((count, -(-length // 16) * 16), np.float32)
-    padded[:, :length], padded[:, length:] = vectors, 0
+
+    def write(band: slice) -> None:
+        padded[band, :length], padded[band, length:] = vectors[band], 0
+
+    _by_band(write, vectors)
     return padded
+
+
+def _by_band(write: Callable[[slice], object], values: Floats, size: int = _BAND_ENTRIES) -> None:
+    """Call `write` with slices that cut the rows of `values` into bands of about this size."""
+    step = max(size // max(values.shape[1], 1), 4)
+    map_pieces(write, (slice(top, top + step) for top in range(0, len(values), step)), values.size)
 
 
 class SparseColumns(Columns):

@@ -25,6 +25,8 @@ from dar.tuning.tracing import Course, Record, trace
 
 # Below this many entries of [X, H], the time goes to Python and threads only get in the way.
 _LEAST_THREADED = 200_000
+# The same for the columns of a Gram matrix, whose cost along a path does not depend on the rows.
+_LEAST_THREADED_GRAM = 800
 
 
 def records(
@@ -103,23 +105,41 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def local_threads(n_jobs: int | None) -> int:
+    """How many threads a fit may use in this process."""
+    count, is_remote = _requested(n_jobs) or (blas_limit.allowed, False)
+    return 1 if is_remote else count
+
+
+def _requested(n_jobs: int | None) -> tuple[int, bool] | None:
+    """The workers that `n_jobs` or joblib asks for, and whether they are other processes."""
+    # joblib is slow to import, and until then nobody can have configured it.
+    if n_jobs in (None, 1) and "joblib" not in sys.modules:
+        return None if n_jobs is None else (1, False)
+    import joblib
+
+    backend, configured = joblib.parallel.get_active_backend(prefer="threads")
+    if n_jobs is None and configured in (None, 1):
+        return None
+    count = max(backend.effective_n_jobs(configured if n_jobs is None else n_jobs), 1)
+    return count, count > 1 and not getattr(backend, "uses_threads", False)
+
+
 def _workers(splits: Sequence[Split], n_jobs: int | None) -> tuple[int, bool]:
-    """How many workers, and whether they are other processes."""
+    """How many workers share the splits, and whether they are other processes."""
     if len(splits) == 1:
         return 1, False
-    # joblib is slow to import, and until then nobody can have configured it.
-    if n_jobs not in (None, 1) or "joblib" in sys.modules:
-        import joblib
+    default = blas_limit.allowed if _repays_threads(splits[0]) else 1
+    count, is_remote = _requested(n_jobs) or (default, False)
+    return min(count, len(splits)), is_remote
 
-        backend, configured = joblib.parallel.get_active_backend(prefer="threads")
-        if n_jobs is not None or configured not in (None, 1):
-            count = max(backend.effective_n_jobs(configured if n_jobs is None else n_jobs), 1)
-            is_remote = count > 1 and not getattr(backend, "uses_threads", False)
-            return min(count, len(splits)), is_remote
-    problem = splits[0].problem
-    height = getattr(getattr(problem.sample, "columns", None), "height", 0)
-    is_threaded = n_jobs is None and height * len(problem.scale) >= _LEAST_THREADED
-    return min(blas_limit.allowed, len(splits)) if is_threaded else 1, False
+
+def _repays_threads(full: Split) -> bool:
+    width = len(full.problem.scale)
+    if full.trial.objective.is_gram and width < _LEAST_THREADED_GRAM:
+        return False
+    height = getattr(getattr(full.problem.sample, "columns", None), "height", 0)
+    return height * width >= _LEAST_THREADED
 
 
 def _shares_columns(splits: Sequence[Split]) -> bool:
