@@ -61,6 +61,15 @@ def test_shared_passes_agree_with_numpy(shape, order, started):
     assert not rounded[:, len(X) :].any()
 
 
+def test_a_survey_starts_no_threads_beside_those_of_its_path(started):
+    vectors, _ = make_data(12, 100_000)
+    columns = DenseColumns(vectors[:2].copy())
+    with passes.passes_on(2):
+        products, errors = columns.survey(vectors)
+    assert not started
+    assert (np.abs(products - vectors @ columns.values.T) <= errors[:, None]).all()
+
+
 @pytest.mark.parametrize("shape", [(20_001, 83), (301, 5_303)])
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_large_fit_is_the_same_on_any_number_of_threads(family, shape, started):

@@ -101,7 +101,7 @@ class DenseColumns(Columns):
             for out, power in zip(sums, (tile, tile * tile), strict=True):
                 out[:, band] = _cross(power, np.arange(len(tile)), weights)
 
-        _by_band(write, self.values, _TILE_ENTRIES)
+        self._by_band(write, _TILE_ENTRIES)
         return sums
 
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
@@ -120,7 +120,8 @@ class DenseColumns(Columns):
         # Shares are whole tiles of the kernel, so that no sum depends on how many there are.
         share = 4 * (len(chosen) // (4 * crew.size) + 1)
         shares = (chosen[left : left + share] for left in range(0, len(chosen) or 1, share))
-        product = partial(_cross, self.rounded, vectors=_rounded(vectors / norms))
+        units = _round_into(_single_room(*vectors.shape), vectors / norms)
+        product = partial(_cross, self.rounded, vectors=units)
         rough = np.concatenate(crew.map(product, shares), axis=1)
         rough *= norms
         relative_error = _SINGLE_PRECISION * (4 + self.height**0.5)
@@ -128,7 +129,7 @@ class DenseColumns(Columns):
 
     def squared_norms(self) -> Floats:
         values, norms = self.values, np.empty(self.width)
-        _by_band(lambda b: np.einsum("ij,ij->i", values[b], values[b], out=norms[b]), values)
+        self._by_band(lambda b: np.einsum("ij,ij->i", values[b], values[b], out=norms[b]))
         return norms
 
     def gram(self, weights: Floats) -> Floats:
@@ -143,11 +144,19 @@ class DenseColumns(Columns):
     @cached_property
     def rounded(self) -> Floats:
         """`values` in single precision, for products that need not be exact, at half the cost."""
-        return _rounded(self.values)
+        room = _single_room(self.width, self.height)
+        self._by_band(lambda band: _round_into(room[band], self.values[band]))
+        return room
 
     @cached_property
     def _largest_norm(self) -> float:
         return self.squared_norms().max(initial=0) ** 0.5
+
+    def _by_band(self, write: Callable[[slice], object], entries: int = _BAND_ENTRIES) -> None:
+        """Call `write` with slices that cut the columns into bands of about so many entries."""
+        step = max(entries // max(self.height, 1), 4)
+        bands = (slice(left, left + step) for left in range(0, self.width, step))
+        map_pieces(write, bands, self.values.size)
 
 
 def _cross(values: Floats, chosen: Ints, vectors: Floats) -> Floats:
@@ -156,22 +165,15 @@ def _cross(values: Floats, chosen: Ints, vectors: Floats) -> Floats:
     return out
 
 
-def _rounded(vectors: Floats) -> Floats:
-    """A single-precision copy. Each row starts a cache line, and is padded to whole ones."""
-    count, length = vectors.shape
-    padded = aligned((count, -(-length // 16) * 16), np.float32)
-
-    def write(band: slice) -> None:
-        padded[band, :length], padded[band, length:] = vectors[band], 0
-
-    _by_band(write, vectors)
-    return padded
+def _single_room(count: int, length: int) -> Floats:
+    """Empty single-precision rows. Each starts a cache line, and is padded to whole ones."""
+    return aligned((count, -(-length // 16) * 16), np.float32)
 
 
-def _by_band(write: Callable[[slice], object], values: Floats, size: int = _BAND_ENTRIES) -> None:
-    """Call `write` with slices that cut the rows of `values` into bands of about this size."""
-    step = max(size // max(values.shape[1], 1), 4)
-    map_pieces(write, (slice(top, top + step) for top in range(0, len(values), step)), values.size)
+def _round_into(room: Floats, vectors: Floats) -> Floats:
+    length = vectors.shape[1]
+    room[:, :length], room[:, length:] = vectors, 0
+    return room
 
 
 class SparseColumns(Columns):

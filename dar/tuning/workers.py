@@ -107,20 +107,20 @@ def _blas() -> Any:
 
 def local_threads(n_jobs: int | None) -> int:
     """How many threads a fit may use in this process."""
-    count, is_remote = _requested(n_jobs) or (blas_limit.allowed, False)
+    count, is_remote = _requested(n_jobs, blas_limit.allowed)
     return 1 if is_remote else count
 
 
-def _requested(n_jobs: int | None) -> tuple[int, bool] | None:
+def _requested(n_jobs: int | None, default: int) -> tuple[int, bool]:
     """The workers that `n_jobs` or joblib asks for, and whether they are other processes."""
     # joblib is slow to import, and until then nobody can have configured it.
     if n_jobs in (None, 1) and "joblib" not in sys.modules:
-        return None if n_jobs is None else (1, False)
+        return n_jobs or default, False
     import joblib
 
     backend, configured = joblib.parallel.get_active_backend(prefer="threads")
     if n_jobs is None and configured in (None, 1):
-        return None
+        return default, False
     count = max(backend.effective_n_jobs(configured if n_jobs is None else n_jobs), 1)
     return count, count > 1 and not getattr(backend, "uses_threads", False)
 
@@ -130,7 +130,7 @@ def _workers(splits: Sequence[Split], n_jobs: int | None) -> tuple[int, bool]:
     if len(splits) == 1:
         return 1, False
     default = blas_limit.allowed if _repays_threads(splits[0]) else 1
-    count, is_remote = _requested(n_jobs) or (default, False)
+    count, is_remote = _requested(n_jobs, default)
     return min(count, len(splits)), is_remote
 
 

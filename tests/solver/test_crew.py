@@ -25,7 +25,8 @@ def test_the_driver_and_every_helper_work_at_once():
 
 
 def test_the_driver_runs_a_job_that_it_needs_ahead_of_the_queue_and_only_once():
-    running, released, drained, done = (*(threading.Event() for _ in range(3)), [])
+    running, released, drained = (threading.Event() for _ in range(3))
+    done = []
 
     def occupy():
         running.set()
