@@ -38,6 +38,7 @@ nav:
       - data.md
       - glmnet.md
       - plugins.md
+      - upgrading.md
   - Evidence:
       - performance.md
       - replication.md

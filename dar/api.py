@@ -1,50 +1,75 @@
 """`fit` and `path`: read the arguments, build H and K, tune, and report."""
 
 from functools import partial
-from typing import Any
 
-from dar.assembly.prepare import prepare
 from dar.inputs.dataset import RawData
-from dar.inputs.options import read_model, read_tuning
+from dar.inputs.options import (
+    ModelOptions,
+    TuningOptions,
+    read_model,
+    read_path_options,
+    read_tuning,
+)
 from dar.inputs.tables import index_of, is_dask
-from dar.passes import passes_on
+from dar.inputs.types import (
+    Column,
+    ColumnOrName,
+    Criterion,
+    Factors,
+    FamilyLike,
+    Features,
+    Folds,
+    Grid,
+    Iteration,
+    Missing,
+    Names,
+    PenaltyLike,
+    Progress,
+    Quadratic,
+    Rule,
+    Seed,
+    Table,
+    TiedGrid,
+)
+from dar.model.prepare import prepare
 from dar.results.fit import Fit, make_fit
 from dar.results.path import Path, make_path
-from dar.tuning.estimate import Tuned, tune, warn_of_trouble
-from dar.tuning.folds import make_folds
-from dar.tuning.workers import blas_limit, local_threads
+from dar.runtime import running
+from dar.tuning.estimate import Tuned, warn_of_trouble
+from dar.tuning.folds import expected_folds, make_folds
+from dar.tuning.tune import tune as tune_problem
 
 
 def fit(
-    X: Any,
-    y: Any,
+    X: Table,
+    y: Column,
     *,
-    family: Any = "gaussian",
-    h: Any = None,
-    k: Any = None,
-    groups: Any = None,
-    penalty: Any = "lasso",
-    nuisance_penalty: Any = "lasso",
-    lambda1: Any = None,
-    lambda2: Any = None,
-    lambda3: Any = None,
-    unpenalized: Any = (),
-    penalty_factor: Any = None,
-    tune: str = "cv",
-    cv: Any = 10,
-    rule: str = "1se",
+    family: FamilyLike = "gaussian",
+    h: Features | None = None,
+    k: Quadratic | None = None,
+    groups: ColumnOrName | None = None,
+    penalty: PenaltyLike = "lasso",
+    nuisance_penalty: PenaltyLike = "lasso",
+    lambda1: Grid | None = None,
+    lambda2: TiedGrid | None = None,
+    lambda3: TiedGrid | None = None,
+    unpenalized: Names = (),
+    penalty_factor: Factors | None = None,
+    tune: Criterion = "cv",
+    cv: Folds = 10,
+    rule: Rule = "1se",
     relax: bool = False,
-    iterate: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    strata: Any = None,
+    iterate: Iteration | None = None,
+    weights: ColumnOrName | float | None = None,
+    offset: ColumnOrName | float | None = None,
+    strata: ColumnOrName | None = None,
     standardize: bool = True,
     intercept: bool = True,
-    missing: str = "raise",
+    missing: Missing = "raise",
     tol: float = 1e-7,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool | str = "auto",
+    progress: Progress = "auto",
 ) -> Fit:
     """Fit and tune a design-assisted regression.
 
@@ -116,36 +141,53 @@ def fit(
     >>> set(data.support) <= set(fit.selected)
     True
     """
-    arguments = dict(locals())
-    with blas_limit.held():
-        return make_fit(_tuned(arguments), rule)
+    model = read_model(
+        family=family,
+        h=h,
+        k=k,
+        penalty=penalty,
+        nuisance_penalty=nuisance_penalty,
+        unpenalized=unpenalized,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        intercept=intercept,
+        missing=missing,
+        tol=tol,
+        random_state=random_state,
+    )
+    options = read_path_options(model, lambda1, lambda2, lambda3, n_jobs=n_jobs, progress=progress)
+    options = read_tuning(model, options, tune=tune, cv=cv, rule=rule, relax=relax, iterate=iterate)
+    with running(options.n_jobs):
+        return make_fit(
+            _tuned(RawData(X, y, groups, weights, offset, strata), model, options), rule
+        )
 
 
 def path(
-    X: Any,
-    y: Any,
+    X: Table,
+    y: Column,
     *,
-    family: Any = "gaussian",
-    h: Any = None,
-    k: Any = None,
-    groups: Any = None,
-    penalty: Any = "lasso",
-    nuisance_penalty: Any = "lasso",
-    lambda1: Any = None,
-    lambda2: Any = None,
-    lambda3: Any = None,
-    unpenalized: Any = (),
-    penalty_factor: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    strata: Any = None,
+    family: FamilyLike = "gaussian",
+    h: Features | None = None,
+    k: Quadratic | None = None,
+    groups: ColumnOrName | None = None,
+    penalty: PenaltyLike = "lasso",
+    nuisance_penalty: PenaltyLike = "lasso",
+    lambda1: Grid | None = None,
+    lambda2: TiedGrid | None = None,
+    lambda3: TiedGrid | None = None,
+    unpenalized: Names = (),
+    penalty_factor: Factors | None = None,
+    weights: ColumnOrName | float | None = None,
+    offset: ColumnOrName | float | None = None,
+    strata: ColumnOrName | None = None,
     standardize: bool = True,
     intercept: bool = True,
-    missing: str = "raise",
+    missing: Missing = "raise",
     tol: float = 1e-7,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool | str = "auto",
+    progress: Progress = "auto",
 ) -> Path:
     """The fits along a grid of λ1, with no tuning.
 
@@ -170,21 +212,32 @@ def path(
     >>> len(path.lambda1), bool(path.kkt.max() < 1e-7)
     (100, True)
     """
-    arguments = dict(locals())
-    with blas_limit.held():
-        tuned = _tuned(arguments)
+    model = read_model(
+        family=family,
+        h=h,
+        k=k,
+        penalty=penalty,
+        nuisance_penalty=nuisance_penalty,
+        unpenalized=unpenalized,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        intercept=intercept,
+        missing=missing,
+        tol=tol,
+        random_state=random_state,
+    )
+    options = read_path_options(model, lambda1, lambda2, lambda3, n_jobs=n_jobs, progress=progress)
+    with running(options.n_jobs):
+        tuned = _tuned(RawData(X, y, groups, weights, offset, strata), model, options)
     warn_of_trouble(tuned, tuned.curves[0], None)
     return make_path(tuned, tuned.curves[0])
 
 
-def _tuned(arguments: dict[str, Any]) -> Tuned:
-    raw = RawData(*(arguments[name] for name in RawData._fields))
-    model, tuning = read_model(arguments), read_tuning(arguments)
+def _tuned(raw: RawData, model: ModelOptions, options: TuningOptions) -> Tuned:
     if is_dask(raw.X):
         from dar.distributed.tuning import tune_distributed
 
-        return tune_distributed(raw, model, tuning)
-    with passes_on(local_threads(tuning.n_jobs)):
-        prepared, rebuild = prepare(raw, model)
-        folds = partial(make_folds, tuning.cv, prepared, index_of(raw.X))
-        return tune(prepared, tuning, folds, rebuild)
+        return tune_distributed(raw, model, options)
+    prepared, rebuild = prepare(raw, model, 1 + expected_folds(options, has_k=model.k is not None))
+    folds = partial(make_folds, options.cv, prepared, index_of(raw.X))
+    return tune_problem(prepared, options, folds, rebuild)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dar.arrays import Floats, Matrix
 from dar.inputs.options import check_count
+from dar.moments import shifted, sparse_shift
 from dar.registry.contract import Design
 
 MOST_AUTOMATIC = 20
@@ -42,7 +43,10 @@ class Standardized:
         self.inverse_spread = 1 / np.where(used, design.spread, np.inf)
         self.roots = np.sqrt(design.weights / design.weights.sum())[:, None]
         self.whole = None
-        if not sparse.issparse(design.X):
+        if sparse.issparse(design.X):
+            shift = sparse_shift(design.mean, design.spread)
+            self.sparse, self.sparse_mean = shifted(design.X, shift), design.mean - shift
+        else:
             self.whole = design.X - design.mean
             self.whole *= self.inverse_spread
             self.whole *= self.roots
@@ -53,26 +57,27 @@ class Standardized:
     def times(self, directions: Floats) -> Floats:
         if self.whole is not None:
             return self.whole @ directions
-        return self.roots * self.projection(directions).scores(self.design.X)
+        return self.roots * self.projection(directions)._replace(mean=self.sparse_mean).scores(
+            self.sparse
+        )
 
     def transposed_times(self, vectors: Floats) -> Floats:
         if self.whole is not None:
             return self.whole.T @ vectors
         weighted = self.roots * vectors
-        centred = self.design.X.T @ weighted - np.outer(self.design.mean, weighted.sum(axis=0))
+        centred = self.sparse.T @ weighted - np.outer(self.sparse_mean, weighted.sum(axis=0))
         return centred * self.inverse_spread[:, None]
 
     def eigen(self, count: int) -> tuple[Floats, Floats]:
         """The largest positive eigenvalues of the correlation matrix, and their eigenvectors."""
         rows, width = self.design.X.shape
         count = min(count, rows, width)
-        if self.whole is not None and min(rows, width) <= max(_LARGEST_EXACT, 2 * count):
+        if min(rows, width) <= max(_LARGEST_EXACT, 2 * count):
             from scipy.linalg import eigh
 
-            small = self.whole if width <= rows else self.whole.T
-            size = small.shape[1]
-            basis = eigh(small.T @ small, subset_by_index=(size - count, size - 1))[1]
-            basis = basis if width <= rows else self.whole.T @ basis
+            size = min(rows, width)
+            basis = eigh(self._smaller_gram(), subset_by_index=(size - count, size - 1))[1]
+            basis = basis if width <= rows else self.transposed_times(basis)
         else:  # Subspace iteration (Halko, Martinsson and Tropp, 2011).
             rng = np.random.default_rng(self.design.random_state)
             basis = rng.normal(size=(width, min(count + 10, width)))
@@ -85,6 +90,19 @@ class Standardized:
         vectors = basis @ rotation[:, kept]
         largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(kept))]
         return values[kept], vectors * np.sign(largest)
+
+    def _smaller_gram(self) -> Floats:
+        """ZᵀZ or ZZᵀ."""
+        rows, width = self.design.X.shape
+        if self.whole is not None:
+            return self.whole.T @ self.whole if width <= rows else self.whole @ self.whole.T
+        # Z is the sparse `scaled` less roots·meanᵀ.
+        scaled = sparse.csr_array(self.sparse * self.roots * self.inverse_spread)
+        mean, roots = self.sparse_mean * self.inverse_spread, self.roots[:, 0]
+        if width <= rows:
+            return (scaled.T @ scaled).toarray() - np.outer(mean, mean)
+        mixed = np.outer(scaled @ mean - roots * (mean @ mean) / 2, roots)
+        return (scaled @ scaled.T).toarray() - mixed - mixed.T
 
     def leading(self, count: int | None) -> tuple[Floats, Floats]:
         """`eigen`, by default down to the last clear gap above the noise, and at least one."""

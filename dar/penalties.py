@@ -1,24 +1,49 @@
-"""The sparsity penalties P and Q.
-
-Each is a function of a coefficient's magnitude on the standardized scale. Its `slope` is the
-threshold that the solver applies at that magnitude.
-"""
+"""The sparsity penalties P and Q."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Real
-from typing import TypeAlias
 
 import numpy as np
 
 from dar.arrays import Floats
 from dar.errors import InputError
 
-__all__ = ["MCP", "SCAD", "Lasso"]
+__all__ = ["MCP", "SCAD", "Lasso", "Penalty"]
+
+
+class Penalty(ABC):
+    """A penalty on the size of each coefficient. Subclass it to try one of your own.
+
+    Both methods take arrays. `size` is a standardized coefficient's absolute value, or the norm of
+    a block of them, and `strength` is its λ. The penalty must be 0 at size 0, with the derivative
+    `strength` there, and its derivative must never rise or be negative. The solver then minimizes
+    a series of weighted lassos, the local linear approximation of Zou and Li (2008).
+
+    Examples
+    --------
+    >>> class Log(dar.penalties.Penalty):
+    ...     def value(self, size, strength):
+    ...         return strength * np.log1p(size)
+    ...     def derivative(self, size, strength):
+    ...         return strength / (1 + size)
+    >>> data = dar.simulate.clustered(m=50, p=20, p0=0)
+    >>> bool(dar.fit(data.X, data.y, penalty=Log(), lambda1=0.1).kkt < 1e-7)
+    True
+    """
+
+    @abstractmethod
+    def value(self, size: Floats, strength: Floats) -> Floats:
+        """The penalty of each size."""
+
+    @abstractmethod
+    def derivative(self, size: Floats, strength: Floats) -> Floats:
+        """Its derivative in `size`."""
 
 
 @dataclass(frozen=True)
-class Lasso:
+class Lasso(Penalty):
     """The penalty λ·|β|.
 
     Examples
@@ -27,15 +52,15 @@ class Lasso:
     Lasso()
     """
 
-    def _value(self, size: Floats, level: Floats) -> Floats:
-        return level * size
+    def value(self, size: Floats, strength: Floats) -> Floats:
+        return strength * size
 
-    def _slope(self, size: Floats, level: Floats) -> Floats:
-        return level
+    def derivative(self, size: Floats, strength: Floats) -> Floats:
+        return strength
 
 
 @dataclass(frozen=True, kw_only=True)
-class SCAD:
+class SCAD(Penalty):
     """The penalty of Fan and Li (2001): a lasso up to λ, flattening out by a·λ.
 
     Parameters
@@ -54,16 +79,16 @@ class SCAD:
     def __post_init__(self) -> None:
         _require_above("SCAD's a", self.a, 2)
 
-    def _value(self, size: Floats, level: Floats) -> Floats:
-        capped = np.minimum(size, self.a * level)
-        return level * capped - np.maximum(capped - level, 0) ** 2 / (2 * (self.a - 1))
+    def value(self, size: Floats, strength: Floats) -> Floats:
+        capped = np.minimum(size, self.a * strength)
+        return strength * capped - np.maximum(capped - strength, 0) ** 2 / (2 * (self.a - 1))
 
-    def _slope(self, size: Floats, level: Floats) -> Floats:
-        return np.minimum(level, np.maximum(self.a * level - size, 0) / (self.a - 1))
+    def derivative(self, size: Floats, strength: Floats) -> Floats:
+        return np.minimum(strength, np.maximum(self.a * strength - size, 0) / (self.a - 1))
 
 
 @dataclass(frozen=True, kw_only=True)
-class MCP:
+class MCP(Penalty):
     """The minimax concave penalty of Zhang (2010), whose slope falls from λ to 0 at γ·λ.
 
     Parameters
@@ -82,15 +107,17 @@ class MCP:
     def __post_init__(self) -> None:
         _require_above("MCP's gamma", self.gamma, 1)
 
-    def _value(self, size: Floats, level: Floats) -> Floats:
-        capped = np.minimum(size, self.gamma * level)
-        return level * capped - capped**2 / (2 * self.gamma)
+    def value(self, size: Floats, strength: Floats) -> Floats:
+        capped = np.minimum(size, self.gamma * strength)
+        return strength * capped - capped**2 / (2 * self.gamma)
 
-    def _slope(self, size: Floats, level: Floats) -> Floats:
-        return np.maximum(level - size / self.gamma, 0)
+    def derivative(self, size: Floats, strength: Floats) -> Floats:
+        return np.maximum(strength - size / self.gamma, 0)
 
 
-Penalty: TypeAlias = Lasso | SCAD | MCP
+def is_lasso(penalty: Penalty) -> bool:
+    """A subclass of `Lasso` is one only while it keeps the derivative."""
+    return type(penalty).derivative is Lasso.derivative
 
 
 def _require_above(name: str, value: float, bound: float) -> None:

@@ -1,7 +1,7 @@
 """`dar.fit` as scikit-learn estimators."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -15,30 +15,45 @@ import dar
 from dar.arrays import Floats
 from dar.families.base import sigmoid
 from dar.families.lookup import read_family
+from dar.inputs.types import (
+    Criterion,
+    Factors,
+    FamilyLike,
+    Features,
+    Folds,
+    Grid,
+    Iteration,
+    Names,
+    PenaltyLike,
+    Quadratic,
+    Rule,
+    Seed,
+    TiedGrid,
+)
 
 __all__ = ["DARClassifier", "DARRegressor"]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class _Estimator(BaseEstimator):
-    h: Any = None
-    k: Any = None
-    penalty: Any = "lasso"
-    nuisance_penalty: Any = "lasso"
-    lambda1: Any = None
-    lambda2: Any = None
-    lambda3: Any = None
-    unpenalized: Any = ()
-    penalty_factor: Any = None
-    tune: str = "cv"
-    cv: Any = 10
-    rule: str = "1se"
+    h: Features | None = None
+    k: Quadratic | None = None
+    penalty: PenaltyLike = "lasso"
+    nuisance_penalty: PenaltyLike = "lasso"
+    lambda1: Grid | None = None
+    lambda2: TiedGrid | None = None
+    lambda3: TiedGrid | None = None
+    unpenalized: Names = ()
+    penalty_factor: Factors | None = None
+    tune: Criterion = "cv"
+    cv: Folds = 10
+    rule: Rule = "1se"
     relax: bool = False
-    iterate: Any = None
+    iterate: Iteration | None = None
     standardize: bool = True
     intercept: bool = True
     tol: float = 1e-7
-    random_state: Any = 0
+    random_state: Seed = 0
     n_jobs: int | None = None
 
     def __sklearn_tags__(self) -> Any:
@@ -66,7 +81,7 @@ class _Estimator(BaseEstimator):
             raise dar.InputError(f"{name} requires y to be passed, but the target y is None.")
         return column_or_1d(y, warn=True)
 
-    def _predict(self, X: Any, groups: Any, kind: str) -> Floats:
+    def _predict(self, X: Any, groups: Any, kind: Literal["response", "link"]) -> Floats:
         check_is_fitted(self)
         return self.fit_.predict(self._read(X, reset=False), _by_position(groups), kind=kind)
 
@@ -92,11 +107,11 @@ class DARRegressor(RegressorMixin, _Estimator):
     True
     """
 
-    family: Any = "gaussian"
+    family: FamilyLike = "gaussian"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit and tune. As everywhere in scikit-learn, rows are paired by position."""
-        if read_family(self.family)._kind == "survival":
+        if read_family(self.family).outcome_kind == "survival":
             raise dar.InputError("family cannot be Cox here, since y is one column. Use dar.fit.")
         return self._fit(self._read(X, reset=True), self._outcome(y), sample_weight, groups)
 

@@ -13,7 +13,7 @@ import pandas as pd
 import dar
 from dar.arrays import Floats
 from dar.moments import dense
-from dar.registry.checks import Features, call_k, call_summarize, call_transform
+from dar.registry.checks import CheckedFeatures, call_k, call_summarize, call_transform
 from dar.registry.contract import Design, FeatureMap, hookimpl
 
 __all__ = ["check_feature_map", "check_k_matrix", "registered"]
@@ -196,7 +196,7 @@ def _fit(design: Design, y: Floats | None, **arguments: Any) -> None:
     fit.predict(X, groups=design.groups)
 
 
-def _as_array(features: Features) -> Floats:
+def _as_array(features: CheckedFeatures) -> Floats:
     values = dense(features.values)
     return values if features.rows is None else values[features.rows]
 

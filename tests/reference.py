@@ -1,8 +1,10 @@
 """Small problems, and answers to them that share no code with dar."""
 
 import os
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import pytest
 from scipy.special import expit
 
 import dar
+import dar.plan
 
 THETA, TAU = 2.0, 0.7
 FAMILIES = {
@@ -226,3 +229,11 @@ def cox_example(model, ties):
     fit = dar.fit(X, y, family=dar.families.Cox(ties=ties), lambda1=0, **roles)
     values = values[(values["model"] == model) & (values["ties"] == ties)]
     return X, fit, {what: part["value"].to_numpy() for what, part in values.groupby("what")}
+
+
+@contextmanager
+def forced_plan(**choices):
+    """Overrides these fields of every plan."""
+    choose = dar.plan.choose_plan
+    with mock.patch("dar.plan.choose_plan", lambda shape: replace(choose(shape), **choices)):
+        yield

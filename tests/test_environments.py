@@ -101,7 +101,7 @@ def test_an_installation_with_nowhere_to_write_compiles_and_says_so(tmp_path):
     """Files stand where the cache folders would go, which stops even the superuser."""
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(dar.__file__).parent, tmp_path / "dar", ignore=ignored)
-    (tmp_path / "dar/solver/kernels/__pycache__").touch()
+    (tmp_path / "dar/kernels/__pycache__").touch()
     (tmp_path / "file").touch()
     code = """
         import dar, gc
@@ -111,6 +111,7 @@ def test_an_installation_with_nowhere_to_write_compiles_and_says_so(tmp_path):
     result = python(code, cwd=tmp_path, env={"HOME": str(tmp_path / "file" / "home")})
     file, slope = result.stdout.split()
     assert Path(file).is_relative_to(tmp_path.resolve()) and float(slope) == pytest.approx(2)
+    assert "NUMBA_CACHE_DIR" in result.stderr
     assert result.stderr.count("compiling") == 1 and not list(tmp_path.rglob("*.nbi"))
 
 

@@ -9,16 +9,19 @@ import dask.array
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.assembly.samples import Sums, Trial, long_sums, total_of
-from dar.assembly.standardize import Part, standardized_columns
 from dar.distributed.partitions import Partition
 from dar.distributed.summaries import outcome_and_weights
 from dar.families.base import BaseFamily, Outcome
 from dar.feature_maps import cluster_means
 from dar.inputs.dataset import Dataset
+from dar.linalg.columns import DenseColumns
+from dar.linalg.vectors import SparseVector
+from dar.model.gram import Sums, explicit_sums, total_of
+from dar.model.samples import FoldData, gram_fold
+from dar.model.standardize import Part, standardized_columns
+from dar.model.terms import Scaling
+from dar.plan import Plan
 from dar.registry.contract import ByGroup, Design
-from dar.solver.columns import DenseColumns
-from dar.solver.symmetric import SparseVector
 
 _FAN_IN = 4
 
@@ -26,20 +29,18 @@ _FAN_IN = 4
 class Layout(NamedTuple):
     """How a worker turns its rows into the standardized [X, H, 1]."""
 
-    center: Floats
-    scale: Floats
+    scalings: tuple[Scaling, ...]  # Of X, and of H if there is one.
     outcome_center: float
     means: cluster_means.Means | None
 
     def columns(self, data: Dataset) -> DenseColumns:
-        p = data.X.shape[1]
-        parts = [Part(data.X, None, self.center[:p], self.scale[:p])]
+        parts = [Part(data.X, None, self.scalings[0])]
         if self.means is not None:
-            design = Design(data.X, groups=data.groups, scale=self.scale[:p])
+            design = Design(data.X, groups=data.groups, scale=self.scalings[0].scale)
             H = cluster_means.transform(design, self.means)
             assert isinstance(H, ByGroup)
-            parts.append(Part(H.table[H.rows], None, self.center[p:], self.scale[p:]))
-        columns = standardized_columns(parts, len(data))
+            parts.append(Part(H.table[H.rows], None, self.scalings[1]))
+        columns = standardized_columns(parts, len(data), merge=True)
         assert isinstance(columns, DenseColumns)
         return columns
 
@@ -54,12 +55,14 @@ class Summed:
     lengths: Sequence[int]
     layout: Any
 
-    def trials(self, family: BaseFamily, folds: Sequence[int]) -> list[Trial]:
+    def fold_data(self, family: BaseFamily, folds: Sequence[int], plan: Plan) -> list[FoldData]:
         total, tests = total_of(self.folds), [[self.folds[fold]] for fold in folds]
-        return [total.trial(), *(total.less(test).trial(test) for test in tests)]
+        return [gram_fold(total), *(gram_fold(total.less(test), test) for test in tests)]
 
-    def misfit(self, family: BaseFamily, loss: float) -> tuple[float, float]:
-        return family._misfit(Outcome(np.zeros(1), np.array([self.count]), np.zeros(1)), loss)
+    def criterion_terms(self, family: BaseFamily, mean_loss: float) -> tuple[float, float]:
+        return family.criterion_terms(
+            Outcome(np.zeros(1), np.array([self.count]), np.zeros(1)), mean_loss
+        )
 
     def combine(self, coef: SparseVector) -> Any:
         parts = [dask.delayed(_combined)(part, self.layout, *coef) for part in self.partitions]
@@ -74,7 +77,7 @@ def fold_sums(
     y, weights = outcome_and_weights(partition.data)
     parts = [np.flatnonzero(np.broadcast_to(ids, len(y)) == fold) for fold in range(count)]
     values = layout.columns(partition.data).values
-    return long_sums(values, parts, y - layout.outcome_center, weights)
+    return explicit_sums(values, parts, y - layout.outcome_center, weights)
 
 
 def added(parts: Sequence[list[Sums] | None]) -> list[Sums] | None:

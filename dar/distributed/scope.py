@@ -6,26 +6,28 @@ from typing import Any
 import numpy as np
 
 from dar.arrays import Floats, Matrix
-from dar.assembly.nuisance import read_h
-from dar.assembly.quadratic import build_k
 from dar.distributed.summaries import ClusterSummary
 from dar.errors import InputError
-from dar.families import Gaussian
+from dar.families.base import is_least_squares
 from dar.feature_maps import cluster_means
 from dar.inputs.dataset import RawData
-from dar.inputs.options import Model, Tuning
+from dar.inputs.options import ModelOptions, TuningOptions
+from dar.model.nuisance import read_h
+from dar.model.quadratic import build_k
 from dar.registry.contract import Design, FeatureMap, LowRank
 from dar.registry.lookup import Configured
 
 _FROM_COVARIANCE = ("cov", "identity", "weak_directions")
 
 
-def check_scope(raw: RawData, model: Model, tuning: Tuning, k: Any) -> FeatureMap | None:
+def check_scope(
+    raw: RawData, model: ModelOptions, tuning: TuningOptions, k: Any
+) -> FeatureMap | None:
     """Returns the cluster means, if they are asked for."""
     parts = read_h(model.h)
     means = parts[0] if len(parts) == 1 and _is_plain_means(parts[0]) else None
     fault = None
-    if type(model.family) is not Gaussian:
+    if not is_least_squares(model.family):
         fault = f'family must be "gaussian", not {model.family.name}'
     elif raw.strata is not None:
         fault = "strata cannot be used"

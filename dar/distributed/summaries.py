@@ -9,7 +9,7 @@ import pandas as pd
 from dar.arrays import Floats
 from dar.distributed.partitions import Partition
 from dar.inputs.dataset import Dataset
-from dar.moments import blocks, group_means, mean_and_spread
+from dar.moments import group_means, mean_and_spread, tiles
 
 
 class ClusterSummary(NamedTuple):
@@ -67,7 +67,7 @@ def _pooled(
     scratch -= origin
     means, totals = group_means(scratch, codes, weights)
     within = np.zeros(len(origin))
-    for rows, columns in blocks(scratch):
+    for rows, columns in tiles(scratch):
         within[columns] += (
             weights[rows] @ (scratch[rows, columns] - means[codes[rows], columns]) ** 2
         )

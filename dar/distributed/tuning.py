@@ -8,15 +8,6 @@ import dask
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.assembly import nuisance
-from dar.assembly.clusters import Clusters, given_clusters
-from dar.assembly.factors import read_factors
-from dar.assembly.prepare import Labels, Prepared
-from dar.assembly.problem import Problem
-from dar.assembly.quadratic import describe_k, read_k, standardized_k
-from dar.assembly.recipe import Recipe
-from dar.assembly.samples import total_of
-from dar.assembly.standardize import measured
 from dar.distributed.partitions import Partition, lazy_partitions
 from dar.distributed.sample import Layout, Summed, added, fold_sums, lazy_column, reduced
 from dar.distributed.scope import check_scope, k_from_covariance
@@ -26,18 +17,30 @@ from dar.feature_maps import cluster_means
 from dar.feature_maps.by_cluster import ClusterTable, screened
 from dar.inputs.columns import warn_of_near_twins
 from dar.inputs.dataset import RawData
-from dar.inputs.options import Model, Tuning
+from dar.inputs.options import ModelOptions, TuningOptions
 from dar.memory import require_memory
-from dar.tuning.estimate import Tuned, is_cross_validated, tune
-from dar.tuning.folds import ONE_CLUSTER, deal, fold_count
+from dar.model import nuisance
+from dar.model.clusters import Clusters, given_clusters
+from dar.model.gram import total_of
+from dar.model.penalty_factors import read_factors
+from dar.model.prepare import Prepared, SampleInfo
+from dar.model.problem import Problem
+from dar.model.quadratic import describe_k, read_k, standardized_k
+from dar.model.recipe import Recipe
+from dar.model.standardize import measured
+from dar.model.terms import Role, intercept_term, make_term
+from dar.plan import Shape, choose_plan
+from dar.tuning.estimate import Tuned
+from dar.tuning.folds import ONE_CLUSTER, deal, expected_folds, fold_count
+from dar.tuning.tune import tune
 
 
-def tune_distributed(raw: RawData, model: Model, tuning: Tuning) -> Tuned:
+def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -> Tuned:
     k = read_k(model.k)
     means_map = check_scope(raw, model, tuning, k)
     partitions, schema = lazy_partitions(raw, drop_missing=model.drop_missing)
     names, p = schema.coding.names, len(schema.coding.names)
-    width, copies = p * (2 if means_map else 1), tuning.cv if tuning.tune == "cv" else 1
+    width, copies = p * (2 if means_map else 1), max(expected_folds(tuning, has_k=k is not None), 1)
     require_memory("The folds' Gram matrices", copies * width, width, "Use fewer columns.")
 
     # The summary stays with the workers too, who can rebuild it if one of them is lost.
@@ -54,9 +57,9 @@ def tune_distributed(raw: RawData, model: Model, tuning: Tuning) -> Tuned:
     lazy_layout = dask.delayed(_layout)(lazy_summary, model.intercept, *settings)
 
     folds, ids = 1, [0] * len(partitions)
-    if is_cross_validated(tuning, has_k=k is not None):
+    if tuning.is_cross_validated(has_k=k is not None):
         clusters = None if raw.groups is None else len(summary.labels)
-        folds, ids = _folds(partitions, lazy_summary, clusters, weighted, tuning.cv, model)
+        folds, ids = _folds(partitions, lazy_summary, clusters, weighted, copies, model)
     pairs = zip(partitions, ids, strict=True)
     sums = reduced(added, [dask.delayed(fold_sums)(a, lazy_layout, b, folds) for a, b in pairs])
     sample = Summed(sums.compute(), count, partitions, lengths, lazy_layout)
@@ -69,25 +72,30 @@ def tune_distributed(raw: RawData, model: Model, tuning: Tuning) -> Tuned:
     features = nuisance.distinct_names(blocks, names)
     scale = summary.moments()[2][:p] if model.standardize else np.ones(p)
     factors = read_factors(model, schema, names + features)
-    problem = Problem(
-        sample=sample,
-        family=model.family,
-        p=p,
-        center=layout.center,
-        scale=layout.scale,
-        outcome_center=layout.outcome_center,
-        factor=np.array([factors.get(name, 1.0) for name in names + features]),
-        k=None,
-        penalty=model.penalty,
-        nuisance_penalty=model.nuisance_penalty,
-        standardize=model.standardize,
-        intercept=model.intercept,
-        tol=model.tol,
-        is_sparse=False,
-    )
+    x_scaling, *h_scaling = layout.scalings
+    terms = [make_term("X", Role.COEFFICIENT, names, x_scaling, model.penalty, factors)]
     if k is not None:
-        matrix = k_from_covariance(k, _covariance(sample, layout.scale[:p]), summary, names, scale)
-        problem = replace(problem, k=standardized_k(matrix, layout.scale[:p]))
+        matrix = k_from_covariance(k, _covariance(sample, x_scaling.scale), summary, names, scale)
+        terms[0] = replace(terms[0], quadratic=standardized_k(matrix, x_scaling.scale))
+    for block, scaling in zip(blocks, h_scaling, strict=True):
+        terms.append(
+            make_term(
+                block.label, Role.NUISANCE, features, scaling, model.nuisance_penalty, factors
+            )
+        )
+    terms.append(intercept_term(is_fitted=model.intercept))
+    plan = choose_plan(
+        Shape(sum(lengths), p + len(features) + 1, is_least_squares=True, has_rows=False)
+    )
+    problem = Problem(
+        sample,
+        model.family,
+        tuple(terms),
+        layout.outcome_center,
+        model.standardize,
+        model.tol,
+        plan,
+    )
     origin = Clusters("none", "none") if raw.groups is None else given_clusters(len(summary.labels))
     recipe = Recipe(
         schema,
@@ -100,7 +108,7 @@ def tune_distributed(raw: RawData, model: Model, tuning: Tuning) -> Tuned:
         raw.offset is not None,
     )
     prepared = Prepared(
-        problem, recipe, Labels(None, None, sum(given), sum(lengths)), describe_k(k)
+        problem, recipe, SampleInfo(None, np.empty(0, int), sum(given), sum(lengths)), describe_k(k)
     )
     return tune(prepared, tuning, lambda: (range(folds), lazy_column(ids, lengths, int)))
 
@@ -135,8 +143,7 @@ def _layout(
         clusters = ClusterTable(summary.labels, table[:, kept])
         means = cluster_means.summary_of(clusters, kept, names, mean[:-1], kept[:0])
         parts.append(measured(clusters.table, None, totals, centre=centre))
-    _, _, centers, scales = zip(*parts, strict=True)
-    return Layout(np.concatenate(centers), np.concatenate(scales), centre * mean[-1], means)
+    return Layout(tuple(part.scaling for part in parts), centre * mean[-1], means)
 
 
 def _folds(
@@ -145,7 +152,7 @@ def _folds(
     clusters: int | None,
     weighted: list[int],
     cv: int,
-    model: Model,
+    model: ModelOptions,
 ) -> tuple[int, list[Any]]:
     """The number of folds, and each partition's lazy fold ids, as they are drawn in memory."""
     if clusters == 1:

@@ -1,25 +1,42 @@
-"""What a family provides, and the loss that sums over rows."""
+"""The protocol of a family, and its common case: a loss that sums over rows."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
-from dar.solver.objectives import Loss
+from dar.kernels.losses import GAUSSIAN, LossData
+from dar.solver.loss import CompiledLoss, Loss, PiecewiseLinear
 
+OutcomeKind: TypeAlias = Literal["number", "binary", "survival"]
 # An error for each of a batch of predictors, which cover all rows.
 HeldOut: TypeAlias = Callable[[Floats], Floats]
 
 
 class Outcome(NamedTuple):
-    """Everything that a loss needs to know about the rows."""
+    """What a loss knows about the rows.
+
+    Attributes
+    ----------
+    y : array
+        Numbers, 0 and 1 for two classes, or the columns start, stop and event.
+    weights : array
+        Counts of rows: whole numbers, or else of mean one. A held-out row has 0.
+    strata : int array
+        Codes from 0.
+
+    Examples
+    --------
+    >>> dar.families.Outcome(np.arange(3.0), np.ones(3), np.zeros(3, int)).only([0, 2]).weights
+    array([1., 0., 1.])
+    """
 
     y: Floats
-    weights: Floats  # Counts of rows: whole numbers, or else of mean one.
+    weights: Floats
     strata: Ints
 
     def only(self, rows: Ints) -> "Outcome":
@@ -28,13 +45,36 @@ class Outcome(NamedTuple):
 
 
 class BaseFamily(ABC):
-    """The private side of a family, which Cox regression shares with the row-wise losses."""
+    """All that dar asks of a model. Subclass it for a loss that is no sum of smooth terms.
 
-    _kind = "number"  # How y is read: "number", "binary" or "survival".
-    _error_name = "deviance"
-    _is_location = False  # Whether shifting y only shifts the intercept.
-    _can_diverge = True
-    _code: int | None = None  # Its gradient in `kernels.scores`, if it has one there.
+    `make_loss` and `held_out_error` are required. `Family` has both for a sum over rows.
+
+    Attributes
+    ----------
+    outcome_kind : {"number", "binary", "survival"}
+        How y is read.
+    error_name : str
+        What summaries call the held-out error.
+    has_intercept : bool
+        False for a loss that a shift of the predictor leaves as it is.
+    is_location : bool
+        Whether the loss depends on y − predictor alone. Then y is centred, which saves digits.
+    is_deviance : bool
+        Whether the held-out error has a natural zero. If not, the one-standard-error rule measures
+        the noise of its difference from the null model's.
+
+    Examples
+    --------
+    >>> cox = dar.families.Cox()
+    >>> isinstance(cox, dar.families.BaseFamily), cox.outcome_kind, cox.has_intercept
+    (True, 'survival', False)
+    """
+
+    outcome_kind: OutcomeKind = "number"
+    error_name = "deviance"
+    has_intercept = True
+    is_location = False
+    is_deviance = False
 
     @property
     def name(self) -> str:
@@ -45,22 +85,39 @@ class BaseFamily(ABC):
         """The prediction on the scale of the response: the inverse link."""
         return eta
 
-    @abstractmethod
-    def _loss(self, outcome: Outcome) -> Loss: ...
-
-    @abstractmethod
-    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
-        """The mean error on the test rows."""
-
-    def _check(self, y: Floats) -> None:
-        """Refuse outcomes that the loss cannot fit. Rows of zero weight are left out."""
+    def check_outcome(self, y: Floats) -> None:
+        """Raise `dar.InputError` for outcomes that cannot be fitted. Their weights are positive."""
         if y.min() == y.max():
-            raise InputError(f"y is {y[0]:g} in every row, so there is nothing to fit.")
+            raise InputError(f"y is {y.flat[0]:g} in every row, so there is nothing to fit.")
 
-    def _misfit(self, outcome: Outcome, loss: float) -> tuple[float, float]:
-        """−2 log-likelihood up to a constant, from the mean loss, and the sample size."""
+    @abstractmethod
+    def make_loss(self, outcome: Outcome) -> Loss:
+        """The smooth mean loss of these rows."""
+
+    @abstractmethod
+    def held_out_error(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
+        """A function from a matrix, each row a predictor of all n rows, to the mean test errors."""
+
+    def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
+        """−2 log-likelihood up to a constant, and the sample size, for AIC and BIC."""
         count = float(outcome.weights.sum())
-        return 2 * count * loss, count
+        return 2 * count * mean_loss, count
+
+    @property
+    def has_unknown_parameters(self) -> bool:
+        """Whether `with_parameters` must take turns with the fit."""
+        return False
+
+    def with_parameters(self, outcome: Outcome, predictor: Floats | None) -> tuple[Self, Floats]:
+        """The family with its parameters estimated at a predictor, or else at the null model.
+
+        The estimates come too, on a scale such as the log, where a change of 0.02 is slight.
+        """
+        return self, np.zeros(1)
+
+    def finishing_loss(self, outcome: Outcome) -> PiecewiseLinear | None:
+        """The loss that `make_loss` smooths, if any. The reported fit then minimizes it exactly."""
+        return None
 
 
 class Family(BaseFamily):
@@ -69,7 +126,13 @@ class Family(BaseFamily):
     Write three methods in plain NumPy. Each takes the outcomes `y` and the linear predictors
     `eta`, and returns one value per row. The loss must be convex and smooth in `eta`, and defined
     for every real `eta`. Cross-validation scores twice the loss, and so do AIC and BIC, so a
-    negative log-likelihood is the natural scale. Override `mean` to give the inverse link.
+    negative log-likelihood is the natural scale. Override `mean` to give the inverse link, and
+    anything else of `BaseFamily`.
+
+    Attributes
+    ----------
+    can_diverge : bool
+        Whether the loss of some row falls for ever, so that columns can separate the outcome.
 
     Examples
     --------
@@ -85,6 +148,17 @@ class Family(BaseFamily):
     'logcosh'
     """
 
+    can_diverge = True
+    _kernel_code: int | None = None  # The same gradient in `kernels.losses`, which adds only speed.
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """A class that changes the loss inherits none of the claims about the old one."""
+        super().__init_subclass__(**options)
+        if {"loss", "gradient", "curvature", "make_loss"} & set(vars(cls)):
+            for claim in ("is_location", "is_deviance", "can_diverge", "_kernel_code"):
+                if claim not in vars(cls):
+                    setattr(cls, claim, getattr(Family, claim))
+
     @abstractmethod
     def loss(self, y: Floats, eta: Floats) -> Floats:
         """The loss of each row."""
@@ -97,45 +171,61 @@ class Family(BaseFamily):
     def curvature(self, y: Floats, eta: Floats) -> Floats:
         """Its second derivative in `eta`, or a positive stand-in such as the expected one."""
 
-    def _loss(self, outcome: Outcome) -> Loss:
+    def make_loss(self, outcome: Outcome) -> Loss:
         return RowLoss(self, outcome)
 
-    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
+    def held_out_error(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
+        test = test[outcome.weights[test] > 0]
         y, weights = outcome.y[test], outcome.weights[test] / outcome.weights[test].sum()
 
-        def errors(etas: Floats) -> Floats:
-            losses = self.loss(np.concatenate([y] * len(etas)), etas.take(test, axis=1).ravel())
-            return 2 * (np.reshape(losses, (len(etas), -1)) @ weights)
+        def errors(predictors: Floats) -> Floats:
+            repeated = np.concatenate([y] * len(predictors))
+            losses = self.loss(repeated, predictors.take(test, axis=1).ravel())
+            return 2 * (np.reshape(losses, (len(predictors), -1)) @ weights)
 
         return errors
 
 
+def is_least_squares(family: BaseFamily) -> bool:
+    return isinstance(family, Family) and family._kernel_code == GAUSSIAN
+
+
 class RowLoss(Loss):
     def __init__(self, family: Family, outcome: Outcome) -> None:
-        self.family, self.y = family, outcome.y
-        self.weights = outcome.weights / outcome.weights.sum()
-        self.can_diverge = family._can_diverge
-        # Not inherited, since a subclass may change the loss.
-        if (code := vars(type(family)).get("_code")) is not None:
-            y = np.require(self.y, float, ["C", "W"])  # Any other layout would compile anew.
-            self.compiled = (code, y, self.weights), None
-        # Rows of zero weight are evaluated at 0, where no overflow can turn 0 × inf into NaN.
+        self.family, self.weights = family, outcome.weights / outcome.weights.sum()
+        self.can_diverge, self.is_quadratic = family.can_diverge, is_least_squares(family)
+        # A row of no weight gets a used row's y and the predictor 0, so that no overflow there
+        # can turn 0 × inf into NaN.
         self._used = self.weights > 0
+        self.y = np.where(self._used, outcome.y, outcome.y[self._used.argmax()])
+
+    @property
+    def compiled(self) -> CompiledLoss | None:  # type: ignore[override]
+        def curvature(predictor: Floats) -> tuple[Floats, Floats, Floats]:
+            diagonal = self.hessian(predictor)
+            return diagonal, diagonal, np.empty((0, 0))
+
+        code = self.family._kernel_code
+        return (
+            None
+            if code is None
+            else CompiledLoss(LossData(code, self.y, self.weights), None, curvature)
+        )
 
     def value(self, predictor: Floats) -> float:
         return float(self.weights @ self.family.loss(self.y, predictor * self._used))
 
-    def score(self, predictor: Floats) -> Floats:
+    def gradient(self, predictor: Floats) -> Floats:
         return self.weights * self.family.gradient(self.y, predictor * self._used)
 
     def hessian(self, predictor: Floats) -> Floats:
         return self.weights * self.family.curvature(self.y, predictor * self._used)
 
 
-def profiled_misfit(outcome: Outcome, loss: float, power: int = 1) -> tuple[float, float]:
-    """`_misfit` for a family whose unknown scale is estimated by the mean loss."""
+def profiled_criterion(outcome: Outcome, scale: float, power: int = 1) -> tuple[float, float]:
+    """`criterion_terms` for a family whose unknown scale is estimated from the mean loss."""
     count = float(outcome.weights.sum())
-    return power * count * math.log(max(loss, 1e-300)), count
+    return power * count * math.log(max(scale, 1e-300)), count
 
 
 def check_counts(y: Floats, family: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from dar.arrays import Floats
 from dar.errors import InputError
 from dar.families.base import Family, sigmoid
-from dar.solver.kernels import scores
+from dar.kernels import losses
 
 
 @dataclass(frozen=True)
@@ -20,8 +20,9 @@ class Binomial(Family):
     array([0.5])
     """
 
-    _kind = "binary"
-    _code = scores.BINOMIAL
+    outcome_kind = "binary"
+    is_deviance = True
+    _kernel_code = losses.BINOMIAL
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
         return np.maximum(eta, 0) - y * eta + np.log1p(np.exp(-np.abs(eta)))
@@ -36,6 +37,6 @@ class Binomial(Family):
     def mean(self, eta: Floats) -> Floats:
         return sigmoid(eta)
 
-    def _check(self, y: Floats) -> None:
+    def check_outcome(self, y: Floats) -> None:
         if y.min() == y.max():
             raise InputError("y has only one class among the rows in use. Both are needed.")

@@ -9,8 +9,8 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
 from dar.families.base import BaseFamily, HeldOut, Outcome
-from dar.solver.kernels import risk_sets, scores
-from dar.solver.objectives import Loss
+from dar.kernels import losses, risk_sets
+from dar.solver.loss import CompiledLoss, Loss
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,8 +31,10 @@ class Cox(BaseFamily):
 
     ties: str = "efron"
 
-    _kind = "survival"
-    _error_name = "partial deviance, less the null model's"
+    outcome_kind = "survival"
+    error_name = "partial deviance, less the null model's"
+    has_intercept = False
+    is_deviance = True
 
     def __post_init__(self) -> None:
         if self.ties not in ("efron", "breslow"):
@@ -46,29 +48,29 @@ class Cox(BaseFamily):
         """The relative hazard."""
         return np.exp(eta)
 
-    def _loss(self, outcome: Outcome) -> "PartialLikelihood":
+    def make_loss(self, outcome: Outcome) -> "PartialLikelihood":
         return PartialLikelihood(outcome, efron=self.ties == "efron")
 
-    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
+    def held_out_error(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
         # Verweij and van Houwelingen (1993): what the test rows add to the training rows' loss.
         # Their risk sets include the training rows, so even one row can be scored. The null
         # model's share is taken off, or the standard error would mostly count events.
-        both = self._loss(outcome.only(np.union1d(train, test)))
-        alone = self._loss(outcome.only(train))
+        both = self.make_loss(outcome.only(np.union1d(train, test)))
+        alone = self.make_loss(outcome.only(train))
 
-        def added(etas: Floats) -> Floats:
-            return both.total * both.values(etas) - alone.total * alone.values(etas)
+        def added(predictors: Floats) -> Floats:
+            return both.total * both.values(predictors) - alone.total * alone.values(predictors)
 
         null, weight = added(np.zeros((1, len(outcome.y)))), outcome.weights[test].sum()
-        return lambda etas: 2 * (added(etas) - null) / weight
+        return lambda predictors: 2 * (added(predictors) - null) / weight
 
-    def _check(self, y: Floats) -> None:
+    def check_outcome(self, y: Floats) -> None:
         if not y[:, 2].any():
             raise InputError("y has no events among the rows in use: every one is censored.")
 
-    def _misfit(self, outcome: Outcome, loss: float) -> tuple[float, float]:
+    def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
         # Events, not rows, carry the information (Volinsky and Raftery, 2000).
-        return 2 * outcome.weights.sum() * loss, float(outcome.weights @ outcome.y[:, 2])
+        return 2 * outcome.weights.sum() * mean_loss, float(outcome.weights @ outcome.y[:, 2])
 
 
 class PartialLikelihood(Loss):
@@ -81,13 +83,13 @@ class PartialLikelihood(Loss):
         self.event = outcome.y[:, 2] * (self.weights > 0)
         # One integer key orders the rows by stratum, then time. Each stratum ends with a blank.
         times, ranks = np.unique(outcome.y[:, :2], return_inverse=True)
-        stride = len(times) + 1
-        keys = ranks.reshape(-1, 2) + stride * outcome.strata[:, None]
-        blanks = stride * np.arange(1, outcome.strata.max() + 2) - 1
+        period = len(times) + 1
+        keys = ranks.reshape(-1, 2) + period * outcome.strata[:, None]
+        blanks = period * np.arange(1, outcome.strata.max() + 2) - 1
         slots = np.union1d(keys[self.event > 0, 1], blanks)
         self.slot_strata, self.slot_times = (
-            slots // stride,
-            np.append(times, np.inf)[slots % stride],
+            slots // period,
+            np.append(times, np.inf)[slots % period],
         )
         self.span = np.searchsorted(slots, keys, side="right")
         own_slot = self.span[self.event > 0, 1] - 1
@@ -96,10 +98,17 @@ class PartialLikelihood(Loss):
         self.event_weight = self.event_weight.astype(float)
         self.layout = (self.span, self.event, self.ties)
         self._slots = (*self.layout, self.event_weight, efron)
-        code = scores.EFRON if efron else scores.BRESLOW
-        self.compiled = (code, self.event, self.weights), (self.span, self.ties, self.event_weight)
+        code = losses.EFRON if efron else losses.BRESLOW
+        self._data = (
+            losses.LossData(code, self.event, self.weights),
+            (self.span, self.ties, self.event_weight),
+        )
         # The kernels sum weights that were divided by their total.
         self._constant = self.event_weight.sum() * np.log(self.total)
+
+    @property
+    def compiled(self) -> CompiledLoss:  # type: ignore[override]
+        return CompiledLoss(*self._data, self.curvature)
 
     def risk(self, predictor: Floats) -> tuple[Floats, float]:
         return risk_sets.risk(self.span, self.weights, predictor)
@@ -115,11 +124,10 @@ class PartialLikelihood(Loss):
         values = self._constant - risk_sets.log_likelihoods(*self._slots, self.weights, predictors)
         return np.where(np.isfinite(values), values, np.inf)  # A risk set may underflow.
 
-    def score(self, predictor: Floats) -> Floats:
-        rows, slots = self.compiled
-        return scores.score(rows, slots, predictor)
+    def gradient(self, predictor: Floats) -> Floats:
+        return losses.gradient(*self._data, predictor)
 
-    def curvature(self, predictor: Floats) -> scores.Curvature:
+    def curvature(self, predictor: Floats) -> losses.Curvature:
         risk = self.risk(predictor)[0]
         hazard, relief, _ = self.tie_sums(risk)
         return risk * risk_sets.exposure(*self.layout, hazard, relief), risk, self.tie_sums(risk, 2)
@@ -127,6 +135,10 @@ class PartialLikelihood(Loss):
     def hessian(self, predictor: Floats) -> Callable[[Floats], Floats]:
         curvature = cache(partial(self.curvature, predictor))  # Compiled steps never ask for it.
         return lambda vectors: risk_sets.hessian_product(*self.layout, curvature(), vectors)
+
+    def row_information(self, predictor: Floats) -> Floats:
+        """The expected events."""
+        return self.curvature(predictor)[0]
 
     def contributions(self, predictor: Floats, direction: Floats) -> Floats:
         """The score residuals of Lin and Wei (1989), which centre a row on its risk sets."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.errors import InputError
-from dar.families.base import Family, Outcome, profiled_misfit
+from dar.families.base import Family, Outcome, profiled_criterion
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,8 @@ class Gamma(Family):
     array([0.])
     """
 
-    _can_diverge = False
+    is_deviance = True
+    can_diverge = False
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
         return y * np.exp(-eta) + eta - np.log(y) - 1
@@ -33,13 +34,13 @@ class Gamma(Family):
     def mean(self, eta: Floats) -> Floats:
         return np.exp(eta)
 
-    def _check(self, y: Floats) -> None:
+    def check_outcome(self, y: Floats) -> None:
         if y.min() <= 0:
             raise InputError(
                 f"y holds {y.min():g}, but the gamma family needs positive values. "
                 'For an outcome with zeros, use family="poisson".'
             )
-        super()._check(y)
+        super().check_outcome(y)
 
-    def _misfit(self, outcome: Outcome, loss: float) -> tuple[float, float]:
-        return profiled_misfit(outcome, 2 * loss)
+    def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
+        return profiled_criterion(outcome, 2 * mean_loss)

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dar.arrays import Floats
-from dar.families.base import Family, Outcome, RowLoss, profiled_misfit
-from dar.solver.kernels import scores
-from dar.solver.objectives import Loss
+from dar.families.base import Family, Outcome, profiled_criterion
+from dar.kernels import losses
 
 
 @dataclass(frozen=True)
@@ -20,10 +19,11 @@ class Gaussian(Family):
     array([2.])
     """
 
-    _error_name = "mean squared error"
-    _is_location = True
-    _can_diverge = False
-    _code = scores.GAUSSIAN
+    error_name = "mean squared error"
+    is_location = True
+    can_diverge = False
+    is_deviance = True
+    _kernel_code = losses.GAUSSIAN
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
         return (y - eta) ** 2 / 2
@@ -34,10 +34,5 @@ class Gaussian(Family):
     def curvature(self, y: Floats, eta: Floats) -> Floats:
         return np.ones_like(eta)
 
-    def _loss(self, outcome: Outcome) -> Loss:
-        loss = RowLoss(self, outcome)
-        loss.quadratic = True
-        return loss
-
-    def _misfit(self, outcome: Outcome, loss: float) -> tuple[float, float]:
-        return profiled_misfit(outcome, 2 * loss)
+    def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
+        return profiled_criterion(outcome, 2 * mean_loss)

@@ -9,6 +9,7 @@ from dar import families
 from dar.arrays import Floats
 from dar.errors import InputError, suggestion
 from dar.families.base import BaseFamily, Family
+from dar.runtime import current_call
 
 _BY_NAME: dict[str, type[BaseFamily]] = {
     "gaussian": families.Gaussian,
@@ -68,7 +69,8 @@ def check_own_family(family: BaseFamily, y: Floats) -> None:
         return
     eta, step = np.sin(np.arange(1.0, len(y) + 1)) / 2, 1e-5
     for method in _METHODS:
-        values = getattr(family, method)(y, eta)
+        with np.errstate(**current_call().user_errstate):
+            values = getattr(family, method)(y, eta)
         if np.shape(values) != y.shape or not np.isfinite(values).all():
             raise InputError(f"family: {method}(y, eta) must return one finite number per row.")
     if family.curvature(y, eta).min() < 0:

@@ -1,14 +1,15 @@
 """Negative binomial regression."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Self
 
 import numpy as np
 
 from dar.arrays import Floats
 from dar.errors import InputError
-from dar.families.base import Family, Outcome, check_counts, sigmoid, x_log_x
+from dar.families.base import Family, Outcome, check_counts, sigmoid
 
 # At the upper bound the counts are Poisson for all purposes.
 _THETA_BOUNDS = (1e-4, 1e6)
@@ -32,6 +33,8 @@ class NegativeBinomial(Family):
 
     theta: float | None = None
 
+    is_deviance = True
+
     def __post_init__(self) -> None:
         theta = self.theta
         if theta is not None and not (isinstance(theta, Real) and 0 < theta < math.inf):
@@ -48,11 +51,14 @@ class NegativeBinomial(Family):
         return self.theta
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
-        excess = np.logaddexp(0, eta - np.log(self._size)) - np.log1p(y / self._size)
-        return x_log_x(y) - y * eta + (y + self._size) * excess
+        # No two terms here grow with y, so huge counts cost no digits.
+        theta, log_odds = self._size, eta - np.log(self._size)
+        saturated = y * np.log1p(theta / np.where(y > 0, y, 1.0)) + theta * np.log1p(y / theta)
+        return y * np.logaddexp(0, -log_odds) + theta * np.logaddexp(0, log_odds) - saturated
 
     def gradient(self, y: Floats, eta: Floats) -> Floats:
-        return (y + self._size) * sigmoid(eta - np.log(self._size)) - y
+        log_odds = eta - np.log(self._size)
+        return self._size * sigmoid(log_odds) - y * sigmoid(-log_odds)
 
     def curvature(self, y: Floats, eta: Floats) -> Floats:
         odds = np.exp(-np.abs(eta - np.log(self._size)))
@@ -61,25 +67,33 @@ class NegativeBinomial(Family):
     def mean(self, eta: Floats) -> Floats:
         return np.exp(eta)
 
-    def _check(self, y: Floats) -> None:
+    def check_outcome(self, y: Floats) -> None:
         check_counts(y, "negative binomial")
 
+    @property
+    def has_unknown_parameters(self) -> bool:
+        return self.theta is None
 
-def estimate_theta(outcome: Outcome, eta: Floats | None) -> float:
-    """The maximum-likelihood θ at the predictor `eta`, or at a constant mean."""
+    def with_parameters(self, outcome: Outcome, predictor: Floats | None) -> tuple[Self, Floats]:
+        theta = _likeliest_theta(outcome, predictor)
+        return replace(self, theta=theta), np.log([theta])
+
+
+def _likeliest_theta(outcome: Outcome, predictor: Floats | None) -> float:
     from scipy.optimize import brentq
     from scipy.special import digamma
 
     used = outcome.weights > 0
     y, weights = outcome.y[used], outcome.weights[used]
-    mean = np.average(y, weights=weights) if eta is None else np.exp(eta[used])
+    log_mean = np.log(np.average(y, weights=weights)) if predictor is None else predictor[used]
 
     def slope(log_theta: float) -> float:
-        theta = math.exp(log_theta)
-        terms = digamma(y + theta) - digamma(theta) - np.log1p(mean / theta)
-        return weights @ (terms + (mean - y) / (mean + theta))
+        # Written in the log of the mean, which may be too large to exponentiate.
+        theta, log_ratio = math.exp(log_theta), np.logaddexp(0, log_mean - log_theta)
+        excess = -np.expm1(np.log1p(y / theta) - log_ratio)
+        return weights @ (digamma(y + theta) - digamma(theta) - log_ratio + excess)
 
     low, high = np.log(_THETA_BOUNDS)
-    if slope(low) <= 0 or slope(high) >= 0:
+    if not slope(low) > 0 > slope(high):
         return _THETA_BOUNDS[int(slope(low) > 0)]
-    return math.exp(brentq(slope, low, high, xtol=1e-12))
+    return math.exp(brentq(slope, low, high, xtol=1e-12, disp=False))

@@ -6,7 +6,7 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.families.base import Family, check_counts, x_log_x
-from dar.solver.kernels import scores
+from dar.kernels import losses
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,8 @@ class Poisson(Family):
     array([1.])
     """
 
-    _code = scores.POISSON
+    is_deviance = True
+    _kernel_code = losses.POISSON
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
         return np.exp(eta) - y * eta + x_log_x(y) - y
@@ -33,5 +34,5 @@ class Poisson(Family):
     def mean(self, eta: Floats) -> Floats:
         return np.exp(eta)
 
-    def _check(self, y: Floats) -> None:
+    def check_outcome(self, y: Floats) -> None:
         check_counts(y, self.name)

@@ -7,8 +7,8 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
-from dar.families.base import BaseFamily, HeldOut, Outcome, profiled_misfit, sigmoid
-from dar.solver.objectives import Loss
+from dar.families.base import BaseFamily, HeldOut, Outcome, profiled_criterion, sigmoid
+from dar.solver.loss import Loss, PiecewiseLinear
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class Quantile(BaseFamily):
 
     tau: float = 0.5
 
-    _error_name = "check loss"
-    _is_location = True
+    error_name = "check loss"
+    is_location = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.tau, Real) or not 0 < self.tau < 1:
@@ -39,19 +39,23 @@ class Quantile(BaseFamily):
     def name(self) -> str:
         return f"quantile (τ = {self.tau:g})"
 
-    def _loss(self, outcome: Outcome) -> Loss:
+    def make_loss(self, outcome: Outcome) -> Loss:
         spread = _spread(outcome.y, outcome.weights) or 1.0
         return SmoothedCheck(outcome, self.tau, spread, 1e-6 * spread)
 
-    def _held_out(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
-        def errors(etas: Floats) -> Floats:
-            residuals = outcome.y[test] - etas[:, test]
+    def held_out_error(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
+        def errors(predictors: Floats) -> Floats:
+            residuals = outcome.y[test] - predictors[:, test]
             return np.average(residuals * (self.tau - (residuals < 0)), 1, outcome.weights[test])
 
         return errors
 
-    def _misfit(self, outcome: Outcome, loss: float) -> tuple[float, float]:
-        return profiled_misfit(outcome, loss, power=2)
+    def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
+        return profiled_criterion(outcome, mean_loss, power=2)
+
+    def finishing_loss(self, outcome: Outcome) -> PiecewiseLinear:
+        shares = outcome.weights / outcome.weights.sum()
+        return PiecewiseLinear(outcome.y, (self.tau - 1) * shares, self.tau * shares)
 
 
 class SmoothedCheck(Loss):
@@ -69,13 +73,16 @@ class SmoothedCheck(Loss):
         smoothed = self.tau * residual + self.width * np.logaddexp(0, -residual / self.width)
         return float(self.weights @ smoothed)
 
-    def score(self, predictor: Floats) -> Floats:
+    def gradient(self, predictor: Floats) -> Floats:
         return self.weights * (sigmoid((predictor - self.outcome.y) / self.width) - self.tau)
 
     def hessian(self, predictor: Floats) -> Floats:
         # The floor keeps a Newton step finite along a column whose rows are all far from the kink.
         odds = np.exp(-np.minimum(np.abs(predictor - self.outcome.y) / self.width, 16))
         return self.weights * odds / (1 + odds) ** 2 / self.width
+
+    def row_information(self, predictor: Floats) -> Floats:
+        return self.weights  # The smoothed curvature is only a noisy estimate of a density.
 
     def adapted(self, predictor: Floats) -> Loss:
         spread = max(_spread(self.outcome.y - predictor, self.weights), self.least_spread)

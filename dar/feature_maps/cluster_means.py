@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from dar.arrays import Floats, Ints, Matrix
+from dar.arrays import Bools, Floats, Ints, Matrix
 from dar.feature_maps.by_cluster import ClusterTable, cluster_codes, screened
 from dar.memory import require_memory
 from dar.moments import dense, group_means, mean_and_spread
@@ -33,8 +32,7 @@ def summarize(design: Design, *, screen: float | None = SCREEN, slopes: Any = ()
     codes, labels = cluster_codes(design)
     means, totals = group_means(design.X, codes, design.weights)
     between = mean_and_spread(means, totals)[1] ** 2
-    if not sparse.issparse(means):
-        between = np.where(_varies_within(design, means, codes), between, design.spread**2)
+    between = np.where(_varies_within(design, means, codes), between, design.spread**2)
     kept = screened(between, design.spread**2, totals.sum(), int(np.count_nonzero(totals)), screen)
     positions = design.positions(slopes)
     if len(positions):
@@ -68,12 +66,12 @@ def transform(design: Design, summary: Means) -> ByGroup | pd.DataFrame:
     return pd.DataFrame(np.hstack([means, *products]), columns=summary.names)
 
 
-def _varies_within(design: Design, means: Floats, codes: Ints) -> Any:
+def _varies_within(design: Design, means: Matrix, codes: Ints) -> Bools:
     """With a large mean, rounding can make a cluster-constant column seem to vary."""
     varies = np.ones(len(design.mean), bool)
     used = design.weights > 0
     for j in np.flatnonzero(np.abs(design.mean) > 1e4 * design.spread):
-        residual = (design.X[:, j] - means[codes, j])[used]
+        residual = (design.take([j]) - dense(means[:, [j]])[codes])[used]
         varies[j] = np.abs(residual).max() > 1e-14 * abs(design.mean[j])
     return varies
 

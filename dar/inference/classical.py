@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.assembly.prepare import Prepared
 from dar.errors import InputError, warn
 from dar.inference.subject import Units
 from dar.memory import require_memory
+from dar.model.prepare import Prepared
 
 # The usual rule of thumb for a first stage (Staiger and Stock, 1997).
 _WEAK = 10
@@ -27,7 +27,7 @@ def two_stage(prepared: Prepared, treatment: int, z: Ints, w: Ints) -> Classical
     """
     problem, (y, weights, _) = prepared.problem, prepared.problem.rows.outcome
     columns, roots = problem.rows.columns, np.sqrt(weights)
-    groups = prepared.labels.groups if prepared.recipe.clusters.are_units else None
+    groups = prepared.sample.groups if prepared.recipe.clusters.are_units else None
     units = Units.of(groups, weights, repeated=not (weights % 1).any())
     fix = 'Use method="debiased", which selects among the columns.'
     if columns.width >= units.rows:
@@ -55,7 +55,7 @@ def two_stage(prepared: Prepared, treatment: int, z: Ints, w: Ints) -> Classical
         variance = units.variance(solver[0] * residual) * units.correction(rank)
     else:
         variance = residual @ residual / (units.rows - rank) * (solver[0] @ solver[0])
-    scale = problem.scale[treatment]
+    scale = problem.scaling.scale[treatment]
     return Classical(coef[0] / scale, np.sqrt(variance) / scale, units.freedom(rank))
 
 

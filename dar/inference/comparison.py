@@ -6,24 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dar.assembly.prepare import Prepared
 from dar.errors import InputError, listing
 from dar.inference.score_test import score_test
 from dar.inference.subject import Subject
+from dar.linalg.columns import Columns, DenseColumns, StackedColumns
+from dar.model.prepare import Prepared
 from dar.moments import mean_and_spread
-from dar.results import report
-from dar.results.fit import Fit, make_fit
-from dar.solver.clustered import AnyDense
-from dar.solver.columns import Columns, DenseColumns, StackedColumns
-from dar.tuning.estimate import tune
+from dar.results.fit import Fit, make_fit, solved
+from dar.results.printing import Printed, Summary, render
+from dar.runtime import running
 from dar.tuning.folds import make_folds
-from dar.tuning.workers import blas_limit
+from dar.tuning.tune import tune
 
 _MOST_SHOWN = 15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Distortion(report.Printed):
+class Distortion(Printed):
     """What H changed, and whether it was needed. `dar.distortion` gives one.
 
     Attributes
@@ -69,14 +68,16 @@ class Distortion(report.Printed):
         table = pd.DataFrame({"plain": plain, "design_assisted": assisted, "change": change})
         return table[(plain != 0) | (assisted != 0)]
 
-    def _summary(self) -> report.Summary:
+    def _summary(self) -> Summary:
         def counted(names: list[Hashable]) -> str:
             return f"{len(names)}: {listing(names)}" if names else "none"
 
         table, note = self.table, ""
         if len(table) > _MOST_SHOWN:
             note = f"… and {len(table) - _MOST_SHOWN} smaller ones. See .table."
-            scale = pd.Series(self.plain._tuned.prepared.problem.scale, self.plain.coef.index)
+            scale = pd.Series(
+                solved(self.plain).prepared.problem.covariates.scaling.spread, self.plain.coef.index
+            )
             size = table[["plain", "design_assisted"]].abs().max(axis=1) * scale[table.index]
             table = table.iloc[np.sort(np.argsort(-size.to_numpy())[:_MOST_SHOWN])]
         verdict = "H matters" if self.p_value <= 0.05 else "no sign that H matters"
@@ -90,7 +91,7 @@ class Distortion(report.Printed):
             ("Dropped", counted(self.dropped)),
             ("Added", counted(self.added)),
         ]
-        return report.render(f"Distortion: {verdict}, at the 5% level", facts, table, note)
+        return render(f"Distortion: {verdict}, at the 5% level", facts, table, note)
 
 
 def distortion(fit: Fit) -> Distortion:
@@ -115,24 +116,26 @@ def distortion(fit: Fit) -> Distortion:
     >>> dar.distortion(fit).p_value < 0.01
     True
     """
-    with blas_limit.held():
+    with running():
         subject = Subject(fit, "distortion")
         if not subject.problem.q:
             raise InputError(
                 "fit has no features H to test: it had no h, or its map screened out every one."
             )
-        test, tuned = score_test(subject), fit._tuned
+        test, tuned = score_test(subject), subject.solved.tuned
         prepared = _without_design(tuned.prepared)
-        tuning = tuned.tuning._replace(lambda2=None, lambda3=None, iterate=None)
-        if fit._rule is None:
+        tuning = tuned.options._replace(lambda2=None, lambda3=None, iterate=None)
+        if subject.solved.rule is None:
             tuning = tuning._replace(lambda1=(fit.lambda1,))
         plain = tune(prepared, tuning, lambda: make_folds(fit.folds, prepared, None))
         latent = fit.latent.to_numpy()
-        parts = np.column_stack([subject.rows.combine(fit._estimate.coef) - latent, latent])
+        parts = np.column_stack(
+            [subject.rows.combine(subject.solved.estimate.coef) - latent, latent]
+        )
         variances = mean_and_spread(parts, subject.rows.outcome.weights)[1] ** 2
         return Distortion(
             fit=fit,
-            plain=make_fit(plain, fit._rule or "min"),
+            plain=make_fit(plain, subject.solved.rule or "min"),
             latent_share=float(variances[1] / (variances.sum() or 1.0)),
             p_value=test.p_value,
             strongest=fit.nuisance_coef.index[test.strongest - subject.problem.p],
@@ -140,24 +143,16 @@ def distortion(fit: Fit) -> Distortion:
 
 
 def _without_design(prepared: Prepared) -> Prepared:
-    problem, recipe, p = prepared.problem, prepared.recipe, prepared.problem.p
-    whole = problem.rows.columns
+    problem, recipe, whole = prepared.problem, prepared.recipe, prepared.problem.rows.columns
     columns: Columns
-    if isinstance(whole, AnyDense):
-        columns = DenseColumns(whole.take(np.append(np.arange(p), whole.width - 1)))
-    else:
-        assert isinstance(whole, StackedColumns)
+    if isinstance(whole, StackedColumns):
         columns = StackedColumns([whole.blocks[0], whole.blocks[-1]])
+    else:
+        columns = DenseColumns(whole.take(np.append(np.arange(problem.p), whole.width - 1)))
+    terms = replace(problem.covariates, quadratic=None), problem.terms[-1]
     return replace(
         prepared,
-        problem=replace(
-            problem,
-            sample=replace(problem.rows, columns=columns),
-            center=problem.center[:p],
-            scale=problem.scale[:p],
-            factor=problem.factor[:p],
-            k=None,
-        ),
+        problem=replace(problem, sample=replace(problem.rows, columns=columns), terms=terms),
         recipe=replace(
             recipe, blocks=(), nuisance_names=(), schema=replace(recipe.schema, ready=())
         ),

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dar.arrays import Floats
-from dar.assembly.standardize import measured, standardized_columns
 from dar.components import Projection, Standardized
 from dar.inference.regressions import Regressions
+from dar.model.standardize import measured, standardized_columns
 from dar.registry.contract import Design, FeatureMap
 
 NAME = "confounder"
@@ -30,7 +31,7 @@ def summarize(design: Design, *, proxies: Any, baseline: Any) -> Scores:
     places, usable = design.positions(proxies), design.positions(baseline)
     rows, shares = design.weights.sum(), design.weights / design.weights.sum()
     part = measured(design.X, None, design.weights, centre=True)
-    columns = standardized_columns([part], len(shares))
+    columns = standardized_columns([part], len(shares), merge=not sparse.issparse(design.X))
     regressions = Regressions(columns, shares, _ROUNDS * len(places))
     observed = columns.take(places)
     shared = np.zeros_like(observed)
@@ -43,7 +44,9 @@ def summarize(design: Design, *, proxies: Any, baseline: Any) -> Scores:
     loadings = np.zeros((columns.width, len(places)))
     loadings[places, np.arange(len(places))] = 1
     loadings -= np.transpose([coef.dense(columns.width) for coef in fits])
-    projection = Projection(np.array(design.mean), loadings[:-1] / part.scale[:, None] @ factors)
+    projection = Projection(
+        np.array(design.mean), loadings[:-1] / part.scaling.scale[:, None] @ factors
+    )
     # The proxies may bend with the confounder, and products of the factors can bend it back.
     return Scores(projection, list(combinations_with_replacement(range(factors.shape[1]), 2)))
 

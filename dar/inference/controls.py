@@ -11,7 +11,7 @@ from dar.arrays import Floats, Ints
 from dar.inference.refit import finite_refit, sandwich
 from dar.inference.regressions import Regressions
 from dar.inference.subject import Subject
-from dar.solver.columns import Columns, RepeatedColumns, SparseColumns, StackedColumns
+from dar.linalg.columns import Columns, RepeatedColumns, SparseColumns, StackedColumns
 
 _NODEWISE_ROUNDS = 4
 _STRIP_ENTRIES = 2**20

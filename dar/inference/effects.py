@@ -1,6 +1,5 @@
 """`treatment_effect`: one coefficient, under confounding that only proxies measure."""
 
-import inspect
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,9 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dar.api import fit
-from dar.assembly import nuisance
-from dar.assembly.factors import resolve
-from dar.assembly.prepare import Prepared, prepare
 from dar.errors import InputError, listing
 from dar.inference import confounders
 from dar.inference.classical import two_stage
@@ -19,10 +15,26 @@ from dar.inference.subject import is_narrow
 from dar.inputs.columns import as_list
 from dar.inputs.dataset import RawData, read_dataset
 from dar.inputs.options import Ratio, check_choice, read_model
+from dar.inputs.types import (
+    Column,
+    ColumnOrName,
+    Features,
+    Iteration,
+    Missing,
+    Names,
+    Progress,
+    Rule,
+    Seed,
+    Table,
+)
+from dar.model import nuisance
+from dar.model.penalty_factors import resolve
+from dar.model.prepare import Prepared, prepare
 from dar.registry.lookup import feature_map
-from dar.results import report
-from dar.results.fit import Fit, make_fit
-from dar.tuning.workers import blas_limit
+from dar.results.describe import sample_facts
+from dar.results.fit import Fit, make_fit, solved
+from dar.results.printing import Printed, Summary, render
+from dar.runtime import running
 
 _CONTROLLED = "The interval does not cover confounding that the covariates and proxies miss."
 _SHRUNK = 'No valid interval: the lasso biases this estimate. method="debiased" has one.'
@@ -39,7 +51,7 @@ _NOTES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TreatmentEffect(report.Printed):
+class TreatmentEffect(Printed):
     """The result of `dar.treatment_effect`.
 
     Attributes
@@ -74,7 +86,7 @@ class TreatmentEffect(report.Printed):
     upper: float | None = None
     p_value: float | None = None
 
-    def _summary(self) -> report.Summary:
+    def _summary(self) -> Summary:
         facts = [("Estimate", f"{self.estimate:.5g}")]
         if self.std_error is not None:
             facts += [
@@ -83,7 +95,7 @@ class TreatmentEffect(report.Printed):
                 ("p-value", f"{self.p_value:.2g}"),
             ]
         facts += self._facts
-        return report.render(f"Effect of {self.treatment} ({self.method})", facts, note=self.note)
+        return render(f"Effect of {self.treatment} ({self.method})", facts, note=self.note)
 
 
 class Roles(NamedTuple):
@@ -97,23 +109,23 @@ class Roles(NamedTuple):
 
 
 def treatment_effect(
-    X: Any,
-    y: Any,
+    X: Table,
+    y: Column,
     *,
-    treatment: Any,
-    z: Any = (),
-    w: Any = (),
+    treatment: Hashable,
+    z: Names = (),
+    w: Names = (),
     method: str = "debiased",
-    h: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    iterate: Any = None,
-    rule: str | None = None,
+    h: Features | None = None,
+    groups: ColumnOrName | None = None,
+    weights: ColumnOrName | float | None = None,
+    iterate: Iteration | None = None,
+    rule: Rule | None = None,
     level: float = 0.95,
-    missing: str = "raise",
-    random_state: Any = 0,
+    missing: Missing = "raise",
+    random_state: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool | str = "auto",
+    progress: Progress = "auto",
 ) -> TreatmentEffect:
     """The effect of a binary or continuous treatment on a numeric outcome, in a linear model.
 
@@ -160,20 +172,20 @@ def treatment_effect(
         raise InputError(f"rule has no meaning for method={method!r}, which tunes nothing.")
     raw = RawData(X, y, groups, weights)
     roles = _read_roles(raw, treatment, z, w, method)
-    options = {"h": h, "missing": missing, "random_state": random_state}
+    options: dict[str, Any] = {"h": h, "missing": missing, "random_state": random_state}
     fitted = None
     if method in ("ols", "p2sls"):
-        prepared = _prepared(raw, options)
+        prepared = prepare(raw, read_model(h=h, missing=missing, random_state=random_state))[0]
         figures = _classical(prepared, roles, method, level)
     else:
         rule = rule or ("1se" if method == "debiased" else "min")
         options |= {"iterate": iterate, "rule": rule, "n_jobs": n_jobs, "progress": progress}
         fitted = _penalized(raw, roles, method, options)
-        prepared, figures = fitted._tuned.prepared, {"estimate": fitted.coef[roles.treatment]}
+        prepared, figures = solved(fitted).prepared, {"estimate": fitted.coef[roles.treatment]}
         if method == "debiased":
             figures = infer(fitted, [roles.treatment], level).drop(columns="p_adjusted").iloc[0]
     numbers = {name: float(value) for name, value in figures.items()}
-    facts = tuple(report.sample_facts(prepared))
+    facts = tuple(sample_facts(prepared))
     return TreatmentEffect(roles.treatment, method, level, _NOTES[method], fitted, facts, **numbers)
 
 
@@ -226,14 +238,9 @@ def _penalized(raw: RawData, roles: Roles, method: str, options: dict[str, Any])
     fitted = fit(**raw._asdict(), unpenalized=free, **options)
     if method != "proximal_g_post":
         return fitted
-    with blas_limit.held():  # λ is tuned for the lasso, and only the chosen set is refitted.
-        tuned = replace(fitted._tuned, tuning=fitted._tuned.tuning._replace(relax=True))
-        return make_fit(tuned, options["rule"])
-
-
-def _prepared(raw: RawData, options: dict[str, Any]) -> Prepared:
-    defaults = {name: each.default for name, each in inspect.signature(fit).parameters.items()}
-    return prepare(raw, read_model(defaults | options))[0]
+    with running():  # λ is tuned for the lasso, and only the chosen set is refitted.
+        tuned = solved(fitted).tuned
+        return make_fit(replace(tuned, options=tuned.options._replace(relax=True)), options["rule"])
 
 
 def _classical(prepared: Prepared, roles: Roles, method: str, level: float) -> Any:

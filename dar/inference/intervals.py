@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats, Ints
-from dar.assembly.factors import resolve
 from dar.errors import ConvergenceWarning, InputError, listing, warn
-from dar.families import Binomial, Quantile
+from dar.families import Binomial
 from dar.inference.bootstrap import bootstrapped
 from dar.inference.controls import Controls
 from dar.inference.refit import logistic_bias, refit, sandwich
 from dar.inference.subject import Subject
 from dar.inputs.columns import as_list
 from dar.inputs.options import check_count
+from dar.model.penalty_factors import resolve
 from dar.progress import progress_bar
 from dar.results.fit import Fit
-from dar.tuning.workers import blas_limit
+from dar.runtime import running
 
 _COLLINEAR = "the other columns reproduce it, or it is constant or removed"
 _UNINFORMED = (
@@ -69,7 +69,7 @@ def infer(fit: Fit, terms: Any = None, level: float = 0.95, *, draws: int = 200)
     """
     check_level(level)
     check_count("draws", draws, least=2)
-    with blas_limit.held():
+    with running():
         subject = Subject(fit, "infer")
         wanted = _positions(subject, terms)
         results = dict(_debiased(subject, wanted, draws))
@@ -89,7 +89,7 @@ def infer(fit: Fit, terms: Any = None, level: float = 0.95, *, draws: int = 200)
         )
     kept = np.array(list(found), dtype=int)
     estimate, variance, freedom, _ = np.reshape(list(found.values()), (-1, 4)).T
-    scale = subject.problem.scale[kept]
+    scale = subject.problem.scaling.scale[kept]
     table = pd.DataFrame(interval(estimate / scale, np.sqrt(variance) / scale, freedom, level))
     candidates = np.count_nonzero(subject.usable < len(names)) if terms is None else len(kept)
     table["p_adjusted"] = _holm(table["p_value"].to_numpy(), int(candidates))
@@ -118,9 +118,9 @@ def interval(estimate: Any, std_error: Any, freedom: Any, level: float) -> dict[
 def _positions(subject: Subject, terms: Any) -> list[int]:
     names = tuple(subject.fit.coef.index)
     if terms is None:
-        chosen = np.union1d(subject.free, subject.fit._estimate.coef.trimmed().support)
+        chosen = np.union1d(subject.free, subject.solved.estimate.coef.trimmed().support)
         return chosen[chosen < len(names)].tolist()
-    schema = subject.fit._tuned.prepared.recipe.schema
+    schema = subject.solved.prepared.recipe.schema
     position = {name: j for j, name in enumerate(names)}
     found = (name for term in as_list(terms) for name in resolve(term, schema, names, "terms"))
     return [position[name] for name in dict.fromkeys(found)]
@@ -131,7 +131,7 @@ def _debiased(
 ) -> Iterator[tuple[int, Debiased | str]]:
     """Each term's result, or why it has none. Terms with the same controls share a refit."""
     controls, sharing = Controls(subject, len(terms)), dict[tuple[int, ...], list[int]]()
-    with progress_bar(subject.fit._tuned.tuning.progress, 2 * len(terms), "infer") as advance:
+    with progress_bar(subject.solved.tuned.options.progress, 2 * len(terms), "infer") as advance:
         for term in terms:
             if np.isfinite(subject.factor[term]):
                 sharing.setdefault(tuple(controls.of(term)), []).append(term)
@@ -147,13 +147,13 @@ def _from_one_refit(
     subject: Subject, columns: Ints, terms: list[int], draws: int
 ) -> Iterator[tuple[int, Debiased | str]]:
     family, units = subject.fit.family, subject.units
-    is_quantile = isinstance(family, Quantile)
+    is_quantile = family.finishing_loss(subject.rows.outcome) is not None
     full = refit(subject, columns, steps=0) if is_quantile else refit(subject, columns)
     short = full if full.finite.all() else refit(subject, columns, steps=1)
     rank = len(full.columns) + len(np.setdiff1d(subject.coef.support, columns))
     rank = min(rank, int(units.rows) - 1)
     # An unpenalized fit is reported as statsmodels and R's survival report it.
-    is_plain_cox = subject.is_unpenalized and family._kind == "survival"
+    is_plain_cox = subject.is_unpenalized and family.outcome_kind == "survival"
     correction = 1 if is_plain_cox else units.correction(rank)
     estimates = full.coef
     if is_quantile:

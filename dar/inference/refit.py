@@ -7,9 +7,12 @@ import numpy as np
 from dar.arrays import Bools, Floats, Ints
 from dar.errors import InputError
 from dar.inference.subject import Subject
+from dar.linalg.columns import DenseColumns
 from dar.memory import require_memory
+from dar.solver.loss import hessian_times
+from dar.solver.objectives import RowObjective
+from dar.solver.refit import minimize_unpenalized
 
-_MOST_STEPS = 60
 # A direction is lost to collinearity if it has this share of the largest curvature.
 _SINGULAR = 1e-11
 
@@ -28,7 +31,7 @@ class Refit(NamedTuple):
         return self.inverse[place] @ self.values
 
 
-def refit(subject: Subject, wanted: Ints, *, hold: bool = True, steps: int = _MOST_STEPS) -> Refit:
+def refit(subject: Subject, wanted: Ints, *, hold: bool = True, steps: int | None = None) -> Refit:
     """Newton's method from the fit. Other columns keep their coefficients, or else get none."""
     rows, loss = subject.rows, subject.loss
     require_memory("The refit", rows.columns.height, len(wanted), "Use a fit with a larger λ1.")
@@ -40,23 +43,21 @@ def refit(subject: Subject, wanted: Ints, *, hold: bool = True, steps: int = _MO
     coef = inverse @ hessian[kept] @ subject.coef.dense(rows.columns.width)[wanted]
     values = values[kept]
     predictor = subject.predictor if hold else rows.offset + coef @ values
-    value = loss.value(predictor)
-    small, step = 1e-11 * abs(value), np.zeros(len(kept))
-    for _ in range(steps):
-        gradient = values @ loss.score(predictor)
-        step = -inverse @ gradient
-        change, is_last = step @ values, -step @ gradient <= small
-        length = 1.0
-        while not loss.value(predictor + length * change) <= value + small and length > 1e-12:
-            length /= 2
-        coef, predictor = coef + length * step, predictor + length * change
-        value = loss.value(predictor)
-        if not loss.quadratic:
-            hessian = curved(subject, predictor, values) @ values.T
-            inverse = np.linalg.inv(hessian + 1e-15 * np.diag(hessian.diagonal() + 1e-200))
-        if is_last:
-            break
-    finite = (np.abs(step) < 1e-3) | (not loss.can_diverge or steps == 1)
+    objective = RowObjective(DenseColumns(values), loss, predictor - coef @ values)
+    if steps is None:
+        coef = minimize_unpenalized(objective, coef).coef
+    elif steps:
+        step, value = -inverse @ (values @ loss.gradient(predictor)), loss.value(predictor)
+        lengths = (
+            0.5**k for k in range(40) if loss.value(predictor + 0.5**k * step @ values) <= value
+        )
+        coef = coef + next(lengths, 0.0) * step
+    predictor = objective.offset + coef @ values
+    if not loss.is_quadratic:
+        hessian = curved(subject, predictor, values) @ values.T
+        inverse = np.linalg.inv(hessian + 1e-15 * np.diag(hessian.diagonal() + 1e-200))
+    finite = np.abs(inverse @ (values @ loss.gradient(predictor))) < 1e-3
+    finite |= not loss.can_diverge or steps is not None
     return Refit(wanted[kept], values, coef, predictor, inverse, identified, finite)
 
 
@@ -87,8 +88,7 @@ def logistic_bias(subject: Subject, source: Refit) -> Floats:
 
 def curved(subject: Subject, predictor: Floats, vectors: Floats) -> Floats:
     """The loss's Hessian in the predictor, applied to each row of `vectors`."""
-    hessian = subject.loss.hessian(predictor)
-    return hessian(vectors) if callable(hessian) else hessian * vectors
+    return hessian_times(subject.loss.hessian(predictor), vectors)
 
 
 def _independent(hessian: Floats) -> tuple[Ints, Bools]:

@@ -5,20 +5,16 @@ import math
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.penalties import Lasso
-from dar.solver.clustered import AnyDense
-from dar.solver.columns import Columns
-from dar.solver.newton import Settings
+from dar.linalg.columns import Columns, DenseColumns
+from dar.linalg.symmetric import Explicit, Factored, Symmetric
+from dar.linalg.vectors import SparseVector
+from dar.plan import Plan, Shape, choose_plan
 from dar.solver.objectives import GramObjective
-from dar.solver.path import Lane, solve, start
-from dar.solver.regularizer import Level, Regularizer
-from dar.solver.symmetric import Explicit, Factored, SparseVector, Symmetric
+from dar.solver.path import PathState, solve, start
+from dar.solver.regularizer import Lambdas, Regularizer
 
 # These lassos choose controls and build features, and no reported figure needs them exact.
-_SETTINGS = Settings(tol=1e-3)
-_WIDEST_GRAM = 4000
-# A lasso on the rows costs about as much as this many columns of the Gram matrix.
-_COLUMNS_PER_LASSO = 200
+_TOL = 1e-3
 
 
 class Regressions:
@@ -27,9 +23,8 @@ class Regressions:
     def __init__(self, columns: Columns, weights: Floats, expected: int) -> None:
         self.columns, self.weights, self.ones = columns, weights, columns.width - 1
         self.moments: Symmetric = Factored(columns, weights)
-        if isinstance(columns, AnyDense) and columns.width <= min(
-            _WIDEST_GRAM, _COLUMNS_PER_LASSO * expected, 2 * columns.height
-        ):
+        shape = Shape(columns.height, columns.width, is_least_squares=True, paths=expected)
+        if isinstance(columns, DenseColumns) and choose_plan(shape).uses_gram:
             self.moments = Explicit(columns.gram(weights))
         self.mean = columns.correlate(np.arange(columns.width), weights)
         squares = self.moments.diagonal()
@@ -41,24 +36,24 @@ class Regressions:
         return covariance / self.spread[left, None] / self.spread[right]
 
     def lasso(self, y: Floats, thresholds: Floats) -> SparseVector:
-        lane = self._lane(y, thresholds)
-        return solve([lane], Level(1.0, 0.0, 0.0))[0].coef
+        path = self._start(y, thresholds)
+        return solve([path], Lambdas(1.0))[0].coef
 
     def best_predictor(self, y: Floats, usable: Ints, rows: float) -> SparseVector:
         """The lasso at which generalized cross-validation first stops improving."""
         thresholds = np.full(self.columns.width, np.inf)
         thresholds[usable] = self.spread[usable]
-        lane = self._lane(y, thresholds)
-        best, least = lane.newton.coef, math.inf
-        for lambda1 in lane.null_gradient * 0.7 ** np.arange(25):
-            coef = solve([lane], Level(lambda1, 0.0, 0.0))[0].coef
+        path = self._start(y, thresholds)
+        best, least = path.newton.coef, math.inf
+        for lambda1 in path.null_gradient * 0.7 ** np.arange(25):
+            coef = solve([path], Lambdas(lambda1))[0].coef
             room = 1 - len(coef.support) / rows
-            if room < 0.2 or (score := lane.newton.objective.value(lane.state) / room**2) > least:
+            if room < 0.2 or (score := path.newton.objective.value(path.state) / room**2) > least:
                 break
             best, least = coef, score
         return best
 
-    def _lane(self, y: Floats, thresholds: Floats) -> Lane:
+    def _start(self, y: Floats, thresholds: Floats) -> PathState:
         everything = np.arange(self.columns.width)
         products = self.columns.correlate(everything, self.weights * y)
         objective = GramObjective(self.moments, products, float(self.weights @ y**2))
@@ -67,7 +62,5 @@ class Regressions:
         # Violations are measured against each column's own threshold.
         penalized = (factor > 0) & np.isfinite(factor)
         unit = np.where(penalized, factor, factor[penalized].min(initial=1.0))
-        regularizer = Regularizer(
-            factor / unit, unit, everything >= 0, Lasso(), Lasso(), None, self.ones
-        )
-        return start([(objective, regularizer)], _SETTINGS)[0]
+        regularizer = Regularizer(factor / unit, unit, everything < 0, self.ones)
+        return start([(objective, regularizer)], Plan(uses_gram=True), _TOL)[0]

@@ -85,7 +85,7 @@ def _scores(
 
 
 def _flipped(subject: Subject, totals: Floats, shares: Floats, features: Ints) -> ScoreTest:
-    rng = np.random.default_rng(subject.fit._tuned.prepared.recipe.random_state)
+    rng = np.random.default_rng(subject.solved.prepared.recipe.random_state)
     sums = np.zeros((len(shares), 1 + _FLIPS))
     for units in strips(subject.units.copies.nonzero()[0], _FLIPS):
         copies = subject.units.copies[units, None].astype(np.int64)

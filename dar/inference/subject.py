@@ -9,15 +9,15 @@ import pandas as pd
 from scipy import sparse
 
 from dar.arrays import Floats, Ints
-from dar.assembly.problem import Problem
-from dar.assembly.samples import Rows
 from dar.errors import InputError
-from dar.families import Quantile
-from dar.results.fit import Fit
-from dar.solver.objectives import Loss
+from dar.linalg.vectors import SparseVector
+from dar.model.problem import Problem
+from dar.model.samples import Rows
+from dar.results.fit import Fit, solved
+from dar.solver.loss import Loss
 from dar.solver.path import Status
-from dar.solver.symmetric import SparseVector
-from dar.tuning.tracing import Course, trace
+from dar.tuning.estimate import Solved
+from dar.tuning.tracing import PathSpec, trace
 
 # With this many observations for each column, and no more columns than a refit takes in a moment,
 # every column is a control and nothing rests on sparsity.
@@ -75,34 +75,35 @@ class Units:
 class Subject:
     """Columns are numbered as in `Problem`: X, then H, then ones."""
 
-    def __init__(self, fit: Any, caller: str) -> None:
-        if not isinstance(fit, Fit):
-            raise InputError(f"fit must be a result of dar.fit, not a {type(fit).__name__}.")
-        prepared = fit._tuned.prepared
+    def __init__(self, fit: Fit, caller: str) -> None:
+        self.solved = tuned, _, estimate, _ = solved(fit)
+        prepared = tuned.prepared
         if not isinstance(prepared.problem.sample, Rows):
             raise InputError(f"{caller} needs the rows in memory, and fit is of Dask input.")
-        if fit._estimate.status is Status.DIVERGED:
+        if estimate.status is Status.DIVERGED:
             raise InputError(
                 f"fit diverged, so {caller} has nothing to start from. Penalize or drop the "
                 "columns that separate the outcome."
             )
         self.fit = fit
         self.problem: Problem = prepared.problem
-        self.rows, self.ones = self.problem.rows, len(self.problem.scale)
+        self.rows, self.ones = self.problem.rows, self.problem.intercept_column
         y, weights, _ = self.rows.outcome
         # The weight of a proportion is its number of trials, which do not share its residual.
-        repeated = not (weights % 1).any() and not (fit.family._kind == "binary" and (y % 1).any())
-        groups = prepared.labels.groups if prepared.recipe.clusters.are_units else None
+        repeated = not (weights % 1).any() and not (
+            fit.family.outcome_kind == "binary" and (y % 1).any()
+        )
+        groups = prepared.sample.groups if prepared.recipe.clusters.are_units else None
         self.units = Units.of(groups, weights, repeated=repeated)
-        self.factor = fit._tuned.full.regularizer.factor[: self.ones + 1]
+        self.factor = tuned.full.regularizer.factor[: self.ones + 1]
         self.usable = np.isfinite(self.factor).nonzero()[0]
-        thresholds = fit._tuned.full.regularizer.thresholds(fit._estimate.level)
+        thresholds = tuned.full.regularizer.thresholds(estimate.lambdas)
         self.free = (thresholds[: self.ones + 1] == 0).nonzero()[0]
-        self.coef = fit._estimate.coef
+        self.coef = estimate.coef
         if fit.lambda2 and fit.lambda1 and not self.is_narrow:
-            self.coef = _without_k(fit)
+            self.coef = _without_k(self.solved)
         self.predictor = self.rows.predictor(self.coef)
-        self.loss: Loss = fit.family._loss(self.rows.outcome).adapted(self.predictor)
+        self.loss: Loss = fit.family.make_loss(self.rows.outcome).adapted(self.predictor)
 
     @property
     def is_unpenalized(self) -> bool:
@@ -111,7 +112,7 @@ class Subject:
     @cached_property
     def observations(self) -> float:
         """What carries the information: events, the rarer class, or rows."""
-        (y, weights, _), kind = self.rows.outcome, self.fit.family._kind
+        (y, weights, _), kind = self.rows.outcome, self.fit.family.outcome_kind
         if kind == "binary":
             return min(float(weights @ y), float(weights @ (1 - y)))
         return float(weights @ y[:, 2] if kind == "survival" else weights.sum())
@@ -124,18 +125,15 @@ class Subject:
     @cached_property
     def curvature(self) -> Floats:
         """Row weights under which columns are regressed on each other. They sum to one."""
-        if isinstance(self.fit.family, Quantile):
-            return self.loss.weights
-        weights = self.loss.hessian(self.predictor)
-        if callable(weights):  # For Cox, the expected events.
-            events = self.loss.weights * self.rows.outcome.y[:, 2]
-            weights = np.maximum(self.loss.score(self.predictor) + events, 0)
+        weights = self.loss.row_information(self.predictor)
         return weights / weights.sum()
 
 
-def _without_k(fit: Fit) -> SparseVector:
+def _without_k(solved: Solved) -> SparseVector:
     """The fit at λ2 = 0. Under K other columns make up for the shrinkage, and mislead a refit."""
-    full, curve = fit._tuned.full, fit._curve
-    course = Course(curve.along._replace(lambda2=0.0), curve.top, [fit.lambda1])
-    (record,) = next(trace([full], course))
-    return full.folded(record.solution.coef)
+    full, curve = solved.tuned.full, solved.curve
+    spec = PathSpec(
+        curve.rule._replace(lambda2=0.0), curve.lambda_max, [solved.estimate.lambdas.lambda1]
+    )
+    (record,) = next(trace([full], spec))
+    return full.own_coef(record.solution.coef)

@@ -3,16 +3,33 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from dar.errors import InputError, suggestion
 from dar.families.base import BaseFamily
 from dar.families.lookup import read_family
+from dar.inputs.types import (
+    Criterion,
+    Factors,
+    FamilyLike,
+    Features,
+    Folds,
+    Grid,
+    Iteration,
+    Missing,
+    Names,
+    PenaltyLike,
+    Progress,
+    Quadratic,
+    Rule,
+    Seed,
+    TiedGrid,
+)
 from dar.penalties import MCP, SCAD, Lasso, Penalty
 
-RULES = ("min", "1se")
+RULES = get_args(Rule)
 _PENALTIES: dict[str, type[Penalty]] = {"lasso": Lasso, "scad": SCAD, "mcp": MCP}
 
 
@@ -60,7 +77,7 @@ class Iterate:
     True
     """
 
-    rule: str = "min"
+    rule: Rule = "min"
     _: KW_ONLY
     threshold: float = 0.01
     max_rounds: int = 10
@@ -71,16 +88,16 @@ class Iterate:
         check_count("max_rounds", self.max_rounds)
 
 
-class Model(NamedTuple):
+class ModelOptions(NamedTuple):
     """What is fitted."""
 
     family: BaseFamily
-    h: Any
-    k: Any
+    h: Features | None
+    k: Quadratic | None
     penalty: Penalty
     nuisance_penalty: Penalty
-    unpenalized: Any
-    penalty_factor: Any
+    unpenalized: Names
+    penalty_factor: Factors | None
     standardize: bool
     intercept: bool
     drop_missing: bool
@@ -88,81 +105,129 @@ class Model(NamedTuple):
     random_state: int
 
 
-class Tuning(NamedTuple):
+class TuningOptions(NamedTuple):
     """How the λ are chosen. None stands for automatic, and one value for fixed."""
 
     lambda1: tuple[float, ...] | None
     lambda2: tuple[float | Ratio, ...] | None
     lambda3: tuple[float | Ratio, ...] | None
-    tune: str | None  # None asks for the path alone.
-    cv: Any
-    rule: str
+    tune: Criterion | None  # None asks for the path alone.
+    cv: Folds
+    rule: Rule
     relax: bool
     iterate: Iterate | None
     n_jobs: int | None
-    progress: bool | str
+    progress: Progress
+
+    def is_searched(self, *, has_k: bool) -> bool:
+        is_automatic = self.lambda1 is None or (self.lambda2 is None and has_k)
+        return is_automatic or any(len(values or ()) > 1 for values in self[:3])
+
+    def is_cross_validated(self, *, has_k: bool) -> bool:
+        return self.tune == "cv" and self.is_searched(has_k=has_k)
 
 
-def read_model(given: dict[str, Any]) -> Model:
-    check_choice("missing", given["missing"], ("raise", "drop"))
-    if not isinstance(given["tol"], Real) or not 0 < float(given["tol"]) < 1:
-        raise InputError(f"tol must lie strictly between 0 and 1, not {given['tol']!r}.")
-    return Model(
-        family=read_family(given["family"]),
-        h=given["h"],
-        k=given["k"],
-        penalty=_read_penalty("penalty", given["penalty"]),
-        nuisance_penalty=_read_penalty("nuisance_penalty", given["nuisance_penalty"]),
-        unpenalized=() if given["unpenalized"] is None else given["unpenalized"],
-        penalty_factor=given["penalty_factor"],
-        standardize=check_flag("standardize", given["standardize"]),
-        intercept=check_flag("intercept", given["intercept"]),
-        drop_missing=given["missing"] == "drop",
-        tol=float(given["tol"]),
-        random_state=read_seed(given["random_state"]),
+def read_model(
+    *,
+    family: FamilyLike = "gaussian",
+    h: Features | None = None,
+    k: Quadratic | None = None,
+    penalty: PenaltyLike = "lasso",
+    nuisance_penalty: PenaltyLike = "lasso",
+    unpenalized: Names = (),
+    penalty_factor: Factors | None = None,
+    standardize: bool = True,
+    intercept: bool = True,
+    missing: Missing = "raise",
+    tol: float = 1e-7,
+    random_state: Seed = 0,
+) -> ModelOptions:
+    check_choice("missing", missing, get_args(Missing))
+    if not isinstance(tol, Real) or not 0 < float(tol) < 1:
+        raise InputError(f"tol must lie strictly between 0 and 1, not {tol!r}.")
+    return ModelOptions(
+        family=read_family(family),
+        h=h,
+        k=k,
+        penalty=_read_penalty("penalty", penalty),
+        nuisance_penalty=_read_penalty("nuisance_penalty", nuisance_penalty),
+        unpenalized=() if unpenalized is None else unpenalized,
+        penalty_factor=penalty_factor,
+        standardize=check_flag("standardize", standardize),
+        intercept=check_flag("intercept", intercept),
+        drop_missing=missing == "drop",
+        tol=float(tol),
+        random_state=read_seed(random_state),
     )
 
 
-def read_tuning(given: dict[str, Any]) -> Tuning:
-    """`dar.path` has no arguments about choosing λ, so those may be absent."""
-    tune, iterate, n_jobs = given.get("tune"), given.get("iterate"), given.get("n_jobs")
-    if "tune" in given:
-        check_choice("tune", tune, ("cv", "aic", "bic", "ebic"))
-        check_choice("rule", given["rule"], RULES)
-    if iterate is not None and not isinstance(iterate, Iterate):
-        iterate = Iterate(iterate)
-    if iterate and iterate.rule == "1se" and tune != "cv":
-        raise InputError(
-            f'iterate="1se" needs standard errors, which tune={tune!r} lacks. Use "min".'
-        )
+def read_path_options(
+    model: ModelOptions,
+    lambda1: Grid | None,
+    lambda2: TiedGrid | None,
+    lambda3: TiedGrid | None,
+    *,
+    n_jobs: int | None,
+    progress: Progress,
+) -> TuningOptions:
+    """The options of a path, on which no λ is chosen."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be None, a count, or -1 for all cores, not {n_jobs!r}.")
-    check_choice("progress", given["progress"], ("auto", True, False))
-    tuning = Tuning(
-        lambda1=_read_lambda("lambda1", given["lambda1"]),
-        lambda2=_read_lambda("lambda2", given["lambda2"]),
-        lambda3=_read_lambda("lambda3", given["lambda3"]),
-        tune=tune,
-        cv=given.get("cv"),
-        rule=given.get("rule", "min"),
-        relax=check_flag("relax", given.get("relax", False)),
-        iterate=iterate,
+    check_choice("progress", progress, ("auto", True, False))
+    options = TuningOptions(
+        lambda1=_read_lambda("lambda1", lambda1),
+        lambda2=_read_lambda("lambda2", lambda2),
+        lambda3=_read_lambda("lambda3", lambda3),
+        tune=None,
+        cv=0,
+        rule="min",
+        relax=False,
+        iterate=None,
         n_jobs=None if n_jobs is None else int(n_jobs),
-        progress=given["progress"],
+        progress=progress,
     )
-    if given["k"] is None and tuning.lambda2 not in (None, (0,)):
+    if model.k is None and options.lambda2 not in (None, (0,)):
         raise InputError(
             'lambda2 weighs the matrix k, and none is given. Add one, such as k="cov".'
         )
-    if given["h"] is None and (iterate or tuning.lambda3 not in (None, (0,))):
-        what = "iterate" if iterate else "lambda3"
+    if options.lambda3 not in (None, (0,)):
+        _require_h(model, "lambda3")
+    return options
+
+
+def read_tuning(
+    model: ModelOptions,
+    path: TuningOptions,
+    *,
+    tune: Criterion,
+    cv: Folds,
+    rule: Rule,
+    relax: bool,
+    iterate: Iteration | None,
+) -> TuningOptions:
+    """The options of a path, with those that choose a point on it."""
+    check_choice("tune", tune, get_args(Criterion))
+    check_choice("rule", rule, RULES)
+    if iterate is not None:
+        iterate = iterate if isinstance(iterate, Iterate) else Iterate(iterate)
+        _require_h(model, "iterate")
+        if iterate.rule == "1se" and tune != "cv":
+            raise InputError(
+                f'iterate="1se" needs standard errors, which tune={tune!r} lacks. Use "min".'
+            )
+    return path._replace(
+        tune=tune, cv=cv, rule=rule, relax=check_flag("relax", relax), iterate=iterate
+    )
+
+
+def _require_h(model: ModelOptions, what: str) -> None:
+    if model.h is None:
         raise InputError(
             f"{what} acts on the features h, and none are given. Add h, or drop {what}."
         )
-    return tuning
 
 
-def read_seed(random_state: Any) -> int:
+def read_seed(random_state: Seed) -> int:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**31))
     if isinstance(random_state, np.random.RandomState):
@@ -172,31 +237,31 @@ def read_seed(random_state: Any) -> int:
     return int(random_state)
 
 
-def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     if not np.isscalar(value) or value not in choices:
         raise InputError(f"{name}={value!r} is unknown. {suggestion(value, choices)}")
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def check_number(name: str, value: Any) -> float:
+def check_number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number of 0 or more, not {value!r}.")
     return float(value)
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
     return int(value)
 
 
-def _read_penalty(name: str, penalty: Any) -> Penalty:
-    if isinstance(penalty, Lasso | SCAD | MCP):
+def _read_penalty(name: str, penalty: PenaltyLike) -> Penalty:
+    if isinstance(penalty, Penalty):
         return penalty
     check_choice(name, penalty, tuple(_PENALTIES))
     return _PENALTIES[penalty]()

@@ -11,6 +11,8 @@ from dar.inputs.columns import as_labels, as_numbers, holds_numbers
 from dar.inputs.rows import RowReader
 
 _SURVIVAL_FORMS = "two columns (time, event) or three (start, stop, event)"
+# Relative to a time, or to the range of the times if that is smaller.
+_TIME_ROUNDING = 1e-9
 
 
 def read_outcome(y: Any, kind: str, reader: RowReader) -> tuple[Floats, tuple[Any, Any] | None]:
@@ -75,6 +77,7 @@ def _survival(y: Any, reader: RowReader) -> Floats:
         if (times[0] < 0).any():
             raise InputError(f"y holds the time {np.nanmin(times[0]):g}, but none may be negative.")
         times.insert(0, np.full(len(event), -np.inf))
+    times = list(_with_rounding_tied(np.array(times)))
     if (backwards := times[0] >= times[1]).any():
         row = backwards.argmax()
         raise InputError(
@@ -82,3 +85,14 @@ def _survival(y: Any, reader: RowReader) -> Floats:
             "Every start must come before its stop."
         )
     return np.column_stack([*times, event])
+
+
+def _with_rounding_tied(times: Floats) -> Floats:
+    """Times that differ only by rounding, as differences of dates do, are made equal."""
+    is_finite = np.isfinite(times)
+    distinct, ranks = np.unique(times[is_finite], return_inverse=True)
+    if len(distinct) > 1:
+        allowed = _TIME_ROUNDING * np.minimum(np.abs(distinct[1:]), distinct[-1] - distinct[0])
+        is_new = np.append(True, np.diff(distinct) > allowed)
+        times[is_finite] = distinct[is_new][is_new.cumsum() - 1][ranks]
+    return times

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
 from dar.errors import InputError, listing
-from dar.moments import blocks, dense, group_means
+from dar.moments import dense, group_means, shifted, sparse_shift, tiles
 from dar.registry.contract import Design, LowRank
 from dar.subgroups import learn_subgroups
 
@@ -76,9 +76,11 @@ def _squared_lengths(design: Design, inverse: Floats) -> Floats:
     """The squared length of each centred and scaled row."""
     X, mean, weights = design.X, design.mean, inverse**2
     if sparse.issparse(X):
+        shift = sparse_shift(mean, design.spread)
+        X, mean = shifted(X, shift), mean - shift
         return X.power(2) @ weights - 2 * (X @ (mean * weights)) + mean**2 @ weights
     lengths = np.zeros(len(X))
-    for rows, columns in blocks(X):
+    for rows, columns in tiles(X):
         lengths[rows] += (X[rows, columns] - mean[columns]) ** 2 @ weights[columns]
     return lengths
 
@@ -99,6 +101,8 @@ def _squared_norm(k: Matrix | LowRank, inverse: Floats) -> float:
 def _scatter(design: Design, codes: Ints, weights: Floats) -> Matrix | LowRank:
     """The weighted mean of (x − its group's mean)(x − its group's mean)ᵀ."""
     X, (rows, width) = design.X, design.X.shape
+    if sparse.issparse(X):
+        X = shifted(X, sparse_shift(design.mean, design.spread))
     means, totals = group_means(X, codes, weights / weights.sum())
     roots = np.sqrt(weights / weights.sum())[:, None]
     if sparse.issparse(X):

@@ -9,7 +9,7 @@ from dar.errors import InputError
 from dar.inputs.options import check_number
 from dar.registry.contract import Design, LowRank
 
-# Past this many rows and columns, or for sparse X, only the leading directions are found.
+# Past this many rows and columns, only the leading directions are found.
 _LARGEST_WHOLE, _LEADING = 2000, 100
 
 
@@ -27,7 +27,7 @@ def weak_directions(design: Design, *, cutoff: float = 0.1) -> Matrix | LowRank:
     if check_number("cutoff", cutoff) == 0:
         raise InputError("cutoff must be above 0.")
     rows, width = design.X.shape
-    whole = not sparse.issparse(design.X) and min(rows, width) <= _LARGEST_WHOLE
+    whole = min(rows, width) <= _LARGEST_WHOLE
     values, vectors = Standardized(design).eigen(width if whole else _LEADING)
     strong = design.spread[:, None] * vectors * np.sqrt(values / (values + cutoff))
     k = LowRank(design.spread**2, np.empty((width, 0)), minus=strong)

@@ -13,7 +13,7 @@ from dar.inference.comparison import distortion as compare
 from dar.inference.intervals import infer
 from dar.inputs.options import check_count
 from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above, name_rows
-from dar.results.fit import Fit
+from dar.results.fit import Fit, solved
 
 # More names than this do not fit along an axis.
 _MOST_NAMED = 30
@@ -120,7 +120,7 @@ def latent(fit: Fit, *, ax: Axes | None = None) -> Axes:
         raise InputError("fit has no features H, so it has no latent effect. Give it an h.")
     if not isinstance(fit.latent, pd.Series):
         raise InputError("fit is of Dask input. Compute the part of fit.latent that you want.")
-    groups = fit._tuned.prepared.labels.groups
+    groups = solved(fit).prepared.sample.groups
     keys = np.arange(len(fit.latent)) if groups is None else groups
     table = fit.latent.groupby(keys, sort=False).agg(["mean", "min", "max"]).sort_values("mean")
     names = as_text(table.index) if groups is not None and len(table) <= _MOST_NAMED else []

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from dar.errors import InputError
 from dar.inputs.options import check_count
 from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above
-from dar.results.fit import Fit
+from dar.results.fit import Fit, solved
 from dar.results.path import Path
 from dar.tuning.search import choose
 
@@ -77,12 +77,12 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
     >>> dar.plot.cv(dar.fit(data.X, data.y)).get_ylabel()
     'mean squared error'
     """
-    tuned = checked(fit)._tuned
+    tuned = solved(fit).tuned
     if not tuned.is_scored:
         raise InputError("fit has no tuning curve, because every λ was fixed.")
-    ax, curves, is_cv = axes_for(ax), tuned.curves, tuned.tuning.tune == "cv"
-    label = fit.family._error_name if is_cv else str(tuned.tuning.tune).upper()
-    lambdas = np.array(max((curve.lambdas for curve in curves), key=len))
+    ax, curves, is_cv = axes_for(ax), tuned.curves, tuned.options.tune == "cv"
+    label = fit.family.error_name if is_cv else str(tuned.options.tune).upper()
+    lambdas = np.array(max((curve.lambda1 for curve in curves), key=len))
     if len(curves) == 1:
         scores, errors = np.ma.masked_invalid([curves[0].scores, curves[0].std_errors])
         ax.fill_between(lambdas, scores - errors, scores + errors, color=BLUE, alpha=0.2, lw=0)
@@ -93,7 +93,7 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
     for rule, marker in [("min", "o"), ("1se", "s")][: 1 + is_cv]:
         curve, index = choose(curves, rule)
         row = next(row for row, each in enumerate(curves) if each is curve)
-        height, lambda1 = row if len(curves) > 1 else curve.scores[index], curve.lambdas[index]
+        height, lambda1 = row if len(curves) > 1 else curve.scores[index], curve.lambda1[index]
         text = f"{rule}: λ1 = {lambda1:.3g}"
         ax.plot(lambda1, height, marker, label=text, color=ORANGE, mec="white", markersize=8)
     _lambda_axis(ax, lambdas)
@@ -140,12 +140,10 @@ def _heat_map(ax: Axes, curves: list[Any], lambdas: Any, label: str) -> None:
     top = np.fmax(np.nanmedian(scores), best.scores[index] + 3 * best.std_errors[index])
     mesh = ax.pcolormesh(edges, np.arange(len(curves) + 1) - 0.5, scores, vmax=top)
     ax.figure.colorbar(mesh, ax=ax, label=label, extend="max")
-    varying = [k for k in range(2) if len({curve.along[k] for curve in curves}) > 1]
+    varying = [k for k in range(2) if len({curve.rule[k] for curve in curves}) > 1]
 
     def text(value: Any) -> str:
         return f"{value.ratio:.3g}·λ1" if hasattr(value, "ratio") else f"{value:.3g}"
 
-    ax.set_yticks(
-        range(len(curves)), [", ".join(text(c.along[k]) for k in varying) for c in curves]
-    )
+    ax.set_yticks(range(len(curves)), [", ".join(text(c.rule[k]) for k in varying) for c in curves])
     ax.set_ylabel(", ".join(("λ2", "λ3")[k] for k in varying))

@@ -12,13 +12,14 @@ from dar.arrays import Floats, Ints, Matrix
 from dar.errors import InputError, PluginError, listing, prefaced
 from dar.moments import dense
 from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank
+from dar.runtime import current_call
 
 # How far below zero an eigenvalue may round, once K is scaled to a unit diagonal.
 _ROUNDING = 1e-7
 _LARGEST_FACTORED = 3000
 
 
-class Features(NamedTuple):
+class CheckedFeatures(NamedTuple):
     """A checked block of H. With `rows`, it is `values[rows]`."""
 
     values: Matrix
@@ -40,8 +41,10 @@ def blaming(kind: str, function: Any) -> Iterator[None]:
     label = f"{kind}={function.name!r}"
     if function.source:
         label += f" (from {function.source})"
+    # A fit silences NumPy's warnings, but a plugin's author needs to see them.
+    errstate = {} if function.source == "dar" else current_call().user_errstate
     try:
-        with prefaced(f"{kind}={function.name!r}: "):
+        with prefaced(f"{kind}={function.name!r}: "), np.errstate(**errstate):
             yield
     except Warning:  # One that the user's filters made an error.
         raise
@@ -60,7 +63,7 @@ def call_summarize(feature_map: FeatureMap, design: Design) -> Any:
 
 def call_transform(
     feature_map: FeatureMap, design: Design, summary: Any, names: Sequence[Hashable] | None = None
-) -> Features:
+) -> CheckedFeatures:
     """H for these rows. With `names`, it must have the columns that it had when fitted."""
     with blaming("h", feature_map.summarize):
         result = feature_map.transform(design, summary)
@@ -102,7 +105,7 @@ def checked_k(k: Any, columns: Sequence[Hashable]) -> Matrix | LowRank:
     return (k + k.T) / 2
 
 
-def _checked_features(result: Any, count: int, name: str) -> Features:
+def _checked_features(result: Any, count: int, name: str) -> CheckedFeatures:
     rows, names = None, None
     if isinstance(result, pd.Series):
         result = result.to_frame(result.name or name)
@@ -121,7 +124,7 @@ def _checked_features(result: Any, count: int, name: str) -> Features:
         names = tuple(f"{name}{j}" for j in range(values.shape[1]))
     if not len(names) == len(set(names)) == values.shape[1]:
         raise Unusable("must have one distinct name for each column.")
-    return Features(values, None if rows is None else rows.astype(np.int64), names)
+    return CheckedFeatures(values, None if rows is None else rows.astype(np.int64), names)
 
 
 def _finite_floats(matrix: Any) -> Matrix:

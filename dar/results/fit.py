@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,20 @@ from dar.errors import InputError
 from dar.families.base import BaseFamily
 from dar.inputs.dataset import RawData
 from dar.inputs.options import RULES, check_choice, check_number
-from dar.results import report
+from dar.inputs.types import (
+    Column,
+    ColumnOrName,
+    Features,
+    Rule,
+    Table,
+)
+from dar.model.fitted import FittedModel, fitted_model
+from dar.results.describe import describe_fit
 from dar.results.path import Path, as_index, frozen, make_path
-from dar.results.survival import survival_curves
-from dar.solver.symmetric import SparseVector
-from dar.tuning.estimate import Estimate, Tuned, finish, warn_of_trouble
+from dar.results.printing import Summary
+from dar.runtime import running
+from dar.tuning.estimate import Solved, Tuned, finish, warn_of_trouble
 from dar.tuning.search import Curve, choose
-from dar.tuning.workers import blas_limit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +44,8 @@ class Fit:
     lambda1, lambda2, lambda3 : float
         The penalties of this fit.
     kkt : float
-        The worst violation of the optimality conditions, relative to λ1, or to the null model's
-        gradient when λ1 is 0.
+        The worst violation of the optimality conditions over all columns, relative to λ1, or to
+        the null model's gradient when λ1 is 0.
     family : object
         The loss, with any parameter that was estimated.
     folds : array, tuple or None
@@ -62,10 +69,8 @@ class Fit:
     kkt: float
     family: BaseFamily
     folds: Any
-    _tuned: Tuned = field(repr=False)
-    _curve: Curve = field(repr=False)
-    _estimate: Estimate = field(repr=False)
-    _rule: str | None = field(repr=False)
+    _model: FittedModel = field(repr=False)
+    _solved: Solved = field(repr=False)
 
     @property
     def selected(self) -> list[Hashable]:
@@ -75,21 +80,18 @@ class Fit:
     @cached_property
     def latent(self) -> pd.Series:
         """The fitted latent effect Hη of each row. For Dask input it is a lazy Dask array."""
-        problem = self._tuned.prepared.problem
-        support, values = self._estimate.coef
-        nuisance = (support >= problem.p) & (support < len(problem.scale))
-        shift = self.nuisance_coef.to_numpy() @ problem.center[problem.p :]
-        latent = problem.sample.combine(SparseVector(support[nuisance], values[nuisance])) + shift
+        prepared, problem = self._solved.prepared, self._solved.prepared.problem
+        shift = self.nuisance_coef.to_numpy() @ problem.scaling.center[problem.p : -1]
+        nuisance = self._solved.estimate.coef.within(problem.p, problem.intercept_column)
+        latent = problem.sample.combine(nuisance) + shift
         if not isinstance(latent, np.ndarray):
             return latent
-        return pd.Series(
-            frozen(latent), self._tuned.prepared.labels.index, name="latent", copy=False
-        )
+        return pd.Series(frozen(latent), prepared.sample.index, name="latent", copy=False)
 
     @cached_property
     def path(self) -> Path:
         """The penalized fits along λ1, at the chosen λ2 and λ3."""
-        return make_path(self._tuned, self._curve)
+        return make_path(self._solved.tuned, self._solved.curve)
 
     @property
     def cv(self) -> pd.DataFrame | None:
@@ -98,18 +100,23 @@ class Fit:
         Its columns are `lambda1`, `lambda2`, `lambda3`, `score`, `std_error`, `n_selected` and
         `n_nuisance`. An information criterion has `df` in place of `std_error`.
         """
-        if not self._tuned.is_scored:
+        if not self._solved.tuned.is_scored:
             return None
         return pd.concat(
-            [self._curve_table(curve) for curve in self._tuned.curves], ignore_index=True
+            [_curve_table(self._solved.tuned, curve) for curve in self._solved.tuned.curves],
+            ignore_index=True,
         )
 
     @property
     def rounds(self) -> pd.DataFrame | None:
         """With `iterate`, each round's `lambda1`, `n_selected` and mean squared `change` of Û."""
-        return pd.DataFrame(self._tuned.rounds).set_index("round") if self._tuned.rounds else None
+        return (
+            pd.DataFrame(self._solved.tuned.rounds).set_index("round")
+            if self._solved.tuned.rounds
+            else None
+        )
 
-    def at(self, where: str | float) -> "Fit":
+    def at(self, where: Rule | float) -> "Fit":
         """The fit under another rule, or solved exactly at another λ1.
 
         Parameters
@@ -128,28 +135,28 @@ class Fit:
         >>> fit.at("min").lambda1 <= fit.lambda1, fit.at(0.05).lambda1
         (True, 0.05)
         """
-        tuned = self._tuned
+        tuned = self._solved.tuned
         if isinstance(where, str):
             check_choice("at's rule", where, RULES)
             if not tuned.is_scored:
                 raise InputError(f"at({where!r}) needs a tuning curve, and every λ was fixed.")
-            if where == "1se" and tuned.tuning.tune != "cv":
+            if where == "1se" and tuned.options.tune != "cv":
                 raise InputError(
-                    f'at("1se") needs standard errors, which {tuned.tuning.tune} lacks.'
+                    f'at("1se") needs standard errors, which {tuned.options.tune} lacks.'
                 )
-        with blas_limit.held():
+        with running():
             if isinstance(where, str):
                 return make_fit(tuned, where)
-            return _fit_on(tuned, self._curve, check_number("at's λ1", where), None)
+            return _fit_on(tuned, self._solved.curve, check_number("at's λ1", where), None)
 
     def predict(
         self,
-        X: Any,
-        groups: Any = None,
-        offset: Any = None,
-        kind: str = "response",
+        X: Table,
+        groups: ColumnOrName | None = None,
+        offset: ColumnOrName | float | None = None,
+        kind: Literal["response", "link", "structural"] = "response",
         *,
-        h: Any = None,
+        h: Features | None = None,
     ) -> Floats:
         """Predictions for new rows.
 
@@ -178,21 +185,19 @@ class Fit:
         (8,)
         """
         check_choice("kind", kind, ("response", "link", "structural"))
-        raw, recipe = RawData(X, groups=groups, offset=offset), self._tuned.prepared.recipe
-        link = (
-            self.intercept + recipe.predictor(raw, h, self._slopes, latent=kind != "structural")[0]
-        )
+        raw = RawData(X, groups=groups, offset=offset)
+        link = self._model.link(raw, h, latent=kind != "structural")[0]
         return self.family.mean(link) if kind == "response" else link
 
     def survival(
         self,
-        X: Any,
+        X: Table,
         *,
-        times: Any = None,
-        groups: Any = None,
-        offset: Any = None,
-        strata: Any = None,
-        h: Any = None,
+        times: Column | None = None,
+        groups: ColumnOrName | None = None,
+        offset: ColumnOrName | float | None = None,
+        strata: ColumnOrName | None = None,
+        h: Features | None = None,
     ) -> pd.DataFrame:
         """Survival curves of a Cox fit, for new rows whose covariates stay as they are.
 
@@ -216,17 +221,12 @@ class Fit:
         >>> dar.fit(data.X, data.y, family="cox").survival(data.X[:3], times=[0.5, 1]).shape
         (3, 2)
         """
-        if self.family._kind != "survival":
+        if self._model.baseline is None:
             raise InputError(f'survival needs a fit with family="cox", not {self.family.name}.')
-        prepared, raw = (
-            self._tuned.prepared,
-            RawData(X, groups=groups, offset=offset, strata=strata),
-        )
-        link, data = prepared.recipe.predictor(raw, h, self._slopes, latent=True)
-        centred = link - self._slopes @ prepared.problem.center
-        return survival_curves(prepared, self._estimate.coef, centred, data, times)
+        raw = RawData(X, groups=groups, offset=offset, strata=strata)
+        return self._model.baseline.survival(*self._model.link(raw, h, latent=True), times)
 
-    def summary(self) -> report.Summary:
+    def summary(self) -> Summary:
         """What was fitted and every selected coefficient, as text that also shows in a notebook.
 
         Examples
@@ -235,56 +235,55 @@ class Fit:
         >>> print(dar.fit(data.X, data.y).summary().splitlines()[0])
         Penalized regression: gaussian, 200 rows, 20 covariates
         """
-        return report.summary(self, most=None)
+        return describe_fit(self._solved, self._model, most=None)
 
     def __repr__(self) -> str:
-        return str(report.summary(self, most=12))
+        return str(describe_fit(self._solved, self._model, most=12))
 
     def _repr_html_(self) -> str:
-        return report.summary(self, most=25).html
+        return describe_fit(self._solved, self._model, most=25).html
 
-    @property
-    def _slopes(self) -> Floats:
-        return self._tuned.prepared.problem.in_user_units(self._estimate.coef)[0]
 
-    def _curve_table(self, curve: Curve) -> pd.DataFrame:
-        full = self._tuned.full
-        supports = [full.folded(point[0].solution.coef).support for point in curve.points]
-        table = pd.DataFrame([curve.along.at(lambda1) for lambda1 in curve.lambdas])
-        table["score"] = curve.scores
-        if self._tuned.tuning.tune == "cv":
-            table["std_error"] = curve.std_errors
-        else:
-            table["df"] = [point[0].scores[1] for point in curve.points]
-        table["n_selected"] = [np.sum(support < full.problem.p) for support in supports]
-        table["n_nuisance"] = [np.sum(support < len(full.problem.scale)) for support in supports]
-        table["n_nuisance"] -= table["n_selected"]
-        return table
+def solved(fit: Fit) -> Solved:
+    """The problem and the solution behind a fit. It is the one way in for the rest of dar."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit must be a result of dar.fit, not a {type(fit).__name__}.")
+    return fit._solved
 
 
 def make_fit(tuned: Tuned, rule: str) -> Fit:
     curve, index = choose(tuned.curves, rule)
-    return _fit_on(tuned, curve, curve.lambdas[index], rule if tuned.is_scored else None)
+    return _fit_on(tuned, curve, curve.lambda1[index], rule if tuned.is_scored else None)
 
 
 def _fit_on(tuned: Tuned, curve: Curve, lambda1: float, rule: str | None) -> Fit:
     estimate = finish(tuned, curve, lambda1)
     warn_of_trouble(tuned, curve, estimate)
-    problem, recipe = tuned.prepared.problem, tuned.prepared.recipe
-    slopes, intercept = problem.in_user_units(estimate.coef)
-    beta, eta = np.split(frozen(slopes), [problem.p])
+    model = fitted_model(tuned.prepared, estimate.coef)
+    names, nuisance_names = as_index(model.recipe.names), as_index(model.recipe.nuisance_names)
+    beta, eta = np.split(frozen(model.slopes), [len(names)])
     return Fit(
-        coef=pd.Series(beta, as_index(recipe.names), name="coef", copy=False),
-        nuisance_coef=pd.Series(
-            eta, as_index(recipe.nuisance_names), name="nuisance_coef", copy=False
-        ),
-        intercept=intercept,
-        **estimate.level._asdict(),
+        coef=pd.Series(beta, names, name="coef", copy=False),
+        nuisance_coef=pd.Series(eta, nuisance_names, name="nuisance_coef", copy=False),
+        intercept=model.intercept,
+        **estimate.lambdas._asdict(),
         kkt=estimate.kkt,
-        family=problem.family,
+        family=model.family,
         folds=tuned.folds,
-        _tuned=tuned,
-        _curve=curve,
-        _estimate=estimate,
-        _rule=rule,
+        _model=model,
+        _solved=Solved(tuned, curve, estimate, rule),
     )
+
+
+def _curve_table(tuned: Tuned, curve: Curve) -> pd.DataFrame:
+    p, end = tuned.full.problem.p, tuned.full.problem.intercept_column
+    supports = [tuned.full.own_coef(point[0].solution.coef).support for point in curve.points]
+    table = pd.DataFrame([curve.rule.at(lambda1) for lambda1 in curve.lambda1])
+    table["score"] = curve.scores
+    if tuned.options.tune == "cv":
+        table["std_error"] = curve.std_errors
+    else:
+        table["df"] = [point[0].scores[1] for point in curve.points]
+    table["n_selected"] = [np.sum(support < p) for support in supports]
+    table["n_nuisance"] = [np.sum((support >= p) & (support < end)) for support in supports]
+    return table

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
+from dar.results.printing import printable
 from dar.tuning.estimate import Tuned
 from dar.tuning.search import Curve
 
@@ -46,7 +47,7 @@ class Path:
 
     def __repr__(self) -> str:
         selected = np.count_nonzero(self.coef, axis=1)
-        return (
+        return printable(
             f"Path of {len(self.lambda1)} fits, λ1 from {self.lambda1[0]:.4g} to "
             f"{self.lambda1[-1]:.4g}, with {selected[0]} to {selected[-1]} of "
             f"{self.coef.shape[1]:,} covariates selected\n"
@@ -57,10 +58,10 @@ class Path:
 def make_path(tuned: Tuned, curve: Curve) -> Path:
     full, recipe = tuned.full, tuned.prepared.recipe
     solutions = [point[0].solution for point in curve.points]
-    fits = [full.problem.in_user_units(full.folded(solution.coef)) for solution in solutions]
+    fits = [full.problem.in_user_units(full.own_coef(solution.coef)) for solution in solutions]
     coef = frozen([slopes for slopes, _ in fits])
-    index, p = pd.Index(curve.lambdas, name="lambda1"), full.problem.p
-    lambda1, lambda2, lambda3 = frozen([curve.along.at(each) for each in curve.lambdas]).T
+    index, p = pd.Index(curve.lambda1, name="lambda1"), full.problem.p
+    lambda1, lambda2, lambda3 = frozen([curve.rule.at(each) for each in curve.lambda1]).T
     return Path(
         lambda1=lambda1,
         lambda2=lambda2,

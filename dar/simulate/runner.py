@@ -12,8 +12,9 @@ from dar.api import fit
 from dar.errors import InputError
 from dar.inputs.columns import as_list
 from dar.inputs.options import RULES, check_choice, check_count, read_seed
+from dar.inputs.types import Rule
 from dar.progress import progress_bar
-from dar.results.fit import Fit
+from dar.results.fit import Fit, solved
 from dar.simulate.data import Data
 
 Generator = Callable[..., Data]
@@ -97,7 +98,7 @@ def study(
 
 
 def _replicate(
-    setting: Any, generate: Generator, seed: int, methods: Mapping[Any, Any], rules: list[str]
+    setting: Any, generate: Generator, seed: int, methods: Mapping[Any, Any], rules: list[Rule]
 ) -> list[dict[str, Any]]:
     data, rows = generate(random_state=seed), []
     if not isinstance(data, Data):
@@ -123,7 +124,7 @@ def _fit(data: Data, seed: int, options: Mapping[str, Any]) -> Fit:
     return fit(data.X, data.y, **(defaults | dict(options)))
 
 
-def _scores(data: Data, result: Any, rules: list[str]) -> Iterator[dict[str, Any]]:
+def _scores(data: Data, result: Any, rules: list[Rule]) -> Iterator[dict[str, Any]]:
     if isinstance(result, list):
         for part in result:
             yield from _scores(data, part, rules)
@@ -147,14 +148,14 @@ def _scores(data: Data, result: Any, rules: list[str]) -> Iterator[dict[str, Any
 def _fit_scores(data: Data, fitted: Fit) -> dict[str, Any]:
     truth = data.coef.reindex(fitted.coef.index, fill_value=0.0)
     scores = {
-        "rule": fitted._rule if fitted.folds is not None else None,
+        "rule": solved(fitted).rule if fitted.folds is not None else None,
         "true_positives": int(((fitted.coef != 0) & (truth != 0)).sum()),
         "false_positives": int(((fitted.coef != 0) & (truth == 0)).sum()),
         "l1_error": (fitted.coef - truth).abs().sum(),
     }
     if fitted.family.name == "gaussian":
-        rows = fitted._tuned.prepared.problem.rows
-        residual = rows.outcome.y - rows.predictor(fitted._estimate.coef)
+        rows = solved(fitted).prepared.problem.rows
+        residual = rows.outcome.y - rows.predictor(solved(fitted).estimate.coef)
         scores["rmse"] = np.sqrt(np.mean(residual**2))
     if data.treatment in fitted.coef.index:
         scores["error"] = fitted.coef[data.treatment] - truth[data.treatment]

@@ -1,8 +1,8 @@
-"""The exact quantile fit: a primal-dual interior-point method on a working set of columns.
+"""Exact fits of a piecewise linear loss, by a primal-dual interior-point method on a working set.
 
-With thresholds t, the problem is  min Σ wᵢ ρ_τ(yᵢ − zᵢᵀb) + Σ tⱼ|bⱼ| + λ2 bᵀKb / 2.  Each
-penalty is one more absolute residual, so both sums are  Σ max(lowₖ rₖ, highₖ rₖ)  for r = c − Ab.
-The dual variable aₖ lies in [lowₖ, highₖ], and Aᵀa = λ2 K b at the optimum. Memory is linear in n.
+Each penalty t|b| is one more absolute residual, so the problem is
+    min Σ max(lowₖ rₖ, highₖ rₖ) + bᵀQb / 2,  for r = c − Ab.
+The dual variable aₖ lies in [lowₖ, highₖ], and Aᵀa = Qb at the optimum. Memory is linear in n.
 """
 
 from typing import NamedTuple
@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.columns import Columns
-from dar.solver.kernels import descent
+from dar.linalg.columns import Columns
+from dar.linalg.symmetric import Factored
+from dar.linalg.vectors import SparseVector
+from dar.solver.loss import PiecewiseLinear
 from dar.solver.path import Solution, Status
-from dar.solver.regularizer import Regularizer
-from dar.solver.symmetric import Factored, SparseVector, Symmetric
+from dar.solver.regularizer import Lambdas, Regularizer
 
 _MOST_ITERATIONS = 100
 _MOST_ROUNDS = 200
@@ -22,17 +23,15 @@ _MOST_ROUNDS = 200
 _GAP = 1e-12
 
 
-class QuantileProblem(NamedTuple):
+class PiecewiseProblem(NamedTuple):
     columns: Columns
-    y: Floats  # Less the offset.
-    weights: Floats
-    tau: float
+    loss: PiecewiseLinear  # With any offset taken off its kinks.
     regularizer: Regularizer
-    lambda2: float
+    lambdas: Lambdas
 
 
-def exact_quantile(
-    problem: QuantileProblem, thresholds: Floats, start: SparseVector, reference: float
+def solve_piecewise(
+    problem: PiecewiseProblem, thresholds: Floats, start: SparseVector, reference: float
 ) -> Solution:
     """Solve from the smoothed fit `start`. A nonconvex penalty goes through its tangents.
 
@@ -40,43 +39,43 @@ def exact_quantile(
     """
     regularizer, everything = problem.regularizer, np.arange(len(thresholds))
     coef = start.dense(len(thresholds))
-    members = (((coef != 0) & np.isfinite(thresholds)) | (thresholds == 0)).nonzero()[0]
-    slopes = regularizer.slopes(everything, coef, thresholds)
+    working_set = (((coef != 0) & np.isfinite(thresholds)) | (thresholds == 0)).nonzero()[0]
+    slopes, scale = regularizer.slopes(everything, coef, thresholds), regularizer.unit * reference
     for _ in range(_MOST_ROUNDS):
-        values, dual, gap = _solve_on(problem, members, slopes[members])
-        coef = SparseVector(members, values).dense(len(thresholds))
+        values, dual, gap = _solve_on(problem, working_set, slopes[working_set])
+        coef = SparseVector(working_set, values).dense(len(thresholds))
         gradient = -problem.columns.correlate(everything, dual)
-        if regularizer.k is not None:
-            gradient += problem.lambda2 * regularizer.k.product(SparseVector(members, values))
+        for multiple, matrix in regularizer.quadratic_terms(problem.lambdas):
+            gradient += multiple * matrix.product(SparseVector(working_set, values))
         slopes = regularizer.slopes(everything, coef, thresholds)
-        kkt = descent.worst_violation(coef, gradient, slopes, regularizer.unit) / reference
-        excess = (np.abs(gradient) - slopes) / (regularizer.unit * reference)
-        excess[members] = 0
-        entering = np.argsort(-excess)[: min(np.count_nonzero(excess > 1e-9), 50 + len(members))]
-        if not len(entering) and (regularizer.convex or kkt <= 1e-7):
+        kkt = regularizer.violation(everything, coef, gradient, thresholds, scale)
+        excess = (np.abs(gradient) - slopes) / scale
+        excess[working_set] = 0
+        count = min(int(np.count_nonzero(excess > 1e-9)), 50 + len(working_set))
+        if not count and (regularizer.is_convex or kkt <= 1e-7):
             break
-        members = np.concatenate([members, entering])
-    kkt = max(kkt, gap)
+        working_set = np.concatenate([working_set, np.argsort(-excess)[:count]])
+    kkt = max(kkt, gap) if np.isfinite(gap) else np.inf
     status = Status.SOLVED if kkt <= 1e-6 else Status.STALLED
-    return Solution(SparseVector(everything, coef).trimmed(), kkt, status)
+    return Solution(SparseVector(everything, coef).trimmed(), kkt, status, reference)
 
 
 class _Restricted:
-    """The matrix A: the members' columns over one unit row for each penalized member."""
+    """The matrix A: the chosen columns, over a unit row for each penalized one."""
 
-    def __init__(self, columns: Columns, members: Ints, rows: Ints, penalized: Ints) -> None:
-        self.columns, self.members, self.rows, self.penalized = columns, members, rows, penalized
+    def __init__(self, columns: Columns, chosen: Ints, rows: Ints, penalized: Ints) -> None:
+        self.columns, self.chosen, self.rows, self.penalized = columns, chosen, rows, penalized
 
     def times(self, coef: Floats) -> Floats:
-        return np.append(self.columns.combine(self.members, coef)[self.rows], coef[self.penalized])
+        return np.append(self.columns.combine(self.chosen, coef)[self.rows], coef[self.penalized])
 
     def transposed_times(self, vector: Floats) -> Floats:
-        out = self.columns.correlate(self.members, self.by_row(vector))
+        out = self.columns.correlate(self.chosen, self.by_row(vector))
         out[self.penalized] += vector[len(self.rows) :]
         return out
 
     def gram(self, weights: Floats) -> Floats:
-        out = Factored(self.columns, self.by_row(weights)).block(self.members, self.members)
+        out = Factored(self.columns, self.by_row(weights)).block(self.chosen, self.chosen)
         out[self.penalized, self.penalized] += weights[len(self.rows) :]
         return out
 
@@ -85,23 +84,23 @@ class _Restricted:
 
 
 def _solve_on(
-    problem: QuantileProblem, members: Ints, slopes: Floats
+    problem: PiecewiseProblem, chosen: Ints, slopes: Floats
 ) -> tuple[Floats, Floats, float]:
-    """The members' coefficients, each row's dual variable, and the relative duality gap."""
-    rows, penalized = problem.weights.nonzero()[0], slopes.nonzero()[0]
-    matrix = _Restricted(problem.columns, members, rows, penalized)
-    weights = problem.weights[rows]
-    scale = weights @ np.abs(problem.y[rows]) or 1.0
-    low = np.append((problem.tau - 1) * weights, -slopes[penalized])
-    high = np.append(problem.tau * weights, slopes[penalized])
-    target = np.append(problem.y[rows] / scale, np.zeros(len(penalized)))
-    k: Symmetric | None = problem.regularizer.k
-    quadratic = np.zeros((len(members),) * 2) if k is None else k.block(members, members)
-    quadratic *= problem.lambda2 * scale
+    """The coefficients, each row's dual variable, and the relative duality gap."""
+    kinks, low, high = problem.loss
+    rows, penalized = (high > low).nonzero()[0], slopes.nonzero()[0]
+    matrix = _Restricted(problem.columns, chosen, rows, penalized)
+    scale = (high - low)[rows] @ np.abs(kinks[rows]) or 1.0
+    low, high = np.append(low[rows], -slopes[penalized]), np.append(high[rows], slopes[penalized])
+    target = np.append(kinks[rows] / scale, np.zeros(len(penalized)))
+    quadratic = np.zeros((len(chosen),) * 2)
+    for multiple, term in problem.regularizer.quadratic_terms(problem.lambdas):
+        quadratic += multiple * scale * term.block(chosen, chosen)
     coef, dual = _predictor_corrector(matrix, quadratic, target, low, high)
     # By complementarity, a coefficient or its dual's distance from the bound has gone to zero.
     room = 1 - np.abs(dual[len(rows) :]) / slopes[penalized]
-    coef[penalized[np.abs(coef[penalized]) < room]] = 0
+    stiffness = np.maximum(quadratic.diagonal()[penalized] / slopes[penalized], 1)
+    coef[penalized[np.abs(coef[penalized]) * stiffness < room]] = 0
     residual = target - matrix.times(coef)
     value = np.maximum(low * residual, high * residual).sum()
     gap = (value - dual @ residual) / max(value + coef @ quadratic @ coef / 2, 1e-7)
@@ -111,7 +110,7 @@ def _solve_on(
 def _predictor_corrector(
     matrix: _Restricted, quadratic: Floats, target: Floats, low: Floats, high: Floats
 ) -> tuple[Floats, Floats]:
-    """Mehrotra's method. Row 0 of `parts` and `room` is the positive side, row 1 the negative."""
+    """Mehrotra's (1992) method. `parts` and `room` have a row for each sign."""
     from scipy.linalg import cho_factor, cho_solve
 
     side = np.array([[1.0], [-1.0]])
@@ -131,9 +130,12 @@ def _predictor_corrector(
         fastest = max((-d_parts / parts).max(), (-d_room / room).max(), 1e-9)
         return d_coef, d_parts, d_room, min(1.0, 0.9995 / fastest)
 
+    # A stiff quadratic keeps the coefficients far smaller than the residuals, and the gap must
+    # shrink with them.
+    allowed = _GAP / max(quadratic.max(initial=0), 1)
     for _ in range(_MOST_ITERATIONS):
         gap = (parts * room).sum()
-        if gap <= _GAP * max(high @ parts[0] - low @ parts[1], 1e-4):
+        if gap <= allowed * max(high @ parts[0] - low @ parts[1], 1e-4):
             break
         weights = 1 / (parts / room).sum(axis=0)
         normal = matrix.gram(weights) + quadratic

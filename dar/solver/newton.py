@@ -1,143 +1,133 @@
-"""Proximal Newton (IRLS) on a working set of columns.
+"""Proximal Newton (Lee, Sun and Saunders, 2014) on a working set of columns.
 
-Each step minimizes a quadratic model plus the penalty's tangent, a weighted ℓ1 norm. Gradients
-are always exact, but the model's Hessian is kept across steps and across λ until rebuilding it is
-cheaper than the extra steps that it causes. Least squares with a lasso takes one step.
+Each step minimizes a quadratic approximation plus the penalty's tangent. Gradients are always
+exact, but the Hessian is kept across steps and across λ until rebuilding it is cheaper than the
+extra steps that it causes. Least squares with a lasso takes one step.
 """
 
-import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.solver.crew import SOLO, Crew
-from dar.solver.kernels import acceleration, descent, screening
-from dar.solver.models import MatrixFreeModel, PackedModel
-from dar.solver.objectives import Objective, RowObjective
-from dar.solver.regularizer import Regularizer
-from dar.solver.sweeps import SweptModel, most_unswept
-from dar.solver.symmetric import SparseVector, Sum, Symmetric
+from dar.kernels import acceleration, descent
+from dar.linalg.symmetric import Sum, Symmetric
+from dar.linalg.vectors import SparseVector
+from dar.plan import Plan
+from dar.runtime import raise_if_cancelled
+from dar.solver.inner.base import InnerSolver
+from dar.solver.inner.cholesky import CholeskySolver
+from dar.solver.inner.conjugate_gradients import ConjugateGradients
+from dar.solver.inner.sparse_descent import SparseDescent
+from dar.solver.objectives import GramObjective, Objective, State
+from dar.solver.regularizer import Lambdas, Regularizer
 
 _MOST_STEPS = 2000
 _MOST_IDLE_STEPS = 10
 _ANDERSON_DEPTH = 12
-# What a solve takes with a new Hessian. Steps beyond these are charged to the old one.
-FREE_STEPS = 3
-# Rebuilding costs about one step for each this many members.
-_MEMBERS_PER_STEP = 16
-_MOST_STALE_STEPS = 12
-# The largest working sets whose Gram matrix is stored. Products with sparse columns are cheap.
-MOST_PACKED, _MOST_PACKED_SPARSE = 4096, 768
-
-
-class Settings(NamedTuple):
-    tol: float
-    is_sparse: bool = False
-    crew: Crew = SOLO
+# What a solve takes with a new Hessian. Steps beyond these are blamed on a stale one.
+EXPECTED_STEPS = 3
+# A new Hessian costs about one step for each this many columns.
+_COLUMNS_PER_STEP = 16
 
 
 class Target(NamedTuple):
-    """One problem to solve. Column j may keep a violation of max(tolerance·unit_j, floor)."""
+    """One problem to solve. Column j may keep a violation of max(tolerance·unit_j, rounding)."""
 
     thresholds: Floats  # Of all columns, at zero.
-    lambda2: float
+    lambdas: Lambdas
     tolerance: float
-    floor: float
+    rounding: float
 
 
 class Point(NamedTuple):
-    """Coefficients of the members, with the gradient of the loss and of the K term."""
+    """Coefficients of the working set, with the gradient of the loss and the quadratics there."""
 
     coef: Floats
     gradient: Floats
-    state: Any
+    state: State
+    whole_gradient: Floats | None = None  # Of all columns, if it is known exactly.
 
 
 class Newton:
-    """The changing state of one fit: its working set, its point and its model."""
+    """The changing state of one fit: its working set, its point and its inner solver."""
 
-    # Screening continues each gradient in a straight line, and allows it to stray this fast with
-    # λ1. The strong rule is a flat line and 1.
-    stray = 0.3
+    # Screening continues each gradient in a straight line, and allows it to depart this fast with
+    # λ1. The strong rule (Tibshirani et al., 2012) is a flat line and 1.
+    screening_margin = 0.3
 
-    def __init__(self, objective: Objective, regularizer: Regularizer, settings: Settings) -> None:
-        self.objective, self.regularizer, self.settings = objective, regularizer, settings
-        size = len(regularizer.factor)
-        self.target = Target(np.full(size, np.inf), 0.0, 0.0, 1.0)
-        self.members: Ints = np.empty(0, np.int64)
+    def __init__(self, objective: Objective, regularizer: Regularizer, plan: Plan) -> None:
+        self.objective, self.regularizer, self.plan = objective, regularizer, plan
+        self.target = Target(np.full(len(regularizer.factor), np.inf), Lambdas(0.0), 0.0, 1.0)
+        self.quadratic: Symmetric | None = None
+        self._set_working_set(np.empty(0, np.int64))
         self.point = self._evaluate(np.empty(0))
-        self.model: PackedModel | MatrixFreeModel = PackedModel(self.hessian())
+        self.inner: InnerSolver = CholeskySolver(self.hessian())
         self._previous: Point | None = None  # The solution before last, along a path.
-        self._stride, self._extrapolates = 0.0, regularizer.convex and not objective.is_gram
-        self._fresh, self._debt = True, 0
-        self._most_unswept = math.inf
-        # SCAD and MCP take many steps on one Hessian, which repays a stored one.
-        if settings.is_sparse and regularizer.convex and isinstance(objective, RowObjective):
-            self._most_unswept = min(most_unswept(objective.columns.height), _MOST_PACKED_SPARSE)
-        self._select()
+        self._extrapolation_step = 0.0
+        self._extrapolates = regularizer.is_convex and not plan.uses_gram
+        self._is_hessian_current, self._stale_steps = True, 0
         self._start_value = abs(objective.value(self.point.state))
+        # SCAD and MCP take many steps on one Hessian, which repays a stored one.
+        self._may_sweep = regularizer.is_convex
 
     @property
     def coef(self) -> SparseVector:
-        return SparseVector(self.members, self.point.coef)
+        return SparseVector(self.working_set, self.point.coef)
+
+    @property
+    def proposes_blocks(self) -> bool:
+        return isinstance(self.objective, GramObjective) and self.regularizer.is_lasso
 
     def hessian(self) -> Symmetric:
-        hessian, k = self.objective.hessian(self.point.state), self.regularizer.k
-        if k is None or not self.target.lambda2:
-            return hessian
-        return Sum((1.0, hessian), (self.target.lambda2, k))
+        hessian = self.objective.hessian(self.point.state)
+        return hessian if self.quadratic is None else Sum((1.0, hessian), (1.0, self.quadratic))
 
-    def gradient(self, coef: Floats, state: Any, chosen: Ints) -> Floats:
-        gradient, k = self.objective.gradient(state, chosen), self.regularizer.k
-        if k is not None and self.target.lambda2:
-            gradient += self.target.lambda2 * k.product(SparseVector(self.members, coef), chosen)
+    def gradient(self, coef: Floats, state: State, chosen: Ints) -> Floats:
+        gradient = self.objective.gradient(state, chosen)
+        if self.quadratic is not None:
+            gradient += self.quadratic.product(SparseVector(self.working_set, coef), chosen)
         return gradient
 
-    def survey(self, points: Sequence[tuple[SparseVector, Any]]) -> tuple[Floats, Floats]:
-        """Whole gradients, perhaps rough, and a bound on the error of each.
+    def violation(self, point: Point, scale: Floats | None = None) -> float:
+        """The working set's worst violation, by default as a multiple of what is allowed."""
+        scale = self.slack if scale is None else scale
+        return self.regularizer.violation(self.working_set, *point[:2], self._thresholds, scale)
 
-        A point is coefficients and their state, of any fit with these columns and this λ2.
-        """
-        coefs, states = zip(*points, strict=True)
-        gradients, errors = self._survey_loss(states)
-        if self.regularizer.k is not None and self.target.lambda2:
-            products, k_errors = self.regularizer.k.survey(coefs)
-            gradients += self.target.lambda2 * products
-            errors += self.target.lambda2 * k_errors
-        return gradients, errors
-
-    def violation(self, scale: Floats) -> float:
-        """The members' worst violation, each divided by its entry of `scale`."""
-        coef, gradient, _ = self.point
-        return descent.worst_violation(coef, gradient, self._slopes(coef), scale)
-
-    def retarget(self, target: Target, stride: float = 0.0) -> None:
-        """Set the next problem. `stride` is its distance along a path, in units of the last."""
+    def retarget(self, target: Target, extrapolation_step: float = 0.0) -> None:
+        """Set the next problem, and its distance along a path in units of the last step."""
         objective = self.objective.adapted(self.point.state)
-        changed = target.lambda2 != self.target.lambda2 or objective is not self.objective
+        old, new = (
+            self.regularizer.quadratic_terms(each.lambdas) for each in (self.target, target)
+        )
+        changed = old != new or objective is not self.objective
         self.objective, self.target = objective, target
-        self._select()
+        self._set_working_set(self.working_set)
         if changed:
-            self.point = self._evaluate(self.point.coef)
-            self._fresh = False
-            if self.objective.quadratic:
-                self._refresh()
+            self.quadratic = Sum(*new) if new else None
+            self.point, self._is_hessian_current = self._evaluate(self.point.coef), False
+            if objective.is_quadratic:
+                self._renew_hessian()
         if changed or not self._extrapolates:
-            stride, self._previous = 0.0, None
-        self._stride = stride
+            extrapolation_step, self._previous = 0.0, None
+        self._extrapolation_step = extrapolation_step
 
     def move_to(self, coef: SparseVector) -> None:
-        self.admit(np.setdiff1d(coef.support, self.members))
-        self.point = self._evaluate(coef.dense(len(self.target.thresholds))[self.members])
+        self.add(np.setdiff1d(coef.support, self.working_set))
+        self.point = self._evaluate(coef.dense(len(self.target.thresholds))[self.working_set])
         self._previous = None
-        self._fresh &= self.objective.quadratic
+        self._is_hessian_current &= self.objective.is_quadratic
+        if self.inner.stores_hessian and not self.inner.working_set.size:
+            self._renew_hessian()  # None is stored yet, so it may as well be taken here.
 
-    def admit(self, columns: Ints, known: Floats | None = None) -> None:
-        """`known` is the columns' exact gradient at the present point."""
-        if not len(columns):
-            return
+    def advance(self, points: Sequence[Point]) -> None:
+        """Take up the last of some points that follow the present one along a path."""
+        *_, previous, self.point = self.point, *points
+        self._previous, self._extrapolation_step = previous if self._extrapolates else None, 0.0
+
+    def add(self, columns: Ints, known_gradient: Floats | None = None) -> None:
+        """Put columns into the working set, at zero."""
 
         def widened(point: Point, gradient: Floats | None = None) -> Point:
             if gradient is None:
@@ -145,43 +135,42 @@ class Newton:
             coef = np.concatenate([point.coef, np.zeros(len(columns))])
             return Point(coef, np.concatenate([point.gradient, gradient]), point.state)
 
-        self.point = widened(self.point, known)
-        self._previous = self._previous and widened(self._previous)
-        self.members = np.concatenate([self.members, columns])
-        self._select()
+        if len(columns):
+            self.point = widened(self.point, known_gradient)
+            self._previous = self._previous and widened(self._previous)
+            self._set_working_set(np.concatenate([self.working_set, columns]))
 
     def prune(self, gradient: Floats, fraction: float = 1.0) -> None:
-        """Let go of zeros whose gradient is under a fraction of their threshold, if enough are."""
-        wanted = (self.point.coef != 0) | (np.abs(gradient) >= fraction * self._thresholds)
+        """Drop the zeros whose gradient is under a fraction of their threshold, if enough are."""
+        norms = (self.regularizer.norms(v, self.working_set) for v in (self.point.coef, gradient))
+        wanted = (next(norms) > 0) | ~(next(norms) < fraction * self._thresholds)
         if len(wanted) - np.count_nonzero(wanted) < 16 + 0.1 * len(wanted):
             return
-        kept = self.model.keep(wanted)
+        kept = self.inner.keep(wanted)
 
         def narrowed(point: Point) -> Point:
             return Point(point.coef[kept], point.gradient[kept], point.state)
 
         self.point = narrowed(self.point)
         self._previous = self._previous and narrowed(self._previous)
-        self.members = self.members[kept]
-        self._select()
+        self._set_working_set(self.working_set[kept])
 
     def descend(self) -> None:
-        """Step until the members are optimal, or until rounding stops all progress."""
-        best = self._worst(self.point)
-        if best <= 1:
-            return
-        history = np.empty((2, _ANDERSON_DEPTH, len(self.members)))
-        steps = stale_steps = idle_steps = 0
+        """Step until the working set is optimal, or until rounding stops all progress."""
+        best = self.violation(self.point)
+        history = np.empty((2, _ANDERSON_DEPTH, len(self.working_set)))
+        steps = steps_on_hessian = idle_steps = 0
         while best > 1 and steps < _MOST_STEPS and idle_steps < _MOST_IDLE_STEPS:
-            self.settings.crew.heed_dismissal()
-            if not self._fresh and (self._is_hessian_due or stale_steps >= _MOST_STALE_STEPS):
-                self._refresh()
-                stale_steps = 0
+            raise_if_cancelled()
+            is_due = self._is_hessian_due or steps_on_hessian >= _ANDERSON_DEPTH
+            if is_due and not self._is_hessian_current:
+                self._renew_hessian()
+                steps_on_hessian = 0
             before, progress = self.point, False
-            for coef, is_guess in self._proposals(history, stale_steps % _ANDERSON_DEPTH):
+            for coef, is_guess in self._candidates(history, steps_on_hessian % _ANDERSON_DEPTH):
                 trial = self._evaluate(coef)
-                worst = self._worst(trial)
-                if self.regularizer.convex and worst < 0.9 * best:
+                worst = self.violation(trial)
+                if self.regularizer.is_convex and worst < 0.9 * best:
                     progress = True
                 else:
                     fall, noise = self._fall(before, trial)
@@ -192,108 +181,112 @@ class Newton:
                         continue
                 self.point, best = trial, min(best, worst)
                 break
-            steps += 1
-            idle_steps = 0 if progress else idle_steps + 1
-            self._debt += steps > FREE_STEPS
-            if self._stride:
-                self._previous, self._stride = before, 0.0
+            steps, idle_steps = steps + 1, 0 if progress else idle_steps + 1
+            self._stale_steps += steps > EXPECTED_STEPS
+            if self._extrapolation_step:
+                self._previous, self._extrapolation_step = before, 0.0
             else:
-                stale_steps += 1
+                steps_on_hessian += 1
             if self.point is before:
-                stale_steps = _MOST_STALE_STEPS
+                steps_on_hessian = _ANDERSON_DEPTH
             else:
-                self._fresh &= self.objective.quadratic
+                self._is_hessian_current &= self.objective.is_quadratic
 
-    def land(self, points: Sequence[Point]) -> None:
-        """Take up the last of some points that follow the present one along a path."""
-        *_, previous, self.point = self.point, *points
-        self._previous, self._stride = previous if self._extrapolates else None, 0.0
+    def propose(self, path: Sequence[Lambdas], extrapolation_steps: Floats) -> list[Point]:
+        """Likely optima for the first few points of a path, on the present working set.
 
-    def polish(self) -> bool:
-        """Take full Newton steps from an optimum. Returns False if they run away from it."""
-        if self.settings.is_sparse and isinstance(model := self.covering_model(), SweptModel):
-            model.given_up = True  # Sweeps stop short wherever the gradient is small.
+        With a Gram matrix the quadratic approximation is the objective itself.
+        """
+        objective, inner, columns = self.objective, self._inner_solver(), self.working_set
+        if not isinstance(objective, GramObjective) or not isinstance(inner, CholeskySolver):
+            return []
+        thresholds = self.regularizer.thresholds_along(path, columns)
+        start = self.point[:2]
+        coefs = descent.follow(inner.system, *start, thresholds, self.slack, extrapolation_steps)
+        used = coefs.any(axis=0)
+        gradients = inner.hessian.products(columns[used], coefs.compress(used, axis=1))
+        gradients -= objective.products
+        return [
+            Point(coef, whole[columns], objective.at(SparseVector(columns, coef)), whole)
+            for coef, whole in zip(coefs, gradients, strict=True)
+        ]
+
+    def separating_columns(self) -> Ints:
+        """The columns along which full Newton steps run away from an apparent optimum, if any."""
+        # Sparse descent stops short wherever the gradient is small.
+        if isinstance(inner := self._inner_solver(), SparseDescent):
+            inner.has_given_up = True
         for _ in range(3):
-            if not self._fresh:
-                self._refresh()
+            if not self._is_hessian_current:
+                self._renew_hessian()
             before = self.point
             trial = self._evaluate(self._minimize(before.coef, before.gradient))
-            self._fresh = self.objective.quadratic
-            if not self.objective.runs_away(before.state, trial.state):
-                self.point = min(trial, before, key=self._worst)
-                return True
-            if not np.isfinite(self._worst(trial)):
+            self._is_hessian_current = self.objective.is_quadratic
+            if not self.objective.diverges(before.state, trial.state):
+                self.point = min(trial, before, key=self.violation)
+                return self.working_set[:0]
+            if not np.isfinite(self.violation(trial)):
                 break
             self.point = trial
-        return False
-
-    def covering_model(self) -> PackedModel | MatrixFreeModel:
-        """The model that suits the working set, brought up to date with it."""
-        model, count = self.model, len(self.members)
-        if isinstance(model, SweptModel) and model.given_up:
-            model = PackedModel(model.hessian)
-        if isinstance(model, PackedModel):
-            if count > self._most_unswept:
-                is_exact, self._most_unswept = self.objective.quadratic, math.inf
-                model = SweptModel(model.hessian, self.regularizer.ones, is_exact=is_exact)
-            elif count > (_MOST_PACKED_SPARSE if self.settings.is_sparse else MOST_PACKED):
-                model = MatrixFreeModel(model.hessian)
-        self.model = model
-        self.model.cover(self.members)
-        return self.model
+        moved = np.abs(trial.coef - before.coef)
+        return self.working_set[~(moved < 0.1 * moved.max())]
 
     @property
     def _is_hessian_due(self) -> bool:
-        is_free = isinstance(self.model, MatrixFreeModel)  # Then there is nothing to rebuild.
-        return is_free or self._debt > 1 + len(self.members) / _MEMBERS_PER_STEP
+        cost = 1 + len(self.working_set) / _COLUMNS_PER_STEP
+        return not self.inner.stores_hessian or self._stale_steps > cost
 
-    def _proposals(self, history: Floats, count: int) -> Iterator[tuple[Floats, bool]]:
+    def _inner_solver(self) -> InnerSolver:
+        """The one that suits the working set, brought up to date with it."""
+        inner, size = self.inner, len(self.working_set)
+        if isinstance(inner, SparseDescent) and inner.has_given_up:
+            inner = CholeskySolver(inner.hessian)
+        if type(inner) is CholeskySolver:
+            if self._may_sweep and size > self.plan.sparse_descent_from:
+                is_exact, self._may_sweep = self.objective.is_quadratic, False
+                inner = SparseDescent(inner.hessian, self.regularizer.intercept, is_exact=is_exact)
+            elif size > self.plan.most_cholesky:
+                inner = ConjugateGradients(inner.hessian)
+        self.inner = inner
+        inner.cover(self.working_set)
+        return inner
+
+    def _candidates(self, history: Floats, count: int) -> Iterator[tuple[Floats, bool]]:
         """Candidates for the next point, from the boldest to the safest, and which are guesses."""
-        now = self.point[:2]
-        if self._stride and self._previous:
-            ahead = self.covering_model().extrapolate(now, self._previous[:2], self._stride)
-            yield self._minimize(*ahead), True
+        coef, gradient = now = self.point[:2]
+        if self._extrapolation_step and self._previous:
+            before, step = self._previous[:2], self._extrapolation_step
+            yield self._minimize(*self._inner_solver().extrapolate(now, before, step)), True
             return
-        target = self._minimize(*now)
-        guess = acceleration.anderson(history[0], history[1], count, now[0], target)
+        target = self._minimize(coef, gradient)
+        guess = acceleration.anderson(history[0], history[1], count, coef, target)
         if count:
             yield guess, True
-        if count and not self.regularizer.convex:
+        if count and not self.regularizer.is_convex:
             # Near a saddle the tangent's steps are tiny, and Anderson's lead back to it.
             for stretch in (64.0, 8.0):
-                far = now[0] + stretch * (target - now[0])
+                far = coef + stretch * (target - coef)
                 yield np.where(far * target > 0, far, 0.0), True
         yield target, False
-        if self._fresh:
-            for halvings in range(1, 60):
-                yield now[0] + (target - now[0]) / 2**halvings, False
+        for halvings in range(1, 60 if self._is_hessian_current else 0):
+            yield coef + (target - coef) / 2**halvings, False
 
     def _minimize(self, coef: Floats, gradient: Floats) -> Floats:
-        return self.covering_model().minimize(coef, gradient, self._slopes(coef), self.slack)
+        slopes = self.regularizer.slopes(self.working_set, coef, self._thresholds)
+        return self._inner_solver().minimize(coef, gradient, slopes, self.slack)
 
-    def _survey_loss(self, states: Sequence[Any]) -> tuple[Floats, Floats]:
-        return self.objective.survey(states)
+    def _renew_hessian(self) -> None:
+        self.inner.reset(self.hessian())
+        self._is_hessian_current, self._stale_steps = True, 0
 
-    def _refresh(self) -> None:
-        self.model.reset(self.hessian())
-        self._fresh, self._debt = True, 0
-
-    def _select(self) -> None:
-        thresholds, _, tolerance, floor = self.target
-        self._thresholds, self.unit, self.slack = screening.select(
-            self.members, thresholds, self.regularizer.unit, tolerance, floor
-        )
+    def _set_working_set(self, columns: Ints) -> None:
+        self.working_set, self.unit = columns, self.regularizer.unit[columns]
+        self._thresholds = self.target.thresholds[columns]
+        self.slack = np.maximum(self.target.tolerance * self.unit, self.target.rounding)
 
     def _evaluate(self, coef: Floats) -> Point:
-        state = self.objective.at(SparseVector(self.members, coef))
-        return Point(coef, self.gradient(coef, state, self.members), state)
-
-    def _slopes(self, coef: Floats) -> Floats:
-        return self.regularizer.slopes(self.members, coef, self._thresholds)
-
-    def _worst(self, point: Point) -> float:
-        slopes = self._slopes(point.coef)
-        return descent.worst_violation(point.coef, point.gradient, slopes, self.slack)
+        state = self.objective.at(SparseVector(self.working_set, coef))
+        return Point(coef, self.gradient(coef, state, self.working_set), state)
 
     def _fall(self, before: Point, after: Point) -> tuple[float, float]:
         """How much lower the whole objective is, and the rounding error of that."""
@@ -302,7 +295,6 @@ class Newton:
 
     def _value(self, point: Point) -> float:
         value = self.objective.value(point.state)
-        if self.regularizer.k is not None and self.target.lambda2:
-            form = self.regularizer.k.form(SparseVector(self.members, point.coef))
-            value += self.target.lambda2 * form / 2
-        return value + self.regularizer.value(self.members, point.coef, self._thresholds)
+        if self.quadratic is not None:
+            value += self.quadratic.form(SparseVector(self.working_set, point.coef)) / 2
+        return value + self.regularizer.value(self.working_set, point.coef, self._thresholds)

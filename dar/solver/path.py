@@ -1,26 +1,31 @@
-"""The path driver: warm starts, screening, and the check of every column's optimality."""
+"""The path driver: warm starts, screening, and the check of every column's optimality.
+
+Nothing is reported until the optimality conditions hold on all columns. Outside the working set
+they are checked in single precision, and a column within the error bound is looked at exactly.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum
-from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from dar.arrays import Floats
-from dar.solver.kernels import screening
-from dar.solver.newton import Newton, Point, Settings, Target
-from dar.solver.objectives import Objective
-from dar.solver.regularizer import Level, Regularizer
-from dar.solver.sprinter import newton_for
-from dar.solver.symmetric import SparseVector
+from dar.arrays import Floats, Ints
+from dar.linalg.vectors import SparseVector
+from dar.plan import Plan
+from dar.solver.compiled_newton import make_newton
+from dar.solver.line_search import minimize_along
+from dar.solver.newton import Newton, Point, Target
+from dar.solver.objectives import Objective, State
+from dar.solver.regularizer import Lambdas, Regularizer
 
 # No gradient is asked to be smaller than this, relative to the terms that it sums.
 _ROUNDING = 2e-14
-# A solve that stalls within this multiple of that floor has met the limit of the arithmetic.
+# A solve that stalls within this multiple of that has met the limit of the arithmetic.
 _STALL_ALLOWANCE = 1e3
-# A member stays while its gradient is within this fraction of what would admit it.
+# A column stays in the working set while its gradient is within this fraction of what would add it.
 _KEEP = 0.95
 
 
@@ -34,185 +39,255 @@ class Solution(NamedTuple):
     coef: SparseVector
     kkt: float
     status: Status
+    reference: float  # What `kkt` is relative to.
+    separating: Ints = np.empty(0, np.int64)  # The columns that diverge.
 
 
-class Lane:
+class PathPoint(NamedTuple):
+    solution: Solution
+    state: State
+    lambdas: Lambdas
+
+
+class Gradients(NamedTuple):
+    """Of all columns at some points, with a bound on the error at each."""
+
+    values: Floats
+    errors: Floats
+
+
+class PathState:
     """One set of training rows on its way along a path. `start` makes them."""
 
-    def __init__(self, objective: Objective, regularizer: Regularizer, settings: Settings) -> None:
-        self.regularizer, self.tol = regularizer, settings.tol
-        self.newton = newton_for(objective, regularizer, settings)
-        self.levels: list[Level] = []  # The last two that were solved.
+    def __init__(
+        self, objective: Objective, regularizer: Regularizer, plan: Plan, tol: float
+    ) -> None:
+        self.regularizer, self.tol = regularizer, tol
+        self.newton = make_newton(objective, regularizer, plan)
+        self._recent: list[Lambdas] = []  # The last two that were solved.
+        self._earlier_gradient = np.empty(0)
         self._fit_intercept()
 
-    def begin(self, gradient: Floats, error: float) -> None:
-        """`learn` at the intercept-only fit, whose gradient is the scale where no λ1 gives one."""
-        self.learn(gradient, error)
-        self._earlier_gradient = gradient
-        usable = np.isfinite(self.regularizer.factor) & np.isfinite(gradient)
-        largest = np.abs(gradient / self.regularizer.unit)[usable].max(initial=0)
-        self.null_gradient = max(float(largest), self.floor)
-
     @property
-    def state(self) -> Any:
+    def state(self) -> State:
         return self.newton.point.state
 
-    @property
-    def has_all(self) -> bool:
-        """Whether no column is left that could join the working set."""
-        return len(self.newton.members) == self.regularizer.usable_count
-
-    @cached_property
-    def gradient_at_zero(self) -> Floats:
-        objective, everything = self.newton.objective, np.arange(len(self.regularizer.factor))
-        origin = objective.at(SparseVector(everything[:0], np.empty(0)))
-        return objective.gradient(origin, everything)
-
-    def exact_gradient(self) -> Floats:
-        everything = np.arange(len(self.regularizer.factor))
-        return self.newton.gradient(self.newton.point.coef, self.state, everything)
-
-    def aim(self, level: Level) -> None:
-        """Set the next level, and admit the columns that are likely to enter there."""
-        finite = 0 < level.lambda1 < math.inf
+    def target(self, thresholds: Floats, lambdas: Lambdas) -> Target:
         # λmax is read off the fit at λ1 = inf, which must be tighter than the path that follows.
-        tol = self.tol * (1e-4 if level.lambda1 == math.inf else 1)
-        target = self.target(self.regularizer.thresholds(level), level, tol)
-        lambdas = [each.lambda1 for each in (*self.levels, level)]
-        stride, fraction, expected = 0.0, 1.0, self.gradient
-        if finite and len(lambdas) > 1 and level.lambda1 < lambdas[-2] < math.inf:
-            ratio = lambdas[-2] / level.lambda1
+        tol = self.tol * (1e-4 if lambdas.lambda1 == math.inf else 1)
+        return Target(thresholds, lambdas, tol * self._reference(lambdas), self.rounding)
+
+    def solution(self, newton: Newton, lambdas: Lambdas, *, may_diverge: bool) -> Solution:
+        """The point of this solver, or of one that refits it."""
+        # The intercept alone is fitted by a search that ends wherever the loss has flattened.
+        may_diverge = may_diverge and bool(
+            (newton.coef.trimmed().support != self.regularizer.intercept).any()
+        )
+        separating = newton.separating_columns() if may_diverge else newton.working_set[:0]
+        reference = self._reference(lambdas)
+        kkt = newton.violation(newton.point, newton.unit) / reference
+        attainable = np.maximum(newton.slack, _STALL_ALLOWANCE * self.rounding)
+        is_solved = kkt <= self.tol or newton.violation(newton.point, attainable) <= 1
+        status = Status.SOLVED if is_solved else Status.STALLED
+        status = Status.DIVERGED if len(separating) else status
+        return Solution(newton.coef.trimmed(), kkt, status, reference, separating)
+
+    def may_diverge(self, lambdas: Lambdas) -> bool:
+        """Under a lasso, a fit exists at all λ that set no further coefficient free."""
+        frees_nuisance = lambdas.lambda3 == 0 and self.regularizer.has_nuisance
+        return not self.regularizer.is_convex or lambdas.lambda1 in (0, math.inf) or frees_nuisance
+
+    def screen(self, lambdas: Lambdas) -> None:
+        """Set the next λ, and make the working set the columns that are likely to be needed."""
+        newton, sequence = self.newton, [each.lambda1 for each in (*self._recent, lambdas)]
+        step, fraction, expected = 0.0, 1.0, self.gradient
+        if len(sequence) > 1 and 0 < sequence[-1] < sequence[-2] < math.inf:
+            ratio = sequence[-2] / sequence[-1]
             # From further away, nothing can be told of which columns enter.
-            fraction = max(1 - self.newton.stray * (ratio - 1), 0.5) if ratio < 2 else 0.0
-            if len(lambdas) > 2 and lambdas[0] > lambdas[1]:
-                stride = min((lambdas[1] - lambdas[2]) / (lambdas[0] - lambdas[1]), 2.0) + 1e-9
-                expected = self.gradient + stride * (self.gradient - self._earlier_gradient)
-        self.levels, self._earlier_gradient = [*self.levels[-1:], level], self.gradient
-        self.newton.retarget(target, stride)
-        self.newton.prune(expected[self.newton.members], _KEEP * fraction)
-        self.admit(expected, fraction)
+            fraction = max(1 - newton.screening_margin * (ratio - 1), 0.5) if ratio < 2 else 0.0
+            if len(sequence) > 2 and sequence[0] > sequence[1]:
+                step = min((sequence[1] - sequence[2]) / (sequence[0] - sequence[1]), 2.0) + 1e-9
+                expected = self.gradient + step * (self.gradient - self._earlier_gradient)
+        self._recent, self._earlier_gradient = [*self._recent[-1:], lambdas], self.gradient
+        newton.retarget(self.target(self.regularizer.thresholds(lambdas), lambdas), step)
+        newton.prune(expected[newton.working_set], _KEEP * fraction)
+        self.add_violators(expected, fraction)
 
-    def land(self, level: Level, points: Sequence[Point], gradient: Floats, error: float) -> None:
-        """Take up the last of some points that were found outside, with its whole gradient."""
-        self.newton.land(points)
-        self.levels[-1] = level
-        self.learn(gradient, error)
-
-    def learn(self, gradient: Floats, error: float) -> None:
-        """Note every column's gradient at the present point, and a bound on its error."""
-        self.gradient, self.error, self.known_at = gradient, error, self.state
-
-    def reference(self, level: Level) -> float:
-        """What a violation is measured against."""
-        return level.lambda1 if 0 < level.lambda1 < math.inf else self.null_gradient
-
-    def target(self, thresholds: Floats, level: Level, tol: float) -> Target:
-        return Target(thresholds, level.lambda2, tol * self.reference(level), self.floor)
-
-    def may_diverge(self, level: Level) -> bool:
-        """Under a lasso, a fit exists at every level that sets no further coefficient free."""
-        frees_nuisance = level.lambda3 == 0 and self.regularizer.has_nuisance
-        return not self.regularizer.convex or level.lambda1 in (0, math.inf) or frees_nuisance
-
-    def admit(self, gradient: Floats, fraction: float = 1.0) -> bool:
-        """Admit columns whose gradient may pass a fraction of their threshold. Were there any?"""
-        thresholds, members = self.newton.target.thresholds, self.newton.members
-        found = screening.exceeding(gradient, self.error, thresholds, fraction, members)
-        most = 100 + len(members)
+    def add_violators(self, gradient: Floats, fraction: float = 1.0) -> bool:
+        """Add columns whose gradient may pass a fraction of their threshold. Were there any?"""
+        thresholds, working_set = self.newton.target.thresholds, self.newton.working_set
+        bounds = self.regularizer.norms(np.abs(gradient) + self.error)
+        found, most = self._may_enter(bounds, fraction * thresholds), 100 + len(working_set)
         if len(found) > most:  # Far from the optimum most violators are false, so grow by stages.
-            urgency = np.abs(gradient[found]) / (thresholds[found] + self.floor)
-            found = found[np.argsort(-urgency, kind="stable")[:most]]
-        is_exact = self.error == 0 and self.known_at is self.state
-        self.newton.admit(found, self.gradient[found] if is_exact else None)
+            urgency = bounds[found] / (thresholds[found] + self.rounding)
+            found = found[~(urgency < np.partition(urgency, -most)[-most])]
+        is_exact = self.error == 0 and self.gradient_at is self.state
+        self.newton.add(found, self.gradient[found] if is_exact else None)
         return len(found) > 0
 
-    def solution(self, newton: Newton, level: Level, *, polish: bool) -> Solution:
-        """The point as it stands. Only with `polish` is divergence looked for."""
-        status = Status.DIVERGED if polish and not newton.polish() else Status.SOLVED
-        kkt = newton.violation(newton.unit) / self.reference(level)
-        if status is Status.SOLVED and not kkt <= self.tol:
-            attainable = np.maximum(newton.slack, _STALL_ALLOWANCE * self.floor)
-            status = Status.SOLVED if newton.violation(attainable) <= 1 else Status.STALLED
-        return Solution(newton.coef.trimmed(), kkt, status)
+    def note_gradient(self, gradients: Gradients) -> None:
+        """Keep the last of these, which is at the present point."""
+        self.gradient, self.error = gradients.values[-1], float(gradients.errors[-1])
+        self.gradient_at = self.state
+        if not self._recent:  # The intercept-only fit gives the scale where no λ1 does.
+            usable = np.isfinite(self.regularizer.factor) & np.isfinite(self.gradient)
+            largest = np.abs(self.gradient / self.regularizer.unit)[usable].max(initial=0)
+            self.null_gradient = max(float(largest), self.rounding)
+
+    def propose_block(self, path: Sequence[Lambdas], index: int, *, may_stop: bool) -> list[Point]:
+        """Likely optima from `path[index]` on, all on a working set that is chosen for the last."""
+        newton, terms = self.newton, self.regularizer.quadratic_terms
+        if not newton.proposes_blocks:
+            return []
+        nonzeros = int(np.count_nonzero(newton.point.coef))
+        length = newton.plan.block_length(len(newton.working_set), nonzeros, may_stop=may_stop)
+        last = self._recent[-1]
+        lowest = last.lambda1 / newton.plan.widest_ratio
+        block = [
+            each for each in path[index : index + length - index % length] if each.lambda1 > lowest
+        ]
+        # λ2 and λ3 are fixed or tied to λ1, so the last point speaks for all.
+        if len(block) < 2 or terms(block[-1]) != terms(last) or self.may_diverge(block[-1]):
+            return []
+        self.screen(block[-1])
+        # The step before the first is taken to have had the same ratio.
+        sequence = [last.lambda1**2 / block[0].lambda1, *(each.lambda1 for each in (last, *block))]
+        gaps = [a - b for a, b in pairwise(sequence)]
+        steps = [min(gap / before, 2.0) if before > 0 else 0.0 for before, gap in pairwise(gaps)]
+        return newton.propose(block, np.array(steps))
+
+    def accept(
+        self, block: Sequence[Lambdas], points: Sequence[Point], gradients: Gradients
+    ) -> list[PathPoint]:
+        """The proposed points before the first that is not optimal. The path goes on from there."""
+        regularizer, working_set, accepted = self.regularizer, self.newton.working_set, []
+        # Only a column that may pass the block's lowest threshold needs a look at each point.
+        bounds = np.abs(gradients.values).max(axis=0) + gradients.errors.max()
+        doubtful = self._may_enter(bounds, self.newton.target.thresholds)
+        sizes = np.abs(gradients.values[:, doubtful]) + gradients.errors[:, None]
+        is_clear = np.all(sizes <= regularizer.thresholds_along(block, doubtful), axis=1)
+        checks = zip(
+            block,
+            points,
+            np.ravel(is_clear),
+            regularizer.thresholds_along(block, working_set),
+            strict=True,
+        )
+        for lambdas, point, is_clear_outside, own in checks:
+            violation = regularizer.violation(working_set, *point[:2], own, self.newton.unit)
+            if not (is_clear_outside and (kkt := violation / lambdas.lambda1) <= self.tol):
+                break
+            coef = SparseVector(working_set, point.coef).trimmed()
+            solution = Solution(coef, kkt, Status.SOLVED, lambdas.lambda1)
+            accepted.append(PathPoint(solution, point.state, lambdas))
+        end = min(len(accepted) + 1, len(points))
+        self.newton.advance(points[:end])
+        self._recent[-1] = block[end - 1]
+        self.note_gradient(Gradients(gradients.values[:end], gradients.errors[:end]))
+        return accepted
+
+    def waypoints(self, lambdas: Lambdas) -> Iterator[Lambdas]:
+        """Points between the last and the next. A nonconvex fit is defined by short steps."""
+        last = self._recent[-1] if self._recent else lambdas
+        if 0 < lambdas.lambda1 < last.lambda1 < math.inf:
+            longest = 0.7 if self.regularizer.is_convex else 0.9
+            count = min(math.ceil(math.log(lambdas.lambda1 / last.lambda1, longest)), 60)
+            for step in range(1, count):
+                ends = zip(last, lambdas, strict=True)
+                yield Lambdas(*(a * (b / a) ** (step / count) if a else b for a, b in ends))
+
+    def _may_enter(self, bounds: Floats, thresholds: Floats) -> Ints:
+        """The columns outside the working set that are not shown to stay at zero, as at NaN."""
+        stays = bounds <= thresholds
+        stays[self.newton.working_set] = True
+        found = (~stays).nonzero()[0]
+        return found[self.newton.target.thresholds[found] < np.inf]
+
+    def _reference(self, lambdas: Lambdas) -> float:
+        return lambdas.lambda1 if 0 < lambdas.lambda1 < math.inf else self.null_gradient
 
     def _fit_intercept(self) -> None:
-        ones, size = self.regularizer.ones, len(self.regularizer.factor)
-        thresholds = np.full(size, np.inf)
-        thresholds[ones] = self.regularizer.factor[ones]
-        # The rounding floor depends on the fit, so the first pass finds it for the second.
-        for _ in range(2):
-            self.floor = _ROUNDING * self.newton.objective.magnitude(self.state) + 1e-300
-            self.newton.retarget(Target(thresholds, 0.0, 0.0, 10 * self.floor))
-            if thresholds[ones] == 0 and not len(self.newton.members):
-                self.newton.admit(np.array([ones]))
-            self.newton.descend()
+        newton, intercept = self.newton, self.regularizer.intercept
+        if self.regularizer.factor[intercept] == 0:
+            newton.move_to(minimize_along(newton.objective, intercept))
+        self.rounding = _ROUNDING * newton.objective.magnitude(self.state) + 1e-300
 
 
-def start(problems: Sequence[tuple[Objective, Regularizer]], settings: Settings) -> list[Lane]:
-    """Lanes at their intercept-only fits. They share columns, or are one on the Gram route."""
-    lanes = [Lane(*problem, settings) for problem in problems]
-    for lane, gradient, error in _survey_present(lanes):
-        lane.begin(gradient, error)
-    return lanes
+def start(
+    problems: Sequence[tuple[Objective, Regularizer]], plan: Plan, tol: float
+) -> list[PathState]:
+    """Paths at their intercept-only fits. If there are several, they must share their columns."""
+    paths = [PathState(*problem, plan, tol) for problem in problems]
+    _update_gradients(paths)
+    return paths
 
 
-def solve(lanes: Sequence[Lane], level: Level) -> list[Solution]:
-    """Solve lanes that share their columns, by way of unreported levels if the jump is long."""
-    for stop in (*_waypoints(lanes[0], level), level):
-        for lane in lanes:
-            lane.aim(stop)
-        _converge(lanes)
-    return [lane.solution(lane.newton, level, polish=lane.may_diverge(level)) for lane in lanes]
-
-
-def survey(points: Mapping[Lane, Sequence[Point]]) -> dict[Lane, tuple[Floats, Floats]]:
-    """Whole gradients at each lane's points, and bounds on their errors, from one product."""
-    unknown = [
-        (SparseVector(lane.newton.members, point.coef), point.state)
-        for lane, own in points.items()
-        if not lane.has_all
-        for point in own
+def solve(paths: Sequence[PathState], lambdas: Lambdas) -> list[Solution]:
+    """Alternate between solving the working sets and checking all columns, until none violates."""
+    for stop in (*paths[0].waypoints(lambdas), lambdas):
+        unfinished = paths
+        for path in paths:
+            path.screen(stop)
+        while unfinished:
+            for path in unfinished:
+                path.newton.descend()
+            _update_gradients([path for path in unfinished if path.gradient_at is not path.state])
+            unfinished = [path for path in unfinished if path.add_violators(path.gradient)]
+    return [
+        each.solution(each.newton, lambdas, may_diverge=each.may_diverge(lambdas)) for each in paths
     ]
-    if unknown:
-        gradients, errors = next(iter(points)).newton.survey(unknown)
-    found, end = {}, 0
-    for lane, own in points.items():
-        if lane.has_all:
-            known = np.zeros((len(own), len(lane.regularizer.factor)))
-            known[:, lane.newton.members] = [point.gradient for point in own]
-            found[lane] = known, np.zeros(len(own))
-        else:
-            rows = slice(end, end := end + len(own))
-            found[lane] = gradients[rows], errors[rows]
-    return found
 
 
-def _converge(lanes: Sequence[Lane]) -> None:
-    """Alternate between solving the working sets and checking all columns, in one product."""
-    while lanes:
-        lanes[0].newton.settings.crew.map(lambda lane: lane.newton.descend(), lanes)
-        moved = [lane for lane in lanes if lane.known_at is not lane.state]
-        for lane, gradient, error in _survey_present(moved):
-            lane.learn(gradient, error)
-        lanes = [lane for lane in lanes if lane.admit(lane.gradient)]
+def follow(
+    paths: Sequence[PathState], grid: Sequence[Lambdas], *, may_stop: bool
+) -> Iterator[dict[PathState, list[PathPoint]]]:
+    """For each point of the grid, the solutions from there on of each path that has not passed it.
+
+    A path solves a block of λ at once where it can, while its columns are in the cache.
+    """
+    reached = dict.fromkeys(paths, 0)
+    for index, lambdas in enumerate(grid):
+        due = [path for path in paths if reached[path] == index]
+        proposed = {path: path.propose_block(grid, index, may_stop=may_stop) for path in due}
+        proposed = {path: points for path, points in proposed.items() if points}
+        found = {
+            path: path.accept(grid[index : index + len(proposed[path])], proposed[path], gradients)
+            for path, gradients in _whole_gradients(proposed).items()
+        }
+        if left := [path for path in due if not found.get(path)]:
+            for path, solution in zip(left, solve(left, lambdas), strict=True):
+                found[path] = [PathPoint(solution, path.state, lambdas)]
+        for path, points in found.items():
+            reached[path] += len(points)
+        yield found
 
 
-def _survey_present(lanes: Sequence[Lane]) -> Iterator[tuple[Lane, Floats, float]]:
-    found = survey({lane: [lane.newton.point] for lane in lanes})
-    return ((lane, gradients[0], errors[0]) for lane, (gradients, errors) in found.items())
+def _update_gradients(paths: Sequence[PathState]) -> None:
+    for path, gradients in _whole_gradients({p: [p.newton.point] for p in paths}).items():
+        path.note_gradient(gradients)
 
 
-def _waypoints(lane: Lane, level: Level) -> Iterator[Level]:
-    """Levels between the last and the next. A nonconvex fit is defined by taking short steps."""
-    last = lane.levels[-1] if lane.levels else level
-    if not 0 < level.lambda1 < last.lambda1 < math.inf:
-        return
-    longest = 0.7 if lane.regularizer.convex else 0.9
-    count = min(math.ceil(math.log(level.lambda1 / last.lambda1, longest)), 60)
-    for step in range(1, count):
-        yield Level(
-            *(
-                start * (end / start) ** (step / count) if start else end
-                for start, end in zip(last, level, strict=True)
+def _whole_gradients(points: Mapping[PathState, Sequence[Point]]) -> dict[PathState, Gradients]:
+    """The gradients of all columns at each path's points. One product serves all the paths."""
+    found, unknown = {}, []
+    for path, own in points.items():
+        if own[0].whole_gradient is not None:
+            found[path] = Gradients(np.array([p.whole_gradient for p in own]), np.zeros(len(own)))
+        elif len(path.newton.working_set) == path.regularizer.usable_count:
+            found[path] = Gradients(
+                np.zeros((len(own), len(path.regularizer.factor))), np.zeros(len(own))
             )
-        )
+            found[path].values[:, path.newton.working_set] = [point.gradient for point in own]
+        else:
+            unknown += [(path.newton, point) for point in own]
+    if unknown:
+        newton, end = unknown[0][0], 0
+        values, errors = newton.objective.approximate_gradients([p.state for _, p in unknown])
+        if newton.quadratic is not None:
+            coefs = [SparseVector(each.working_set, point.coef) for each, point in unknown]
+            products, product_errors = newton.quadratic.approximate_products(coefs)
+            values, errors = values + products, errors + product_errors
+        for path in [path for path in points if path not in found]:
+            rows = slice(end, end := end + len(points[path]))
+            found[path] = Gradients(values[rows], errors[rows])
+    return found

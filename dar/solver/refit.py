@@ -1,50 +1,62 @@
-"""The refit of a selected set without P and Q. The K term stays."""
+"""The refit of a selected set without P and Q. The quadratics stay."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from dar.arrays import Ints
+from dar.arrays import Floats, Ints
+from dar.linalg.vectors import SparseVector
 from dar.penalties import Lasso
-from dar.solver.path import Lane, Solution, Status
-from dar.solver.regularizer import Level
-from dar.solver.sprinter import newton_for
-from dar.solver.symmetric import SparseVector
+from dar.plan import Plan
+from dar.solver.compiled_newton import make_newton
+from dar.solver.newton import Newton, Point, Target
+from dar.solver.objectives import Objective
+from dar.solver.path import PathState, Solution, Status
+from dar.solver.regularizer import Lambdas, Regularizer
 
 
 class Refitter:
-    """Follows a lane, with a factor of its own that is updated as the selected set changes."""
+    """Follows a path, and updates a Cholesky factor of its own as the selection changes."""
 
-    def __init__(self, lane: Lane) -> None:
-        regularizer = replace(lane.regularizer, penalty=Lasso(), nuisance_penalty=Lasso())
-        self.lane = lane
-        self.newton = newton_for(lane.newton.objective, regularizer, lane.newton.settings)
-        self._last: tuple[Ints, float, Solution] | None = None
-        self._separating: Ints | None = None
+    def __init__(self, path: PathState) -> None:
+        plain = replace(path.regularizer, penalty=Lasso(), nuisance_penalty=Lasso(), groups=None)
+        self.path, self.newton = path, make_newton(path.newton.objective, plain, path.newton.plan)
+        self._last: tuple[Ints, Solution] | None = None
 
-    def refit(self, selection: SparseVector, level: Level) -> Solution | None:
-        """The refit, whose state is then `self.newton`'s, or None if it does not exist.
+    def refit(self, selection: SparseVector, lambdas: Lambdas) -> Solution:
+        """The refit, whose state is then `self.newton`'s. Unless it is solved, there is none.
 
         Where the set is collinear or larger than n, it is one of the many that fit equally well.
         """
-        lambda2, newton = level.lambda2, self.newton
+        newton, terms = self.newton, self.newton.regularizer.quadratic_terms
         chosen = np.union1d(selection.support, (newton.regularizer.factor == 0).nonzero()[0])
-        if self._last and self._last[1] == lambda2 and np.array_equal(self._last[0], chosen):
-            return self._last[2]
-        if self._separating is not None and np.isin(self._separating, chosen).all():
-            return None
+        start = selection
+        if self._last is not None:
+            columns, last = self._last
+            if last.status is not Status.SOLVED:
+                if np.isin(columns, chosen).all():  # More columns separate the outcome too.
+                    return last
+            elif np.array_equal(columns, chosen) and terms(lambdas) == terms(newton.target.lambdas):
+                return last
+            elif not newton.objective.is_quadratic:
+                start = newton.coef
         thresholds = np.full(len(newton.regularizer.factor), np.inf)
         thresholds[chosen] = 0
-        newton.retarget(self.lane.target(thresholds, level, self.lane.tol))
-        newton.admit(np.setdiff1d(chosen, newton.members))
-        # An iterative loss gains from the last refit as its start, and least squares does not.
-        start = newton.coef if self._last and not newton.objective.quadratic else selection
+        newton.retarget(self.path.target(thresholds, lambdas))
         newton.move_to(SparseVector(chosen, start.dense(len(thresholds))[chosen]))
         newton.prune(newton.point.gradient)
         newton.descend()
-        solution = self.lane.solution(newton, level, polish=True)
-        if solution.status is not Status.SOLVED:
-            self._last, self._separating = None, chosen
-            return None
-        self._last = chosen, lambda2, solution
-        return solution
+        self._last = chosen, self.path.solution(newton, lambdas, may_diverge=True)
+        return self._last[1]
+
+
+def minimize_unpenalized(objective: Objective, start: Floats) -> Point:
+    """The minimum over all columns, as exact as rounding allows. Under separation it is far out."""
+    size = len(start)
+    regularizer = Regularizer(np.zeros(size), np.ones(size), np.zeros(size, bool), intercept=-1)
+    newton = Newton(objective, regularizer, Plan(most_cholesky=size))
+    newton.move_to(SparseVector(np.arange(size), start))
+    rounding = 1e-13 * objective.magnitude(newton.point.state) + 1e-300
+    newton.retarget(Target(np.zeros(size), Lambdas(0.0), 0.0, rounding))
+    newton.descend()
+    return newton.point

@@ -9,35 +9,44 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
-from dar.penalties import Lasso, Penalty
-from dar.solver.kernels import screening
-from dar.solver.symmetric import Padded
+from dar.kernels.descent import worst_violation
+from dar.linalg.symmetric import Symmetric
+from dar.penalties import Lasso, Penalty, is_lasso
 
 
-class Level(NamedTuple):
+class Lambdas(NamedTuple):
     lambda1: float
-    lambda2: float
-    lambda3: float
+    lambda2: float = 0.0
+    lambda3: float = 0.0
 
 
 @dataclass(frozen=True)
 class Regularizer:
-    """Coefficient j is penalized as P(|b_j|·unit_j; λ·factor_j), and b'Kb is added."""
+    """Σ P(‖b_g‖·unit_g; λ·factor_g) over the groups g, plus quadratics. A scalar is a group of one.
+
+    The columns of a group share their factor and unit. Methods that take `columns` get the values
+    of those columns alone, which must be whole groups.
+    """
 
     factor: Floats  # 0 frees a column and inf removes it.
     unit: Floats
-    structural: Bools  # Where P and λ1 apply, and not Q and λ3.
-    penalty: Penalty
-    nuisance_penalty: Penalty
-    k: Padded | None
-    ones: int  # The position of the intercept's column.
+    is_nuisance: Bools  # Where Q and λ3 apply in place of P and λ1.
+    intercept: int  # The position of its column.
+    penalty: Penalty = Lasso()
+    nuisance_penalty: Penalty = Lasso()
+    k: Symmetric | None = None  # λ2·bᵀKb/2 is added.
+    groups: Ints | None = None
 
     @cached_property
-    def convex(self) -> bool:
-        return isinstance(self.penalty, Lasso) and isinstance(self.nuisance_penalty, Lasso)
+    def is_convex(self) -> bool:
+        return is_lasso(self.penalty) and is_lasso(self.nuisance_penalty)
+
+    @property
+    def is_lasso(self) -> bool:
+        return self.is_convex and self.groups is None
 
     @cached_property
-    def penalized(self) -> Bools:
+    def is_penalized(self) -> Bools:
         return (self.factor > 0) & np.isfinite(self.factor)
 
     @cached_property
@@ -46,53 +55,68 @@ class Regularizer:
 
     @cached_property
     def has_nuisance(self) -> bool:
-        return bool((self.penalized & ~self.structural).any())
+        return bool((self.is_penalized & self.is_nuisance).any())
+
+    def quadratic_terms(self, lambdas: Lambdas) -> list[tuple[float, Symmetric]]:
+        """The smooth part of the penalty, as multiples of matrices."""
+        return [(lambdas.lambda2, self.k)] if self.k is not None and lambdas.lambda2 else []
+
+    def thresholds(self, lambdas: Lambdas) -> Floats:
+        """The norm that each group's gradient must exceed for it to leave zero."""
+        rates, fixed = self._threshold_rates
+        if max(lambdas) < np.inf:
+            return lambdas @ rates + fixed
+        strengths = np.where(self.is_nuisance, lambdas.lambda3, lambdas.lambda1)
+        return np.where(self.is_penalized, strengths * rates.sum(axis=0), fixed)
+
+    def thresholds_along(self, path: Sequence[Lambdas], columns: Ints) -> Floats:
+        """`thresholds` with a row for each point of a path, whose λ are finite."""
+        rates, fixed = self._threshold_rates
+        return np.array([*chain(*path)]).reshape(-1, 3) @ rates.take(columns, 1) + fixed[columns]
+
+    def norms(self, values: Floats, columns: Ints | slice = slice(None)) -> Floats:
+        """For each column, the norm of the values of its group."""
+        if self.groups is None:
+            return np.abs(values)
+        groups = self.groups[columns]
+        return np.sqrt(np.bincount(groups, values**2))[groups]
+
+    def slopes(self, columns: Ints, coef: Floats, thresholds: Floats) -> Floats:
+        """The thresholds of the penalty's tangent at `coef`, given those at zero."""
+        if self.is_convex:
+            return thresholds
+        unit = self.unit[columns]
+        at = self.norms(coef, columns) * unit, thresholds / unit
+        own = self.nuisance_penalty.derivative(*at), self.penalty.derivative(*at)
+        slopes = unit * np.where(self.is_nuisance[columns], *own)
+        return np.where((thresholds > 0) & (thresholds < np.inf), slopes, thresholds)
+
+    def value(self, columns: Ints, coef: Floats, thresholds: Floats) -> float:
+        """The sum of P and Q."""
+        unit, norms = self.unit[columns], self.norms(coef, columns)
+        counted = (coef != 0) & (thresholds > 0)
+        at = norms * unit, thresholds / unit
+        own = self.nuisance_penalty.value(*at), self.penalty.value(*at)
+        shares = np.where(self.is_nuisance[columns], *own) * (coef / norms) ** 2
+        return float(shares[counted].sum())
+
+    def violation(
+        self, columns: Ints, coef: Floats, gradient: Floats, thresholds: Floats, scale: Floats
+    ) -> float:
+        """The worst violation of the optimality conditions, each over its entry of `scale`."""
+        slopes = self.slopes(columns, coef, thresholds)
+        if (
+            self.groups is not None
+        ):  # A group's subgradient points along b, or at 0 along −gradient.
+            direction = np.where(self.norms(coef, columns) > 0, coef, gradient)
+            shares = np.abs(direction) / self.norms(direction, columns)
+            slopes = np.where(direction != 0, slopes * shares, 0.0)
+        return worst_violation(coef, gradient, slopes, scale)
 
     @cached_property
-    def _scaled_factor(self) -> Floats:
-        return self.factor * self.unit
-
-    def thresholds(self, level: Level) -> Floats:
-        """The gradient that each coefficient must exceed to leave zero."""
-        return screening.scaled_thresholds(self._scaled_factor, self.structural, _rows([level]))[0]
-
-    def thresholds_along(self, levels: Sequence[Level], members: Ints | slice) -> Floats:
-        """The members' thresholds, with a row for each level."""
-        own = self._scaled_factor[members], self.structural[members]
-        return screening.scaled_thresholds(*own, _rows(levels))
-
-    def count_clear(
-        self, levels: Sequence[Level], gradients: Floats, errors: Floats, members: Ints
-    ) -> int:
-        """How many levels pass before the first at which a non-member may leave zero."""
-        return screening.count_clear(
-            gradients, errors, self._scaled_factor, self.structural, _rows(levels), members
-        )
-
-    def slopes(self, members: Ints, coef: Floats, thresholds: Floats) -> Floats:
-        """The members' thresholds at `coef`, given those at zero."""
-        if self.convex:
-            return thresholds
-        unit = self.unit[members]
-        sizes, levels = np.abs(coef) * unit, thresholds / unit
-        return unit * np.where(
-            self.structural[members],
-            self.penalty._slope(sizes, levels),
-            self.nuisance_penalty._slope(sizes, levels),
-        )
-
-    def value(self, members: Ints, coef: Floats, thresholds: Floats) -> float:
-        """The sum of P and Q."""
-        unit = self.unit[members]
-        sizes, levels = np.abs(coef) * unit, np.where(coef != 0, thresholds, 0) / unit
-        return float(
-            np.where(
-                self.structural[members],
-                self.penalty._value(sizes, levels),
-                self.nuisance_penalty._value(sizes, levels),
-            ).sum()
-        )
-
-
-def _rows(levels: Sequence[Level]) -> Floats:
-    return np.array([*chain(*levels)], float).reshape(-1, 3)  # NumPy is slow to read named tuples.
+    def _threshold_rates(self) -> tuple[Floats, Floats]:
+        """The thresholds' growth with each λ, and their value where no λ matters."""
+        rates = np.zeros((3, len(self.factor)))
+        scaled = np.where(self.is_penalized, self.factor * self.unit, 0.0)
+        rates[0], rates[2] = scaled * ~self.is_nuisance, scaled * self.is_nuisance
+        return rates, np.where(self.is_penalized, 0.0, self.factor)

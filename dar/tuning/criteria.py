@@ -5,46 +5,50 @@ import math
 import numpy as np
 
 from dar.arrays import Floats
-from dar.assembly.problem import Split
-from dar.families import Quantile
-from dar.solver.newton import Newton
+from dar.model.problem import FoldProblem
+from dar.solver.objectives import Objective, RowObjective
+from dar.solver.path import PathPoint
 
 
-def mean_and_error(errors: Floats, weights: Floats) -> tuple[float, float]:
-    """The weighted mean of the folds' errors, and its standard error."""
-    if not np.isfinite(errors).all():
+def mean_and_error(errors: Floats, null_errors: Floats, weights: Floats) -> tuple[float, float]:
+    """The folds' mean error, and the standard error of its excess over the null errors."""
+    if not np.isfinite(excess := errors - null_errors).all():
         return math.inf, math.inf
-    shares, size = weights / weights.sum(), np.abs(errors).max() or 1.0
-    mean = float(shares @ errors)
-    variance = shares @ ((errors - mean) / size) ** 2 / max(len(errors) - 1, 1)
-    return mean, float(size * math.sqrt(variance))
+    shares, size = weights / weights.sum(), np.abs(excess).max() or 1.0
+    variance = shares @ ((excess - shares @ excess) / size) ** 2 / max(len(errors) - 1, 1)
+    return float(shares @ errors), float(size * math.sqrt(variance))
 
 
-def information(criterion: str, split: Split, newton: Newton) -> tuple[float, float]:
-    """The criterion and the degrees of freedom, at the solver's present point."""
-    problem, regularizer = split.problem, split.regularizer
-    state, support = newton.point.state, newton.coef.trimmed().support
-    if isinstance(problem.family, Quantile):  # Scored by the check loss, not the smoothed one.
-        everyone = np.arange(problem.rows.columns.height)
-        errors = problem.family._held_out(problem.rows.outcome, everyone, everyone)
-        loss = errors(state.predictor[None]).item()
+def information_criterion(
+    criterion: str, full: FoldProblem, objective: Objective, point: PathPoint
+) -> tuple[float, float]:
+    """The criterion and the degrees of freedom."""
+    problem, regularizer, (solution, state, lambdas) = full.problem, full.regularizer, point
+    exact = isinstance(objective, RowObjective) and problem.family.finishing_loss(
+        problem.rows.outcome
+    )
+    mean_loss = exact.value(state.predictor) if exact else objective.value(state)
+    deviance, count = problem.sample.criterion_terms(problem.family, mean_loss)
+    support = np.union1d(solution.coef.support, (regularizer.factor == 0).nonzero()[0])
+    curvature = objective.hessian(state).block(support, support)
+    if not np.isfinite(curvature).all():  # The fit has all but diverged.
+        return math.inf, float(len(support))
+    if terms := regularizer.quadratic_terms(lambdas):
+        total = curvature + sum(multiple * k.block(support, support) for multiple, k in terms)
+        df = float(np.sum(np.linalg.pinv(total, 1e-10, hermitian=True) * curvature))
     else:
-        loss = newton.objective.value(state)
-    misfit, count = problem.sample.misfit(problem.family, loss)
-    support = np.union1d(support, (regularizer.factor == 0).nonzero()[0])
-    curvature = newton.objective.hessian(state).block(support, support)
-    if regularizer.k is not None and newton.target.lambda2:
-        total = curvature + newton.target.lambda2 * regularizer.k.block(support, support)
-        freedom = float(np.sum(np.linalg.pinv(total, 1e-10, hermitian=True) * curvature))
-    else:
-        freedom = float(np.linalg.matrix_rank(curvature, hermitian=True)) if len(support) else 0.0
-    if freedom > count / 2 + 1:
-        # Near saturation the misfit falls without bound, and no criterion holds.
-        return math.inf, freedom
-    score = misfit + freedom * (2 if criterion == "aic" else math.log(count))
+        df = float(np.linalg.matrix_rank(curvature, hermitian=True)) if len(support) else 0.0
+    if df > count / 2 + 1 or not math.isfinite(deviance):
+        return (
+            math.inf,
+            df,
+        )  # Near saturation the deviance falls without bound, and no criterion holds.
+    value = deviance + df * (2 if criterion == "aic" else math.log(count))
     if criterion == "ebic":  # Chen and Chen (2008), with γ = 1.
-        score += 2 * _log_choose(regularizer.penalized.sum(), regularizer.penalized[support].sum())
-    return score, freedom
+        value += 2 * _log_choose(
+            regularizer.is_penalized.sum(), regularizer.is_penalized[support].sum()
+        )
+    return value, df
 
 
 def _log_choose(count: int, chosen: int) -> float:

@@ -10,11 +10,12 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from dar.arrays import Floats, Ints
-from dar.assembly.prepare import Prepared
-from dar.assembly.samples import Fold
 from dar.errors import InputError, warn
-from dar.inputs.options import check_count
+from dar.families.base import BaseFamily, Outcome
+from dar.inputs.options import TuningOptions, check_count
 from dar.inputs.rows import RowReader
+from dar.model.prepare import Prepared
+from dar.model.samples import Fold
 
 # A lone validation sample is scored in this many parts, which give its standard error.
 _VALIDATION_PARTS = 10
@@ -26,9 +27,11 @@ def make_folds(cv: Any, prepared: Prepared, index: pd.Index | None) -> tuple[lis
 
     `index` holds the labels of all the rows that the user gave.
     """
-    outcome, labels = prepared.problem.rows.outcome, prepared.labels
+    outcome, labels = prepared.problem.rows.outcome, prepared.sample
     units = pd.factorize(labels.groups)[0] if prepared.recipe.clusters.are_units else None
-    events = {"binary": outcome.y, "survival": outcome.y.T[-1]}.get(prepared.problem.family._kind)
+    events = {"binary": outcome.y, "survival": outcome.y.T[-1]}.get(
+        prepared.problem.family.outcome_kind
+    )
     seed = prepared.recipe.random_state
     if isinstance(cv, Integral):
         pairs = _pairs(_drawn_ids(cv, units, outcome.weights, events, seed))
@@ -45,12 +48,20 @@ def make_folds(cv: Any, prepared: Prepared, index: pd.Index | None) -> tuple[lis
         else:
             pairs = _pairs(_given_ids(cv, labels.given, labels.positions, index))
     folds = _scorable(pairs, outcome.weights)
+    _warn_if_unfittable(folds, outcome, prepared.problem.family)
     if len(folds) == 1:
         train, (test,) = folds[0]
         own_units = np.arange(len(test)) if units is None else units[test]
         ids = deal(own_units, _VALIDATION_PARTS, outcome.weights[test], None, seed)
         folds = [Fold(train, tuple(test[ids == part] for part in np.unique(ids)))]
     return folds, _report(pairs, labels.positions)
+
+
+def expected_folds(options: TuningOptions, *, has_k: bool) -> int:
+    """About how many folds there will be, which the plan must know before they are drawn."""
+    if not options.is_cross_validated(has_k=has_k):
+        return 0
+    return max(int(options.cv), 0) if isinstance(options.cv, Integral) else 10
 
 
 def fold_count(cv: int, units: int, noun: str) -> int:
@@ -149,6 +160,18 @@ def _scorable(pairs: Iterable[tuple[Ints, Ints]], weights: Floats) -> list[Fold]
     if not folds or not all(weights[fold.train].any() for fold in folds):
         raise InputError("cv leaves a fold with no usable training rows, or none with test rows.")
     return folds
+
+
+def _warn_if_unfittable(folds: list[Fold], outcome: Outcome, family: BaseFamily) -> None:
+    for train, _ in folds:
+        try:
+            family.check_outcome(outcome.y[train[outcome.weights[train] > 0]])
+        except InputError as error:
+            warn(
+                f"Cross-validation means little here, since in the training rows of a fold {error} "
+                'Give lambda1, or use tune="bic".'
+            )
+            return
 
 
 def _report(pairs: list[tuple[Ints, Ints]], positions: Ints) -> Any:

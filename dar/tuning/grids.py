@@ -1,18 +1,16 @@
 """The values of λ1, λ2 and λ3 that are searched."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dar.assembly.problem import Problem, Split
 from dar.errors import InputError
-from dar.inputs.options import Ratio, Tuning
-from dar.solver.crew import SOLO, Crew
-from dar.solver.newton import Settings
-from dar.solver.path import Lane, solve, start
-from dar.solver.regularizer import Level
+from dar.inputs.options import Ratio, TuningOptions
+from dar.model.problem import FoldProblem, Problem
+from dar.solver.objectives import RowObjective
+from dar.solver.path import solve
+from dar.solver.regularizer import Lambdas
 
 POINTS = 100
 # An automatic grid may grow down to this fraction of λmax.
@@ -22,85 +20,92 @@ _K_STRENGTHS = (0.001, 0.01, 0.1, 1.0)
 _PATH_K_STRENGTH = 0.01
 
 
-class Slice(NamedTuple):
-    """λ2 and λ3 along one path of λ1."""
+class LambdaRule(NamedTuple):
+    """How λ2 and λ3 follow λ1 along one path."""
 
     lambda2: float | Ratio
     lambda3: float | Ratio
 
-    def at(self, lambda1: float) -> Level:
-        return Level(lambda1, _tied(self.lambda2, lambda1), _tied(self.lambda3, lambda1))
+    def at(self, lambda1: float) -> Lambdas:
+        return Lambdas(lambda1, _tied(self.lambda2, lambda1), _tied(self.lambda3, lambda1))
 
-    def null(self, top: float) -> Level:
-        """The level at which all that is tied to λ1 is zero. It agrees with `at(λmax)`."""
-        return Level(math.inf, _tied(self.lambda2, top), _tied(self.lambda3, math.inf))
+    def null(self, lambda_max: float) -> Lambdas:
+        """Where every coefficient that is tied to λ1 is zero. It agrees with `at(lambda_max)`."""
+        return Lambdas(math.inf, _tied(self.lambda2, lambda_max), _tied(self.lambda3, math.inf))
 
 
-def make_slices(full: Split, tuning: Tuning) -> list[Slice]:
+def lambda_rules(full: FoldProblem, options: TuningOptions) -> list[LambdaRule]:
     problem = full.problem
     default_ratio = math.sqrt(math.log(max(problem.q, 2)) / math.log(max(problem.p, 2)))
-    lambda3 = tuning.lambda3 or (Ratio(default_ratio if problem.q else 0.0),)
-    lambda2 = tuning.lambda2 or _automatic_lambda2(full, tuning)
-    if tuning.tune is None and len(lambda2) * len(lambda3) > 1:
+    lambda3 = options.lambda3 or (Ratio(default_ratio if problem.q else 0.0),)
+    lambda2 = options.lambda2 or _automatic_lambda2(full, options)
+    if options.tune is None and len(lambda2) * len(lambda3) > 1:
         raise InputError(
             "A path has one lambda2 and one lambda3, each a number or a dar.Ratio. To search "
             "several, use dar.fit."
         )
-    return [Slice(second, third) for second in lambda2 for third in lambda3]
+    return [LambdaRule(second, third) for second in lambda2 for third in lambda3]
 
 
-def new_lanes(splits: Sequence[Split], crew: Crew = SOLO) -> list[Lane]:
-    problem = splits[0].problem
-    settings = Settings(problem.tol, problem.is_sparse, crew)
-    return start([(split.objective, split.regularizer) for split in splits], settings)
-
-
-def new_lane(split: Split) -> Lane:
-    return new_lanes([split])[0]
-
-
-def lambda_max(full: Split, along: Slice) -> float:
+def find_lambda_max(full: FoldProblem, rule: LambdaRule) -> float:
     """The least λ1 at which every coefficient tied to it is zero, from the fitted null model."""
-    lane, regularizer = new_lane(full), full.regularizer
-    ratio = along.lambda3.ratio if isinstance(along.lambda3, Ratio) else 0.0
-    per_unit = regularizer.thresholds(Level(1.0, 0.0, ratio))
-    tied = regularizer.penalized & (per_unit > 0)
-    top, state = 0.0, None
+    path, regularizer = full.start_path(), full.regularizer
+    ratio = rule.lambda3.ratio if isinstance(rule.lambda3, Ratio) else 0.0
+    per_unit = regularizer.thresholds(Lambdas(1.0, 0.0, ratio))
+    tied, everything = regularizer.is_penalized & (per_unit > 0), np.arange(len(per_unit))
+    found, state = 0.0, None
     # A λ2 that is tied to λ1, or a smoothed loss, makes the null model depend on the answer.
     for _ in range(50):
-        solve([lane], along.null(top))
-        if lane.state is state:
+        solve([path], rule.null(found))
+        if path.state is state:
             break
-        state, gradient = lane.state, np.maximum(np.abs(lane.exact_gradient()), lane.floor)
-        last, top = top, float((gradient[tied] / per_unit[tied]).max(initial=0))
-        if abs(top - last) <= 1e-10 * top:
+        state = path.state
+        gradient = path.newton.gradient(path.newton.point.coef, state, everything)
+        norms = np.maximum(regularizer.norms(gradient), path.rounding)
+        last, found = found, float((norms[tied] / per_unit[tied]).max(initial=0))
+        if abs(found - last) <= 1e-10 * found:
             break
-    return top
+    if not math.isfinite(found):
+        raise InputError(
+            f"The {full.problem.family.name} loss overflows before any covariate has entered. Look "
+            "for extreme values in y, offset and the unpenalized columns."
+        )
+    return found
 
 
-def automatic_grid(problem: Problem, rows: int, top: float) -> list[float]:
+def automatic_grid(problem: Problem, rows: int, lambda_max: float) -> list[float]:
     """The usual `POINTS` values, then those by which the grid may grow."""
-    if top == 0:  # Nothing is penalized.
+    if lambda_max == 0:  # Nothing is penalized.
         return [0.0]
     step = (0.01 if rows < problem.p + problem.q else 1e-4) ** (1 / (POINTS - 1))
-    return (top * step ** np.arange(math.log(_SMALLEST, step))).tolist()
+    return (lambda_max * step ** np.arange(math.log(_SMALLEST, step))).tolist()
 
 
 def _tied(value: float | Ratio, lambda1: float) -> float:
     return (value.ratio and value.ratio * lambda1) if isinstance(value, Ratio) else value
 
 
-def _automatic_lambda2(full: Split, tuning: Tuning) -> tuple[float, ...]:
-    problem, regularizer = full.problem, full.regularizer
-    usable = np.isfinite(regularizer.factor[: problem.p])
-    stiffness = problem.k.diagonal()[usable].mean() if problem.k and usable.any() else 0.0
+def _automatic_lambda2(full: FoldProblem, options: TuningOptions) -> tuple[float, ...]:
+    k, usable = (
+        full.problem.covariates.quadratic,
+        np.isfinite(full.regularizer.factor[: full.problem.p]),
+    )
+    stiffness = k.diagonal()[usable].mean() if k and usable.any() else 0.0
     if stiffness <= 0:
         return (0.0,)
-    if problem.family._kind == "survival":
-        outcome = problem.rows.outcome
-        curvature = np.average(outcome.y[:, 2], weights=outcome.weights)
-    else:
-        ones = np.array([regularizer.ones])
-        curvature = new_lane(full).newton.hessian().block(ones, ones).item()
-    strengths = _K_STRENGTHS if tuning.tune else (_PATH_K_STRENGTH,)
+    strengths, curvature = (
+        _K_STRENGTHS if options.tune else (_PATH_K_STRENGTH,),
+        _null_curvature(full),
+    )
     return tuple(float(f"{strength * curvature / stiffness:.3g}") for strength in strengths)
+
+
+def _null_curvature(full: FoldProblem) -> float:
+    """How much the loss curves along a standardized column, at the intercept-only fit."""
+    if not isinstance(objective := full.objective, RowObjective):
+        return 1.0
+    predictor = full.start_path().state.predictor
+    hessian = objective.loss.adapted(predictor).hessian(predictor)
+    return float(
+        (objective.loss.row_information(predictor) if callable(hessian) else hessian).sum()
+    )

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dar.assembly.problem import Split
 from dar.errors import ConvergenceWarning, warn
-from dar.inputs.options import Tuning
-from dar.solver.symmetric import SparseVector
-from dar.tuning.grids import Slice
+from dar.inputs.options import TuningOptions
+from dar.linalg.vectors import SparseVector
+from dar.model.problem import FoldProblem
+from dar.solver.path import Status
+from dar.tuning.grids import LambdaRule
 from dar.tuning.search import Curve, choose, search
 from dar.tuning.tracing import refit_of
 
@@ -23,56 +24,53 @@ class Round(NamedTuple):
 
 
 def iterate(
-    splits: Sequence[Split], slices: Sequence[Slice], tuning: Tuning, rows: int
-) -> tuple[Split, list[Curve], list[Round]]:
-    """The last round's full split and curves, and the record of all rounds.
+    folds: Sequence[FoldProblem], rules: Sequence[LambdaRule], options: TuningOptions, rows: int
+) -> tuple[FoldProblem, list[Curve], list[Round]]:
+    """The last round's full problem and curves, and the record of all rounds.
 
     Û depends on y, so each fold builds its own from its own η̂.
     """
-    rule, rounds = tuning.iterate, list[Round]()
+    rule, rounds = options.iterate, list[Round]()
     while True:
-        curves = search(splits, slices, tuning, rows)
+        curves = search(folds, rules, options, rows)
         if rule is None:
-            return splits[0], curves, rounds
+            return folds[0], curves, rounds
         curve, index = choose(curves, rule.rule)
         point = curve.points[index]
-        latents = [
-            _latent(split, record.scored) for split, record in zip(splits, point, strict=True)
-        ]
-        if tuning.relax and not point[0].scores:  # The full fit was not refitted along the way.
-            latents[0] = _latent(splits[0], _refitted(splits[0], curve, index))
-        change = _variance_of_change(splits[0], latents[0])
-        selected = int(np.sum(point[0].solution.coef.support < splits[0].problem.p))
-        rounds.append(Round(len(rounds), curve.lambdas[index], selected, change))
+        latents = [_latent(fold, record.scored) for fold, record in zip(folds, point, strict=True)]
+        if options.relax and not point[0].scores:  # The full fit was not refitted along the way.
+            latents[0] = _latent(folds[0], _refitted(folds[0], curve, index))
+        change = _variance_of_change(folds[0], latents[0])
+        selected = int(np.sum(point[0].solution.coef.support < folds[0].problem.p))
+        rounds.append(Round(len(rounds), curve.lambda1[index], selected, change))
         if change == 0 or (change < rule.threshold and len(rounds) > 1):
-            return splits[0], curves, rounds
+            return folds[0], curves, rounds
         if len(rounds) > rule.max_rounds:
             warn(
                 f"The iteration stopped after {rule.max_rounds} rounds, with a change of "
                 f"{change:.3g} still above {rule.threshold:g}. Raise either in dar.Iterate.",
                 ConvergenceWarning,
             )
-            return splits[0], curves, rounds
-        splits = [
-            replace(split, direction=latent) for split, latent in zip(splits, latents, strict=True)
+            return folds[0], curves, rounds
+        folds = [
+            replace(fold, direction=latent) for fold, latent in zip(folds, latents, strict=True)
         ]
 
 
-def _refitted(full: Split, curve: Curve, index: int) -> SparseVector:
+def _refitted(full: FoldProblem, curve: Curve, index: int) -> SparseVector:
     selection = curve.points[index][0].solution
-    return (refit_of(full, curve.along.at(curve.lambdas[index]), selection.coef) or selection).coef
+    refit = refit_of(full, curve.rule.at(curve.lambda1[index]), selection.coef)
+    return (refit if refit.status is Status.SOLVED else selection).coef
 
 
-def _latent(split: Split, coef: SparseVector) -> SparseVector:
+def _latent(fold: FoldProblem, coef: SparseVector) -> SparseVector:
     """η̂, with the last Û's coefficient moved into it."""
-    support, values = split.folded(coef)
-    nuisance = (support >= split.problem.p) & (support < len(split.problem.scale))
-    return SparseVector(support[nuisance], values[nuisance])
+    return fold.own_coef(coef).within(fold.problem.p, fold.problem.intercept_column)
 
 
-def _variance_of_change(full: Split, latent: SparseVector) -> float:
+def _variance_of_change(full: FoldProblem, latent: SparseVector) -> float:
     """The mean squared change of Û, apart from a shift that the intercept absorbs."""
-    moments = full.trial.objective.moments
+    moments = full.own_data.objective.moments
     change = latent.dense(moments.size)
     if full.direction is not None:
         change -= full.direction.dense(moments.size)

@@ -1,68 +1,60 @@
-"""The tuning curves over all slices of λ2 and λ3, and the choice of a point on them."""
+"""The tuning curves over all values of λ2 and λ3, and the choice of a point on them."""
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any, cast
 
 import numpy as np
 
-from dar.assembly.problem import Split
-from dar.errors import InputError
-from dar.inputs.options import Tuning
+from dar.errors import InputError, listing
+from dar.inputs.options import TuningOptions
+from dar.model.problem import FoldProblem
 from dar.progress import is_shown, progress_bar
+from dar.solver.path import Solution
 from dar.tuning.criteria import mean_and_error
-from dar.tuning.grids import POINTS, Slice, automatic_grid, lambda_max
-from dar.tuning.tracing import Course, Record
+from dar.tuning.grids import POINTS, LambdaRule, automatic_grid, find_lambda_max
+from dar.tuning.tracing import PathSpec, Record
 from dar.tuning.workers import records
 
 # A curve has turned up once it is this many points past its minimum and clearly above it.
 _PATIENCE = 8
 # What counts as clearly above, for an information criterion, which has no standard error.
 _CRITERION_MARGIN = 50.0
-
-COMPLETE = "the whole grid was solved"
-DIVERGED = "the fit diverges at the next λ1, where unpenalized columns separate the outcome"
+_COMPLETE = "the whole grid was solved"
 
 
 @dataclass
 class Curve:
-    """One slice's path. `points[i][0]` is the full fit at `lambdas[i]`, and the folds follow."""
+    """One path's scores. `points[i][0]` is the full fit at `lambda1[i]`, and the folds follow."""
 
-    along: Slice
-    top: float
-    lambdas: list[float] = field(default_factory=list)
+    rule: LambdaRule
+    lambda_max: float
+    lambda1: list[float] = field(default_factory=list)
     points: list[list[Record]] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
     std_errors: list[float] = field(default_factory=list)
-    ended: str = COMPLETE
-
-
-def is_tuned(tuning: Tuning, slices: Sequence[Slice]) -> bool:
-    is_fixed = tuning.lambda1 is not None and len(tuning.lambda1) == len(slices) == 1
-    return tuning.tune is not None and not is_fixed
+    ended: str = _COMPLETE
+    has_diverged: bool = False
 
 
 def search(
-    splits: Sequence[Split], slices: Sequence[Slice], tuning: Tuning, rows: int
+    folds: Sequence[FoldProblem], rules: Sequence[LambdaRule], options: TuningOptions, rows: int
 ) -> list[Curve]:
-    """A curve for each slice, all on one grid of λ1."""
-    top = max(lambda_max(splits[0], along) for along in slices)
-    grid = tuning.lambda1 or automatic_grid(splits[0].problem, rows, top)
-    tuned = is_tuned(tuning, slices)
-    if tuning.lambda1 is None and not tuned:
+    """A curve for each rule, all on one grid of λ1. The first of the folds is the full fit."""
+    lambda_max = max(find_lambda_max(folds[0], rule) for rule in rules)
+    grid = options.lambda1 or automatic_grid(folds[0].problem, rows, lambda_max)
+    is_fixed = options.lambda1 is not None and len(options.lambda1) == len(rules) == 1
+    is_tuned = options.tune is not None and not is_fixed
+    if options.lambda1 is None and not is_tuned:
         grid = grid[:POINTS]
-    criterion = tuning.tune if tuned and tuning.tune != "cv" else None
-    expected = len(tuning.lambda1 or grid[:POINTS])
+    criterion = options.tune if is_tuned and options.tune != "cv" else None
+    expected, may_stop = len(options.lambda1 or grid[:POINTS]), is_tuned and not options.lambda1
     curves = []
-    with progress_bar(tuning.progress, expected * len(slices), "dar") as advance:
-        for along in slices:
-            course = Course(
-                along, top, grid, tuning.relax and tuned, criterion, tuned and not tuning.lambda1
-            )
-            curves.append(_curve(splits, course, tuning, advance))
-            advance(max(expected - len(curves[-1].lambdas), 0))
+    with progress_bar(options.progress, expected * len(rules), "dar") as advance:
+        for rule in rules:
+            spec = PathSpec(rule, lambda_max, grid, options.relax and is_tuned, criterion, may_stop)
+            curves.append(_curve(folds, spec, advance, is_watched=is_shown(options.progress)))
+            advance(max(expected - len(curves[-1].lambda1), 0))
     return curves
 
 
@@ -80,35 +72,48 @@ def choose(curves: Sequence[Curve], rule: str) -> tuple[Curve, int]:
     return curve, best
 
 
+def name_separating(fold: FoldProblem, solution: Solution) -> str:
+    """The columns of a diverging fit, in brackets, unless it is the intercept alone."""
+    columns = np.sort(solution.separating[solution.separating < fold.problem.intercept_column])
+    return f" ({listing(fold.problem.names[j] for j in columns)})" if len(columns) else ""
+
+
 def _curve(
-    splits: Sequence[Split],
-    course: Course,
-    tuning: Tuning,
+    folds: Sequence[FoldProblem],
+    spec: PathSpec,
     advance: Callable[[int], object],
+    *,
+    is_watched: bool,
 ) -> Curve:
-    curve = Curve(course.along, course.top)
-    weights = np.array([test.weight for split in splits for test in split.trial.tests])
-    points = records(splits, course, tuning.n_jobs, is_watched=is_shown(tuning.progress))
-    with closing(cast(Any, points)):
-        for lambda1, point in zip(course.lambdas, points, strict=False):
-            diverged = any(record.ends_path for record in point)
-            if not (diverged and curve.points):
-                errors = np.array([score for record in point for score in record.scores])
-                if len(weights):
-                    score, std_error = mean_and_error(errors, weights)
-                else:
-                    score, std_error = errors[0] if course.criterion else 0.0, math.nan
-                curve.lambdas.append(lambda1)
-                curve.points.append(point)
-                curve.scores.append(score)
-                curve.std_errors.append(std_error)
-                advance(int(not course.may_stop or len(curve.points) <= POINTS))
-            if diverged:
-                curve.ended = DIVERGED + ("" if point[0].ends_path else " in a fold")
-                break
-            if course.may_stop and (reason := _reason_to_stop(curve)):
-                curve.ended = reason
-                break
+    curve = Curve(spec.rule, spec.lambda_max)
+    weights = np.array([test.weight for fold in folds for test in fold.data.tests])
+    for lambda1, point in zip(
+        spec.lambda1, records(folds, spec, is_watched=is_watched), strict=False
+    ):
+        diverged = next((i for i, record in enumerate(point) if record.ends_path), None)
+        if diverged is None or not curve.points:
+            errors = np.array([score for record in point for score in record.scores])
+            if len(weights):
+                null_errors = np.array([score for record in point for score in record.null_scores])
+                score, std_error = mean_and_error(errors, null_errors, weights)
+            else:
+                score, std_error = errors[0] if spec.criterion else 0.0, math.nan
+            curve.lambda1.append(lambda1)
+            curve.points.append(point)
+            curve.scores.append(score)
+            curve.std_errors.append(std_error)
+            advance(int(not spec.may_stop or len(curve.points) <= POINTS))
+        if diverged is not None:
+            columns = name_separating(folds[diverged], point[diverged].solution)
+            curve.has_diverged = True
+            curve.ended = (
+                f"the fit diverges at the next λ1, where columns that are no longer penalized"
+                f"{columns} separate the outcome{' in a fold' if diverged else ''}"
+            )
+            break
+        if spec.may_stop and (reason := _reason_to_stop(curve)):
+            curve.ended = reason
+            break
     return curve
 
 
@@ -119,7 +124,7 @@ def _reason_to_stop(curve: Curve) -> str | None:
     if len(scores) - 1 - best >= _PATIENCE and min(scores[-3:]) > scores[best] + margin:
         return "the tuning curve had turned up"
     if len(scores) >= POINTS and best < len(scores) - 1:
-        return COMPLETE
+        return _COMPLETE
     if len(scores) >= POINTS and scores[-_PATIENCE] - scores[-1] < 1e-3 * margin:
         return "the tuning curve had flattened out"
     return None

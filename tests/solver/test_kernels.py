@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import tracemalloc
 
 import numba
 import numpy as np
@@ -10,18 +9,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from dar.solver.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
-from dar.solver.kernels import acceleration, allocate, cholesky, exponential, products, screening
-from dar.solver.kernels.jit import optimize_for_size
-from dar.solver.symmetric import Explicit, Factored, SparseVector, stacked
+from dar.kernels import acceleration, cholesky, descent, exponential, products, risk_sets
+from dar.linalg.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
+from dar.linalg.symmetric import Bordered, Explicit, Factored
+from dar.linalg.vectors import SparseVector, stacked
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
-# Subroutines have no entry from Python, so each is compiled again with one.
-append, remove, solve = (
-    numba.njit(each.py_func) for each in (cholesky.append, cholesky.remove, cholesky.solve)
-)
-secant_step = numba.njit(acceleration.secant_step.py_func)
+# From Python a subroutine runs uncompiled, and these must be tested as compiled.
+append = numba.njit(lambda a, b, c, d, e, f: cholesky.append(a, b, c, d, e, f))
 exp = numba.njit(lambda x: exponential.exp(x))
+remove, solve, secant_step = cholesky.remove, cholesky.solve, acceleration.secant_step
 
 
 @quick
@@ -41,7 +38,7 @@ def test_products_match_numpy(count, batch, height):
     np.testing.assert_allclose(
         columns.power_sums(vectors), [vectors @ values.T, vectors @ values.T**2], atol=1e-10
     )
-    rough, error = columns.survey(vectors)
+    rough, error = columns.approximate_cross(vectors)
     assert (np.abs(rough - vectors @ values.T) <= error[:, None]).all()
 
 
@@ -87,23 +84,41 @@ def test_the_exponential_matches_numpy():
 
 @quick
 @given(st.integers(0, 999))
-def test_levels_are_clear_until_a_column_outside_may_enter(seed):
-    rng = np.random.default_rng(seed)
-    factor, structural = rng.choice([0.5, 1.0, np.inf], 12), rng.random(12) < 0.5
-    members, levels = np.array([0, 5]), np.outer(np.geomspace(8, 1, 6), [1.0, 0.0, 2.0])
-    gradients, margins = rng.normal(size=(6, 12)), rng.random(6)
-    gradients[:, members] = 99
-    thresholds = factor * np.where(structural, levels[:, :1], levels[:, 2:])
-    enters = np.delete(np.abs(gradients) + margins[:, None] > thresholds, members, 1).any(axis=1)
-    clear = screening.count_clear(gradients, margins, factor, structural, levels, members)
-    assert clear == np.argmax([*enters, True])
+def test_risk_sets_with_late_entry_lose_no_digits(seed):
+    rng, slots = np.random.default_rng(seed), 23
+    span = np.sort(rng.integers(slots, size=(40, 2)), axis=1)
+    ties, event = np.append(np.ones(slots - 1, np.int64), 0), np.zeros(40)
+    values, hazard = 10 ** rng.uniform(-30, 30, 40), 10 ** rng.uniform(-30, 30, slots)
+    at_risk = (span[:, :1] <= np.arange(slots)) & (np.arange(slots) < span[:, 1:])
+    np.testing.assert_allclose(risk_sets.risk_sums(span, event, ties, values)[0], values @ at_risk)
+    np.testing.assert_allclose(
+        risk_sets.exposure(span, event, ties, hazard, hazard), at_risk @ hazard
+    )
 
 
-def test_a_survey_does_not_depend_on_its_batch():
+@pytest.mark.parametrize("place", range(4))
+def test_a_nan_never_passes_the_check(place):
+    arguments = np.array([[0.0, 1.0], [0.5, -1.0], [1.0, 1.0], [1.0, 1.0]])
+    assert descent.worst_violation(*arguments) == 0
+    arguments[place, 0] = np.nan
+    assert descent.worst_violation(*arguments) == np.inf
+
+
+def test_a_bordered_matrix_is_the_gram_matrix_with_one_more_column():
+    rng = np.random.default_rng(0)
+    Z, direction = rng.normal(size=(9, 5)), SparseVector(np.array([3, 1]), np.array([2.0, -1.0]))
+    bordered, wider = Bordered(Explicit(Z.T @ Z), direction), np.c_[Z, Z @ direction.dense(5)]
+    vector = SparseVector(np.array([5, 0]), np.array([0.5, 1.0]))
+    np.testing.assert_allclose(bordered.entries, wider.T @ wider)
+    np.testing.assert_allclose(bordered.diagonal(), (wider**2).sum(axis=0))
+    np.testing.assert_allclose(bordered.product(vector), wider.T @ wider @ vector.dense(6))
+
+
+def test_an_approximate_product_does_not_depend_on_its_batch():
     rng = np.random.default_rng(0)
     columns, vectors = DenseColumns(rng.normal(size=(30, 1001))), rng.normal(size=(11, 1001))
-    alone = [columns.survey(vector[None])[0][0] for vector in vectors]
-    np.testing.assert_array_equal(columns.survey(vectors)[0], alone)
+    alone = [columns.approximate_cross(vector[None])[0][0] for vector in vectors]
+    np.testing.assert_array_equal(columns.approximate_cross(vectors)[0], alone)
 
 
 @quick
@@ -141,51 +156,6 @@ def test_a_secant_step_reaches_a_nearby_minimum_of_a_quadratic(seed, distance):
 
     assert step(distance) == pytest.approx(distance, abs=1e-12)
     assert step(distance + 1) == 0
-
-
-def test_optimizing_for_size_marks_only_its_own_kernel():
-    @numba.njit
-    def double(values):
-        for i in range(len(values)):
-            values[i] *= 2
-
-    @numba.njit
-    def marked(values):
-        optimize_for_size()
-        double(values)
-
-    values = np.arange(37.0)
-    marked(values)
-    np.testing.assert_array_equal(values, 2 * np.arange(37.0))
-    assert "optsize" in marked.inspect_llvm(marked.signatures[0])
-    assert "optsize" not in double.inspect_llvm(double.signatures[0])
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64, np.bool_])
-def test_allocated_arrays_are_laid_out_as_numpys_and_cleared(dtype):
-    @numba.njit
-    def zeros_after_ones(shape):
-        allocate.empty(shape, dtype).fill(1)  # Its memory is the next to be handed out.
-        return allocate.zeros(shape, dtype)
-
-    for shape in (5, (3, 7), (0, 4)):
-        made, expected = zeros_after_ones(shape), np.zeros(shape, dtype)
-        np.testing.assert_array_equal(made, expected, strict=True)
-        assert made.flags.c_contiguous and made.flags.writeable
-
-
-def test_allocated_arrays_are_freed_and_too_large_a_one_is_refused():
-    zeros = numba.njit(lambda length: allocate.zeros(length))
-    zeros(1)
-    tracemalloc.start()
-    try:
-        zeros(10**6)
-        held, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert held < 10**6 and peak >= 8 * 10**6
-    with pytest.raises(MemoryError):
-        zeros(2**58)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "cox"])

@@ -1,16 +1,17 @@
-"""The two solvers for large working sets of sparse columns: sweeps, and conjugate gradients."""
+"""Coordinate descent on sparse columns, and where it hands over to another inner solver."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import SMOOTH, make_case, path_violation
+from reference import SMOOTH, forced_plan, make_case, path_violation
 from scipy import sparse
 
 import dar
-from dar.solver import columns, newton, sweeps
-from dar.solver.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
-from dar.solver.symmetric import Explicit, Factored, Padded, Sum
+from dar.linalg import columns
+from dar.linalg.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
+from dar.linalg.symmetric import Embedded, Explicit, Factored, Sum
+from dar.solver.inner import sparse_descent
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
 GRID = np.geomspace(0.3, 0.01, 25)
@@ -28,16 +29,16 @@ def sparse_path(case, **more):
 @pytest.fixture
 def given_up(monkeypatch):
     """Sweeps from three columns on. For each of their solves, whether they gave up."""
-    minimize, outcomes = sweeps.SweptModel.minimize, []
+    minimize, outcomes = sparse_descent.SparseDescent.minimize, []
 
     def noted(model, *arguments):
         coef = minimize(model, *arguments)
-        outcomes.append(model.given_up)
+        outcomes.append(model.has_given_up)
         return coef
 
-    monkeypatch.setattr(sweeps.SweptModel, "minimize", noted)
-    monkeypatch.setattr(newton, "most_unswept", lambda height: 2)
-    return outcomes
+    monkeypatch.setattr(sparse_descent.SparseDescent, "minimize", noted)
+    with forced_plan(sparse_descent_from=2):
+        yield outcomes
 
 
 @quick
@@ -56,7 +57,7 @@ def test_a_root_multiplies_out_to_the_block(chosen):
     k = Sum(
         (-0.5, Factored(DenseColumns(factor.T.copy()))), (1.0, Explicit(sparse.diags_array(ridge)))
     )
-    hessian = Sum((1.0, Factored(StackedColumns(blocks), weights)), (2.0, Padded(k, 12)))
+    hessian = Sum((1.0, Factored(StackedColumns(blocks), weights)), (2.0, Embedded(k, 0, 12)))
     Z = np.column_stack([X, table[rows], np.ones(9)])
     expected = Z.T * weights @ Z + np.pad(2 * np.diag(ridge) - factor.T @ factor, (0, 6))
     matrix, middle = hessian.root(chosen)
@@ -71,12 +72,12 @@ def test_a_sparse_matrix_with_entries_off_its_diagonal_has_no_root(matrix):
 
 @quick
 @given(st.integers(1, 9))
-def test_a_sparse_survey_is_exact_and_does_not_depend_on_its_batch(batch):
+def test_a_sparse_product_is_exact_and_does_not_depend_on_its_batch(batch):
     rng = np.random.default_rng(batch)
     X, vectors = sparse.random(301, 20, 0.3, random_state=rng), rng.normal(size=(batch, 301))
-    together = SparseColumns(X).survey(vectors)[0]
+    together = SparseColumns(X).approximate_cross(vectors)[0]
     np.testing.assert_allclose(together, vectors @ X.toarray(), atol=1e-12)
-    alone = [SparseColumns(X).survey(vector[None])[0][0] for vector in vectors]
+    alone = [SparseColumns(X).approximate_cross(vector[None])[0][0] for vector in vectors]
     np.testing.assert_array_equal(together, alone)
 
 
@@ -107,8 +108,8 @@ def test_sweeps_take_cluster_means_and_a_covariance(family, given_up):
         ("cox", "", None),
         ("gaussian", "k", None),
         ("gaussian", "h", (columns, "_MOST_EXPANDED")),
-        ("gaussian", "", (sweeps, "_MOST_SWEEPS")),
-        ("poisson", "", (sweeps, "_MOST_SWEEPS")),
+        ("gaussian", "", (sparse_descent, "_MOST_SWEEPS")),
+        ("poisson", "", (sparse_descent, "_MOST_SWEEPS")),
     ],
 )
 def test_a_path_goes_on_where_sweeps_give_up(family, extras, limit, given_up, monkeypatch):
@@ -147,15 +148,4 @@ def test_many_hundred_nonzero_coefficients_are_optimal(family):
     case = make_case(family).but(X=X.toarray(), y=y, H=np.empty((3000, 0)))
     path = dar.path(X, y, family=family, lambda1=[0.01, 0.002])
     assert np.count_nonzero(path.coef.iloc[-1]) > 768
-    assert path_violation(case, path) <= 1e-6
-
-
-@pytest.mark.parametrize("extras", ["", "hkwod"])
-@pytest.mark.parametrize("family", SMOOTH)
-def test_conjugate_gradients_can_follow_a_whole_path(family, extras, monkeypatch):
-    monkeypatch.setattr(newton, "_MOST_PACKED_SPARSE", 3)
-    monkeypatch.setattr(sweeps, "_MOST_SWEEPS", 0)
-    case = sparse_case(family, extras)
-    path = sparse_path(case)
-    assert len(path.lambda1) == 100
     assert path_violation(case, path) <= 1e-6

@@ -3,7 +3,7 @@ import pytest
 from reference import make_case
 
 import dar
-from dar.assembly.samples import Rows
+from dar.model.samples import Rows
 
 ONE_ROUND = dar.Iterate("min", threshold=1e9)
 
@@ -35,8 +35,8 @@ def test_each_fold_builds_its_own_latent_effect():
 
 
 def test_the_gram_matrix_is_built_once(monkeypatch):
-    calls, build = [], Rows._gram_trials
-    monkeypatch.setattr(Rows, "_gram_trials", lambda *args: calls.append(1) or build(*args))
+    calls, build = [], Rows._gram_folds
+    monkeypatch.setattr(Rows, "_gram_folds", lambda *args: calls.append(1) or build(*args))
     assert len(make_case("gaussian", "h").fit(iterate="min").rounds) > 1
     assert len(calls) == 1
 

@@ -1,0 +1,61 @@
+"""What the public functions accept, for type checkers and editors. Values are checked when read."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, Union
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.families import BaseFamily
+from dar.penalties import Penalty
+
+if TYPE_CHECKING:
+    from dar.inputs.options import Iterate, Ratio
+    from dar.registry.contract import Design, FeatureMap, LowRank
+
+
+class Shaped(Protocol):
+    """A table, array or sparse matrix of pandas, Polars, PyArrow, NumPy, SciPy or Dask."""
+
+    @property
+    def shape(self) -> tuple[Any, ...]: ...
+
+
+class SupportsArray(Protocol):
+    def __array__(self) -> Floats: ...
+
+
+class SmoothLoss(Protocol):
+    """An object that has the methods of `dar.families.Family` without deriving from it."""
+
+    def loss(self, y: Floats, eta: Floats) -> Floats: ...
+    def gradient(self, y: Floats, eta: Floats) -> Floats: ...
+    def curvature(self, y: Floats, eta: Floats) -> Floats: ...
+
+
+class Splitter(Protocol):
+    """One of scikit-learn's, or the like."""
+
+    def split(self, X: Any, y: Any, groups: Any) -> Iterable[tuple[Ints, Ints]]: ...
+
+
+Table: TypeAlias = Shaped | Sequence[Sequence[object]]
+Column: TypeAlias = Shaped | SupportsArray | Sequence[object]
+ColumnOrName: TypeAlias = Column | str | int
+Names: TypeAlias = Hashable | Iterable[Hashable]
+Factors: TypeAlias = Column | Mapping[Any, float]
+Folds: TypeAlias = int | Column | Splitter | Iterable[tuple[Column, Column]]
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
+Rule: TypeAlias = Literal["min", "1se"]
+Criterion: TypeAlias = Literal["cv", "aic", "bic", "ebic"]
+Missing: TypeAlias = Literal["raise", "drop"]
+Progress: TypeAlias = bool | Literal["auto"]
+
+FamilyLike: TypeAlias = str | BaseFamily | SmoothLoss
+PenaltyLike: TypeAlias = str | Penalty
+Features: TypeAlias = Union[str, "FeatureMap", Table, Sequence[Union[str, "FeatureMap", Table]]]
+Quadratic: TypeAlias = Union[str, Table, "LowRank", Callable[["Design"], Union[Table, "LowRank"]]]
+Grid: TypeAlias = float | Sequence[float] | Floats
+TiedGrid: TypeAlias = Union[float, "Ratio", Sequence[Union[float, "Ratio"]], Floats]
+Iteration: TypeAlias = Union[Rule, "Iterate"]

@@ -1,0 +1,1 @@
+"""All compiled code: serial Numba kernels on plain arrays."""

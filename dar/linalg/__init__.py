@@ -1,0 +1,1 @@
+"""Matrices that the solver reads in pieces, whatever their storage."""

@@ -1,0 +1,1 @@
+"""From checked inputs to a standardized problem, and from its solution to a fitted model."""

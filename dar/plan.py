@@ -1,0 +1,91 @@
+"""Every choice that the size of a problem decides. A plan changes the time taken, never the answer.
+
+The thresholds were measured with `benchmarks/speed.py` and `benchmarks/calls.py`.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Shape(NamedTuple):
+    rows: int
+    columns: int
+    by_cluster: int = 0  # How many of the columns arrive as one value for each cluster.
+    is_sparse: bool = False
+    is_least_squares: bool = False
+    shares_features: bool = True  # False if each fold builds its own H.
+    has_rows: bool = True  # False if only sums are at hand, as for Dask input.
+    paths: int = 1  # How many paths share the columns: the full fit, and one for each fold.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a problem is stored and solved. The defaults are the generic route."""
+
+    merges_terms: bool = False  # Whether all columns are copied into one dense block.
+    uses_gram: bool = False  # Whether least squares is solved from the Gram matrix.
+    compiles_newton: bool = False  # Whether `kernels.newton` proposes points.
+    most_cholesky: int = 4096  # Larger working sets go to conjugate gradients.
+    sparse_descent_from: float = math.inf  # Working sets this large first try sparse descent.
+    longest_block: int = 1  # The most values of λ that are solved on one working set.
+    widest_ratio: float = 2.0  # The most that λ1 may fall within such a block.
+    column_cost: int = 1  # The entries read for each nonzero coefficient, at each λ.
+    repays_threads: bool = False
+    batches_evenly: bool = False  # Whether every fold must join a batch that shares its reading.
+
+    def block_length(self, working_set: int, nonzeros: int, *, may_stop: bool) -> int:
+        """How many values of λ to solve together. Lengths divide each other, so folds keep step."""
+        most = float(self.longest_block)
+        if may_stop:  # Those beyond the point where tuning stops would be wasted.
+            most = min(most, 500_000 / (max(nonzeros, 1) * self.column_cost))
+        if not self.uses_gram:
+            most = min(most, self.compiled_points(working_set))
+        return next((length for length in (24, 12, 6, 3, 2) if length <= most), 1)
+
+    def compiled_points(self, working_set: int) -> int:
+        """How many points one compiled call may solve.
+
+        It cannot be interrupted, and it returns two columns of n for each point.
+        """
+        if not self.compiles_newton or working_set > self.most_cholesky:
+            return 0
+        brief = 2**26 // max(working_set * self.column_cost, 1)
+        return min(brief, max(2**19 // self.column_cost, 1))
+
+
+def choose_plan(shape: Shape) -> Plan:
+    rows, columns, by_cluster, is_sparse, is_least_squares, shares_features, has_rows, paths = shape
+    # In one dense block every product is one kernel call. That is worth spreading features that
+    # are constant in clusters over the rows, unless they would take much memory.
+    is_cheap = rows * by_cluster <= 2**25 or 2 * by_cluster <= columns <= rows
+    merges = is_cheap and shares_features and not is_sparse
+    # A Gram matrix costs n·P²/2 operations once. The rows cost about n·P for each λ of each path,
+    # at a few times less per operation.
+    widest_gram = min(200 * (min(paths, 19) + 1), 2 * rows)
+    uses_gram = not has_rows or (merges and is_least_squares and columns <= widest_gram)
+    # With few columns the working set hardly matters, so a block may go much further.
+    is_narrow = columns <= 128
+    return Plan(
+        merges_terms=merges,
+        uses_gram=uses_gram,
+        compiles_newton=merges and not uses_gram,
+        most_cholesky=768 if is_sparse else 4096,  # Products with sparse columns are cheap.
+        sparse_descent_from=min(max(2**20 // rows, 128), 768) if is_sparse else math.inf,
+        longest_block=(24 if uses_gram else 12) if is_narrow else 6,
+        widest_ratio=10.0 if is_narrow else 2.0,
+        column_cost=columns if uses_gram else rows,
+        # Below these sizes the time goes to Python, where threads only get in each other's way.
+        repays_threads=rows * columns >= 200_000 and (columns >= 800 or not uses_gram),
+        batches_evenly=columns > 2 * rows,
+    )
+
+
+def stores_k(covariates: int) -> bool:
+    """Whether K is small enough to be formed, as the compiled Newton steps need it."""
+    return covariates <= 2048
+
+
+def threads_for_pass(entries: int) -> int:
+    """How many threads one pass over a matrix can repay."""
+    return entries // 2**19

@@ -1,0 +1,120 @@
+"""Proximal Newton that first tries compiled steps, which can follow a path on their own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dar.arrays import Floats
+from dar.kernels import newton as kernel
+from dar.kernels.descent import STORED, worst_violation
+from dar.linalg.columns import DenseColumns
+from dar.linalg.symmetric import Embedded
+from dar.plan import Plan, stores_k
+from dar.runtime import raise_if_cancelled
+from dar.solver.inner.cholesky import CholeskySolver
+from dar.solver.loss import CompiledLoss
+from dar.solver.newton import EXPECTED_STEPS, Newton, Point
+from dar.solver.objectives import Objective, RowObjective, RowState
+from dar.solver.regularizer import Lambdas, Regularizer
+
+# Along a path, the Gram matrix stores a column whose gradient is this near to its threshold.
+_NEARNESS = 0.98
+
+
+def make_newton(objective: Objective, regularizer: Regularizer, plan: Plan) -> Newton:
+    """The compiled steps serve a lasso with a compiled loss on dense columns."""
+    k = regularizer.k
+    if (
+        plan.compiles_newton
+        and regularizer.is_lasso
+        and isinstance(objective, RowObjective)
+        and isinstance(columns := objective.columns, DenseColumns)
+        and (loss := objective.loss.compiled) is not None
+        and (k is None or (isinstance(k, Embedded) and stores_k(k.inner.size)))
+    ):
+        stepping = columns.values if objective.is_quadratic else columns.rounded
+        entries = np.empty((0, 0)) if k is None else k.inner.entries
+        arrays = columns.values, stepping, objective.offset, entries
+        return CompiledNewton(objective, regularizer, plan, loss, arrays)
+    return Newton(objective, regularizer, plan)
+
+
+class CompiledNewton(Newton):
+    screening_margin = 0.5  # A column of the working set costs little until the Gram matrix has it.
+    proposes_blocks = True
+
+    def __init__(
+        self,
+        objective: Objective,
+        regularizer: Regularizer,
+        plan: Plan,
+        loss: CompiledLoss,
+        arrays: tuple[Floats, Floats, Floats, Floats],
+    ) -> None:
+        super().__init__(objective, regularizer, plan)
+        self._loss, self._arrays = loss, arrays
+        self._renew_hessian()
+
+    def descend(self) -> None:
+        if self.violation(self.point) > 1 and self.target.tolerance > 0:
+            step = self._extrapolation_step
+            # Without a guess, any column may enter.
+            found = self._run(self._thresholds[None], np.array([step]), _NEARNESS if step else 0.0)
+            if found:
+                self._previous = self.point if step else self._previous
+                self.point, self._extrapolation_step = found[0], 0.0
+        super().descend()
+
+    def propose(self, path: Sequence[Lambdas], extrapolation_steps: Floats) -> list[Point]:
+        thresholds = self.regularizer.thresholds_along(path, self.working_set)
+        return self._run(thresholds, extrapolation_steps, _NEARNESS)
+
+    def _run(self, thresholds: Floats, steps: Floats, nearness: float) -> list[Point]:
+        """Points for the rows of `thresholds`, of which the last may be only an improvement."""
+        raise_if_cancelled()
+        size, inner = len(self.working_set), self.inner
+        count = min(len(steps), self.plan.compiled_points(size))
+        if not count or not isinstance(inner, CholeskySolver):
+            return []
+        if self._is_hessian_due and not self._is_hessian_current:
+            self._renew_hessian()
+        present = max(inner.system.sizes[STORED], int(np.count_nonzero(self.point.coef)))
+        inner.reserve(min(present * 5 // 4 + 64, size) if nearness else size)
+
+        known = self._previous or self.point, self.point
+        points, states = (
+            np.empty((count + 2, 3, size)),
+            np.empty((count + 2, 2, len(self._arrays[2]))),
+        )
+        for k, point in enumerate(known):
+            points[k, :2], states[k] = point[:2], point.state
+        points[2:, kernel.THRESHOLD], taken = thresholds[:count], np.zeros(count, np.int64)
+        block = kernel.Block(
+            self.working_set.copy(), self.slack, points, states, steps[:count], taken
+        )
+        problem = kernel.DenseProblem(
+            *self._arrays, self._lambda2, self._loss.data, *self._gram_origin
+        )
+        end = 2 + kernel.propose(problem, self._loss.slots, inner.system, block, nearness)
+
+        self._set_working_set(block.working_set)  # The kernel has reordered it.
+        self._is_hessian_current &= self.objective.is_quadratic
+        self._stale_steps += sum(max(each - EXPECTED_STEPS, 0) for each in taken.tolist())
+        found_states = (
+            known[0].state,
+            known[1].state,
+            *(RowState(*each) for each in states[2:end]),
+        )
+        found = list(map(Point, points[:, kernel.COEF], points[:, kernel.GRADIENT], found_states))
+        self._previous, self.point = self._previous and found[0], found[1]
+        last = points[end - 1, kernel.THRESHOLD]
+        before, after = (worst_violation(*point[:2], last, self.slack) for point in found[-2:])
+        return found[2:] if after <= 1 or after < before else found[2:-1]
+
+    @property
+    def _lambda2(self) -> float:
+        return 0.0 if self.quadratic is None else float(self.target.lambdas.lambda2)
+
+    def _renew_hessian(self) -> None:
+        super()._renew_hessian()
+        self._gram_origin = self._loss.curvature(self.point.state.predictor), self._lambda2

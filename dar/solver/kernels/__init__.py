@@ -1,1 +1,0 @@
-"""Serial Numba kernels that release the GIL. All compiled code lives in this folder."""

@@ -1,0 +1,67 @@
+"""Imports run one way, and the rest of dar reaches a `Fit`'s insides by one door."""
+
+import ast
+import re
+from pathlib import Path
+
+import dar
+
+ROOT = Path(dar.__file__).parent
+# A module may import from its own line and from those above it.
+LAYERS = [
+    "arrays errors plan runtime memory progress moments",
+    "kernels",
+    "linalg",
+    "penalties solver",
+    "families",
+    "inputs registry components subgroups",
+    "feature_maps k_matrices",
+    "model",
+    "tuning",
+    "results distributed",
+    "api",
+    "inference",
+    "plot simulate sklearn testing warmup __init__",
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
+FILES = {file: file.relative_to(ROOT).parts[0].removesuffix(".py") for file in ROOT.rglob("*.py")}
+
+
+def imports(file):
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_run_one_way():
+    upward = [
+        (str(file), name)
+        for file, part in FILES.items()
+        for name in imports(file)
+        if name.startswith("dar.") and RANK[name.split(".")[1]] > RANK[part]
+    ]
+    assert not upward
+
+
+def test_tuning_and_the_solver_name_no_family():
+    names = {
+        n for file, part in FILES.items() if part in ("tuning", "solver") for n in imports(file)
+    }
+    assert all(name.startswith("dar.families.base.") for name in names if "families" in name)
+
+
+def test_only_kernels_use_numba_and_by_its_documented_modules():
+    used = {
+        (part, n) for file, part in FILES.items() for n in imports(file) if n.startswith("numba")
+    }
+    public = {"numba", "numba.extending.typeof_impl", "numba.core.event"}
+    assert used == {("kernels", name) for name in public}
+
+
+def test_the_private_fields_of_a_fit_stay_in_results():
+    outside = [file for file, part in FILES.items() if part != "results"]
+    assert not [
+        f for f in outside if re.search(r"\._(solved|model)\b", f.read_text(encoding="utf-8"))
+    ]
