@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dar.inference.comparison import Distortion, distortion
     from dar.inference.effects import TreatmentEffect, treatment_effect
     from dar.inference.intervals import infer
+    from dar.inputs.effects import Effect
     from dar.inputs.options import Iterate, Ratio
     from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank, hookimpl
     from dar.registry.discovery import register, unregister
@@ -29,6 +30,7 @@ __all__ = [
     "DarWarning",
     "Design",
     "Distortion",
+    "Effect",
     "FeatureMap",
     "Fit",
     "InputError",
@@ -61,6 +63,7 @@ _NAMES_BY_MODULE = {
     "inference.comparison": ("Distortion", "distortion"),
     "inference.effects": ("TreatmentEffect", "treatment_effect"),
     "inference.intervals": ("infer",),
+    "inputs.effects": ("Effect",),
     "inputs.options": ("Iterate", "Ratio"),
     "registry.contract": ("ByGroup", "Design", "FeatureMap", "LowRank", "hookimpl"),
     "registry.discovery": ("register", "unregister"),

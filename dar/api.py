@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from dar.errors import InputError
 from dar.inputs.dataset import RawData
 from dar.inputs.options import (
     ModelOptions,
@@ -12,9 +13,10 @@ from dar.inputs.options import (
 )
 from dar.inputs.tables import index_of, is_dask
 from dar.inputs.types import (
-    Column,
+    Blocks,
     ColumnOrName,
     Criterion,
+    Effects,
     Factors,
     FamilyLike,
     Features,
@@ -30,6 +32,7 @@ from dar.inputs.types import (
     Seed,
     Table,
     TiedGrid,
+    WeightType,
 )
 from dar.model.prepare import prepare
 from dar.results.fit import Fit, make_fit
@@ -42,12 +45,14 @@ from dar.tuning.tune import tune as tune_problem
 
 def fit(
     X: Table,
-    y: Column,
+    y: ColumnOrName,
     *,
     family: FamilyLike = "gaussian",
     h: Features | None = None,
     k: Quadratic | None = None,
     groups: ColumnOrName | None = None,
+    absorb: Effects | None = None,
+    random: Effects | None = None,
     penalty: PenaltyLike = "lasso",
     nuisance_penalty: PenaltyLike = "lasso",
     lambda1: Grid | None = None,
@@ -55,12 +60,14 @@ def fit(
     lambda3: TiedGrid | None = None,
     unpenalized: Names = (),
     penalty_factor: Factors | None = None,
+    blocks: Blocks | None = None,
     tune: Criterion = "cv",
     cv: Folds = 10,
     rule: Rule = "1se",
     relax: bool = False,
     iterate: Iteration | None = None,
     weights: ColumnOrName | float | None = None,
+    weight_type: WeightType | None = None,
     offset: ColumnOrName | float | None = None,
     strata: ColumnOrName | None = None,
     standardize: bool = True,
@@ -83,9 +90,9 @@ def fit(
     ----------
     X : table, array or sparse matrix
         From pandas, Polars, PyArrow, NumPy, SciPy or Dask. Categories become dummies.
-    y : column or table
+    y : column, table or column name
         Numbers, two classes, or for Cox (time, event), (start, stop, event) or scikit-survival's
-        structured array.
+        structured array. For Cox it can also be a list of column names.
     family : str or object, default "gaussian"
         "binomial", "poisson", "gamma", "negative_binomial", "cox", "quantile", or an instance
         from `dar.families`.
@@ -96,8 +103,10 @@ def fit(
     groups : labels or column name, optional
         Clusters, which folds keep whole. Without it, a map that needs clusters takes the first
         level of a MultiIndex, or else learns subgroups from X.
+    absorb, random : True, labels, column name, Effect, or a list of these, optional
+        Fixed effects, and random effects. True stands for `groups`, and a `dar.Effect` adds slopes.
     penalty, nuisance_penalty : str or object, default "lasso"
-        P and Q: "lasso", "scad", "mcp", or an instance from `dar.penalties`.
+        P and Q: "lasso", "scad", "mcp", or an instance from `dar.penalties`. Q can also be "ridge".
     lambda1, lambda2, lambda3 : float or sequence, optional
         A number is fixed and a sequence is searched. By default λ1 and λ2 get automatic grids,
         and λ3 is λ1·sqrt(log q / log p). The last two also take a `dar.Ratio`.
@@ -105,7 +114,11 @@ def fit(
         Columns of X, or names of H, that P and Q leave alone.
     penalty_factor : sequence or dict, optional
         A multiplier of λ for each covariate, or by name. 0 frees a column and inf removes it.
-    tune : {"cv", "aic", "bic", "ebic"}
+    blocks : "terms", labels or dict, optional
+        Covariates that enter or leave together, by the group lasso, SCAD or MCP. "terms" joins
+        each categorical's dummies. Or give a label for each column, or a dict of name to columns.
+    tune : {"cv", "aic", "bic", "ebic", "plugin"}
+        "plugin" computes λ1 from the noise in the gradient, with no folds.
     cv : int, fold ids, splitter or (train, test) pairs, default 10
         One pair is a validation sample.
     rule : {"1se", "min"}
@@ -115,7 +128,10 @@ def fit(
     iterate : {"min", "1se"} or Iterate, optional
         The paper's iterative estimator, and the rule for its nuisance update.
     weights, offset, strata : column or column name, optional
-        Whole-number weights count as repeated rows. Strata are for Cox regression.
+        Strata are for Cox regression.
+    weight_type : {"frequency", "sampling"}, optional
+        Frequencies count repeated rows, and the units of sampling weights do not matter. By default
+        whole numbers are frequencies.
     standardize : bool, default True
         Whether P and Q act on each coefficient times its column's standard deviation.
     intercept : bool, default True
@@ -149,28 +165,33 @@ def fit(
         nuisance_penalty=nuisance_penalty,
         unpenalized=unpenalized,
         penalty_factor=penalty_factor,
+        blocks=blocks,
         standardize=standardize,
         intercept=intercept,
         missing=missing,
         tol=tol,
         random_state=random_state,
+        weight_type=weight_type,
     )
     options = read_path_options(model, lambda1, lambda2, lambda3, n_jobs=n_jobs, progress=progress)
     options = read_tuning(model, options, tune=tune, cv=cv, rule=rule, relax=relax, iterate=iterate)
     with running(options.n_jobs):
         return make_fit(
-            _tuned(RawData(X, y, groups, weights, offset, strata), model, options), rule
+            _tuned(RawData(X, y, groups, weights, offset, strata, absorb, random), model, options),
+            rule,
         )
 
 
 def path(
     X: Table,
-    y: Column,
+    y: ColumnOrName,
     *,
     family: FamilyLike = "gaussian",
     h: Features | None = None,
     k: Quadratic | None = None,
     groups: ColumnOrName | None = None,
+    absorb: Effects | None = None,
+    random: Effects | None = None,
     penalty: PenaltyLike = "lasso",
     nuisance_penalty: PenaltyLike = "lasso",
     lambda1: Grid | None = None,
@@ -178,7 +199,9 @@ def path(
     lambda3: TiedGrid | None = None,
     unpenalized: Names = (),
     penalty_factor: Factors | None = None,
+    blocks: Blocks | None = None,
     weights: ColumnOrName | float | None = None,
+    weight_type: WeightType | None = None,
     offset: ColumnOrName | float | None = None,
     strata: ColumnOrName | None = None,
     standardize: bool = True,
@@ -220,17 +243,21 @@ def path(
         nuisance_penalty=nuisance_penalty,
         unpenalized=unpenalized,
         penalty_factor=penalty_factor,
+        blocks=blocks,
         standardize=standardize,
         intercept=intercept,
         missing=missing,
         tol=tol,
         random_state=random_state,
+        weight_type=weight_type,
     )
     options = read_path_options(model, lambda1, lambda2, lambda3, n_jobs=n_jobs, progress=progress)
     with running(options.n_jobs):
-        tuned = _tuned(RawData(X, y, groups, weights, offset, strata), model, options)
-    warn_of_trouble(tuned, tuned.curves[0], None)
-    return make_path(tuned, tuned.curves[0])
+        tuned = _tuned(
+            RawData(X, y, groups, weights, offset, strata, absorb, random), model, options
+        )
+        warn_of_trouble(tuned, tuned.curves[0], None)
+        return make_path(tuned, tuned.curves[0])
 
 
 def _tuned(raw: RawData, model: ModelOptions, options: TuningOptions) -> Tuned:
@@ -238,6 +265,16 @@ def _tuned(raw: RawData, model: ModelOptions, options: TuningOptions) -> Tuned:
         from dar.distributed.tuning import tune_distributed
 
         return tune_distributed(raw, model, options)
-    prepared, rebuild = prepare(raw, model, 1 + expected_folds(options, has_k=model.k is not None))
+    prepared, rebuild = prepare(
+        raw, model, paths=1 + expected_folds(options, model), is_unpenalized=options.lambda1 == (0,)
+    )
+    if (
+        model.h is not None
+        and all(block.is_ridge for block in prepared.recipe.blocks)
+        and (options.iterate or options.lambda3 not in (None, (0,)))
+    ):
+        raise InputError(
+            "lambda3 and iterate act on sparse features, and h has only ridge-penalized ones. Drop them."
+        )
     folds = partial(make_folds, options.cv, prepared, index_of(raw.X))
     return tune_problem(prepared, options, folds, rebuild)

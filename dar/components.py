@@ -6,7 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from dar.arrays import Floats, Matrix
+from dar.errors import warn
 from dar.inputs.options import check_count
+from dar.memory import require_memory
 from dar.moments import shifted, sparse_shift
 from dar.registry.contract import Design
 
@@ -42,7 +44,7 @@ class Standardized:
             used &= np.isin(np.arange(len(used)), design.positions(columns))
         self.inverse_spread = 1 / np.where(used, design.spread, np.inf)
         self.roots = np.sqrt(design.weights / design.weights.sum())[:, None]
-        self.whole = None
+        self.whole, self._found = None, np.empty(0)
         if sparse.issparse(design.X):
             shift = sparse_shift(design.mean, design.spread)
             self.sparse, self.sparse_mean = shifted(design.X, shift), design.mean - shift
@@ -88,8 +90,35 @@ class Standardized:
         values, rotation = np.linalg.eigh(image.T @ image)
         kept = np.flatnonzero(values > 1e-10)[::-1][:count]
         vectors = basis @ rotation[:, kept]
-        largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(kept))]
-        return values[kept], vectors * np.sign(largest)
+        self._found = values[kept]
+        return values[kept], _with_signs_fixed(vectors)
+
+    def whole_spectrum(self) -> tuple[Floats, Floats]:
+        """`eigen` for all the components."""
+        rows, width = self.design.X.shape
+        size = min(rows, width)
+        require_memory(
+            "The components", 2 * size, max(rows, width), "Use fewer columns, or pca with a count."
+        )
+        values, vectors = np.linalg.eigh(self._smaller_gram())
+        kept = np.flatnonzero(values > 1e-10 * max(values[-1], 1))[::-1]
+        values, vectors = values[kept], vectors[:, kept]
+        if width > rows:
+            vectors = self.transposed_times(vectors / np.sqrt(values))
+        return values, _with_signs_fixed(vectors)
+
+    def warn_if_more_are_strong(self, count: int) -> None:
+        """Whether the next component stands far above the Marchenko–Pastur edge of what is left."""
+        rows, width = self.design.weights.sum(), np.count_nonzero(self.inverse_spread)
+        values = self._found if len(self._found) > count else self.eigen(count + 1)[0]
+        if width < 50 or len(values) <= count:
+            return
+        left = (width - values[: count + 1].sum()) / max(width - count - 1, 1)
+        if values[count] > 2.5 * left * (1 + np.sqrt(width / rows)) ** 2:
+            warn(
+                f"{count} components leave strong directions of X behind, so confounding along them "
+                'remains. Raise count, or use h="spectral", which needs no count.'
+            )
 
     def _smaller_gram(self) -> Floats:
         """ZᵀZ or ZZᵀ."""
@@ -119,3 +148,7 @@ class Standardized:
             clear = (values[:-1] > 1.25 * values[1:]) & (values > edge)[:-1]
             count = int(np.flatnonzero(clear[: width // 2]).max(initial=0)) + 1
         return values[:count], vectors[:, :count]
+
+
+def _with_signs_fixed(vectors: Floats) -> Floats:
+    return vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])

@@ -5,7 +5,7 @@ The thresholds were measured with `benchmarks/speed.py` and `benchmarks/calls.py
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 
 class Shape(NamedTuple):
@@ -31,6 +31,7 @@ class Plan:
     longest_block: int = 1  # The most values of λ that are solved on one working set.
     widest_ratio: float = 2.0  # The most that λ1 may fall within such a block.
     column_cost: int = 1  # The entries read for each nonzero coefficient, at each λ.
+    interpolates_gradients: bool = False  # Whether only the ends of a block read all columns.
     repays_threads: bool = False
     batches_evenly: bool = False  # Whether every fold must join a batch that shares its reading.
 
@@ -75,6 +76,7 @@ def choose_plan(shape: Shape) -> Plan:
         longest_block=(24 if uses_gram else 12) if is_narrow else 6,
         widest_ratio=10.0 if is_narrow else 2.0,
         column_cost=columns if uses_gram else rows,
+        interpolates_gradients=rows * columns >= 10**6,
         # Below these sizes the time goes to Python, where threads only get in each other's way.
         repays_threads=rows * columns >= 200_000 and (columns >= 800 or not uses_gram),
         batches_evenly=columns > 2 * rows,
@@ -89,3 +91,17 @@ def stores_k(covariates: int) -> bool:
 def threads_for_pass(entries: int) -> int:
     """How many threads one pass over a matrix can repay."""
     return entries // 2**19
+
+
+def choose_factorization(
+    size: int, entries: int, *, is_free: bool
+) -> Literal["dense", "sparse", "iterative"]:
+    """How to solve for the eliminated effects beyond those of the largest factor."""
+    if is_free:  # No determinant or root is needed, and iterations cost one pass over the rows.
+        return "dense" if size <= 300 else "iterative"
+    return "dense" if size <= 1500 or entries > size**2 / 20 else "sparse"
+
+
+def densifies(entries: int) -> bool:
+    """Whether a sparse matrix is so small that its bookkeeping would cost more than its zeros."""
+    return entries <= 2**16

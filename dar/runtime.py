@@ -146,8 +146,8 @@ def _one_blas_thread() -> Iterator[int]:
         if _blas_lock.acquire(blocking=False):
             stack.callback(_blas_lock.release)
             limits = [library["num_threads"] for library in _blas().info()]
-            _user_blas_threads = min(limits, default=os.cpu_count() or 1)
-            if max(limits, default=1) > 1:
+            _user_blas_threads = max(limits, default=os.cpu_count() or 1)
+            if _user_blas_threads > 1:
                 stack.enter_context(_blas().limit(limits=1))
         yield _user_blas_threads
 

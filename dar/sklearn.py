@@ -16,7 +16,9 @@ from dar.arrays import Floats
 from dar.families.base import sigmoid
 from dar.families.lookup import read_family
 from dar.inputs.types import (
+    Blocks,
     Criterion,
+    Effects,
     Factors,
     FamilyLike,
     Features,
@@ -38,6 +40,8 @@ __all__ = ["DARClassifier", "DARRegressor"]
 class _Estimator(BaseEstimator):
     h: Features | None = None
     k: Quadratic | None = None
+    absorb: Effects | None = None
+    random: Effects | None = None
     penalty: PenaltyLike = "lasso"
     nuisance_penalty: PenaltyLike = "lasso"
     lambda1: Grid | None = None
@@ -45,6 +49,7 @@ class _Estimator(BaseEstimator):
     lambda3: TiedGrid | None = None
     unpenalized: Names = ()
     penalty_factor: Factors | None = None
+    blocks: Blocks | None = None
     tune: Criterion = "cv"
     cv: Folds = 10
     rule: Rule = "1se"

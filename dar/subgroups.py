@@ -4,18 +4,22 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from dar.arrays import Floats, Ints, Matrix
 from dar.components import Projection, Standardized
 from dar.errors import InputError
 from dar.inputs.options import check_count
+from dar.moments import dense, group_means, mean_and_spread
 from dar.registry.contract import Design
 
 _MOST_SUBGROUPS = 10
 # With no more columns than this, k-means sees them all. With more, noise would drown the groups.
 _FEW_COLUMNS = 10
 _MOST_ROWS = 20_000
+# A category is taken to be the subgroups if either has this share of its variance from the other.
+_EXPLAINED, _MOST_OBSERVED = 0.75, 5
 
 
 class Subgroups(NamedTuple):
@@ -30,12 +34,66 @@ class Subgroups(NamedTuple):
 
 
 def learn_subgroups(design: Design, count: int | None = None) -> Subgroups:
-    """With no `count`, the one from 2 to 10 that has the best silhouette."""
+    """With no `count`, the one from 2 to 10 that has the best silhouette.
+
+    Subgroups are for what is hidden. If they turn out to be an observed category, such as a species,
+    they would take its effect, so they are learned again from what that category leaves.
+    """
     standardized, width = Standardized(design), design.X.shape[1]
     directions = standardized.leading(width if width <= _FEW_COLUMNS else None)[1]
     if count is not None and directions.shape[1] < check_count("count", count, least=2) - 1:
         directions = standardized.leading(count - 1)[1]
-    projection = standardized.projection(directions)
+    projection, observed = standardized.projection(directions), np.empty(0, int)
+    for _ in range(_MOST_OBSERVED):
+        found = _fitted(design, _without(design, projection, observed), count)
+        if not len(
+            more := np.setdiff1d(_explaining_columns(design, found.assign(design.X)), observed)
+        ):
+            break
+        observed = np.append(observed, more)
+    return found
+
+
+def _without(design: Design, projection: Projection, columns: Ints) -> Projection:
+    """The scores less their regression on these columns."""
+    if not len(columns):
+        return projection
+    roots, loadings = np.sqrt(design.weights)[:, None], projection.loadings.copy()
+    centred = roots * (design.take(columns) - design.mean[columns])
+    loadings[columns] -= np.linalg.lstsq(centred, roots * projection.scores(design.X), rcond=None)[
+        0
+    ]
+    return projection._replace(loadings=loadings)
+
+
+def _explaining_columns(design: Design, labels: Ints) -> Ints:
+    """The columns of the discrete covariates that nearly give some subgroup, or that they give."""
+    head, roots = dense(design.X[:200]), np.sqrt(design.weights / design.weights.sum())[:, None]
+    is_discrete = (
+        (np.diff(np.sort(head, axis=0), axis=0) != 0).sum(axis=0) < min(5, len(head) // 10)
+    ) & (design.spread > 0)
+    means, totals = group_means(design.X[:, is_discrete.nonzero()[0]], labels, design.weights)
+    shares = (
+        pd.Series(
+            mean_and_spread(means, totals)[1] / design.spread[is_discrete], is_discrete.nonzero()[0]
+        )
+        ** 2
+    )
+    members = roots * (np.eye(len(totals))[labels] - totals / totals.sum())
+    found = [np.empty(0, int)]
+    for _, own in shares.groupby(lambda j: str(design.columns[j]).partition("[")[0]):
+        columns, explained = own.index.to_numpy(), own.max()
+        if len(columns) > 1:  # A subgroup may be several levels of a categorical.
+            dummies = roots * (design.take(columns) - design.mean[columns])
+            fitted = dummies @ np.linalg.lstsq(dummies, members, rcond=None)[0]
+            explained = max(
+                explained, ((fitted**2).sum(axis=0) / ((members**2).sum(axis=0) + 1e-300)).max()
+            )
+        found += [columns] * bool(explained > _EXPLAINED)
+    return np.concatenate(found)
+
+
+def _fitted(design: Design, projection: Projection, count: int | None) -> Subgroups:
     used = design.weights > 0
     scores, weights = projection.scores(design.X)[used], design.weights[used]
     if not scores.shape[1]:

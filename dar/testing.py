@@ -74,6 +74,7 @@ def check_feature_map(
                 y=None,
                 observed=None,
                 missing=None,
+                index=None if design.index is None else design.index[rows],
                 groups=None if design.groups is None else design.groups[rows],
             )
             _require_close(

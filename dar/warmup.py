@@ -26,6 +26,7 @@ def main() -> None:
                 dar.fit(
                     X[:, :150], outcome, family=family, penalty=penalty, k="cov", lambda2=0.01, cv=3
                 )
+        dar.fit(X[:, :20], y, blocks=np.arange(20) // 5, cv=3)
         dar.fit(X[:100], y[:100], k="cov", lambda2=0.01, cv=3)
         dar.fit(
             sparse.random(9000, 400, 0.02, random_state=rng),

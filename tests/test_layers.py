@@ -14,6 +14,7 @@ LAYERS = [
     "linalg",
     "penalties solver",
     "families",
+    "effects",
     "inputs registry components subgroups",
     "feature_maps k_matrices",
     "model",

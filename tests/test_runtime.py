@@ -142,7 +142,7 @@ def test_overlapping_calls_leave_blas_to_the_user():
         first_is_over.set()
         later.result()
         assert blas_threads() == before
-        assert pool.submit(limited).result() == {3}
+        assert pool.submit(limited).result() - {1} == {3}  # Some libraries have only one thread.
 
 
 def test_a_backend_alone_gets_the_folds():

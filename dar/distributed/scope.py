@@ -31,6 +31,10 @@ def check_scope(
         fault = f'family must be "gaussian", not {model.family.name}'
     elif raw.strata is not None:
         fault = "strata cannot be used"
+    elif model.blocks is not None or model.weight_type or tuning.tune == "plugin":
+        fault = 'blocks, weight_type and tune="plugin" cannot be used'
+    elif raw.absorb not in (None, False) or raw.random not in (None, False):
+        fault = "absorb and random cannot be used"
     elif parts and means is None:
         fault = 'h must be "cluster_means", with no slopes, or None'
     elif means and raw.groups is None:

@@ -7,22 +7,23 @@ from typing import Any
 import dask
 import numpy as np
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Bools, Floats, Ints
 from dar.distributed.partitions import Partition, lazy_partitions
 from dar.distributed.sample import Layout, Summed, added, fold_sums, lazy_column, reduced
 from dar.distributed.scope import check_scope, k_from_covariance
 from dar.distributed.summaries import ClusterSummary, merged, outcome_and_weights, summarized
 from dar.errors import InputError, warn
 from dar.feature_maps import cluster_means
-from dar.feature_maps.by_cluster import ClusterTable, screened
+from dar.feature_maps.by_cluster import ClusterTable
 from dar.inputs.columns import warn_of_near_twins
 from dar.inputs.dataset import RawData
 from dar.inputs.options import ModelOptions, TuningOptions
 from dar.memory import require_memory
 from dar.model import nuisance
 from dar.model.clusters import Clusters, given_clusters
+from dar.model.features import nuisance_term
 from dar.model.gram import total_of
-from dar.model.penalty_factors import read_factors
+from dar.model.penalty_factors import free_covariates, read_factors
 from dar.model.prepare import Prepared, SampleInfo
 from dar.model.problem import Problem
 from dar.model.quadratic import describe_k, read_k, standardized_k
@@ -40,7 +41,7 @@ def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -
     means_map = check_scope(raw, model, tuning, k)
     partitions, schema = lazy_partitions(raw, drop_missing=model.drop_missing)
     names, p = schema.coding.names, len(schema.coding.names)
-    width, copies = p * (2 if means_map else 1), max(expected_folds(tuning, has_k=k is not None), 1)
+    width, copies = p * (2 if means_map else 1), max(expected_folds(tuning, model), 1)
     require_memory("The folds' Gram matrices", copies * width, width, "Use fewer columns.")
 
     # The summary stays with the workers too, who can rebuild it if one of them is lost.
@@ -51,13 +52,14 @@ def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -
     summary, *sizes = dask.compute(lazy_summary, *lazy_sizes)
     given, lengths, weighted = np.transpose(sizes).tolist()
     _check_summary(summary)
+    free = free_covariates(model, schema) | (tuning.lambda1 == (0,))
     count = summary.totals.sum() if summary.whole_weights else summary.rows
-    settings = (getattr(means_map and means_map.summarize, "options", None), names, count)
+    settings = (getattr(means_map and means_map.summarize, "options", None), names, count, free)
     layout = _layout(summary, model.intercept, *settings)
     lazy_layout = dask.delayed(_layout)(lazy_summary, model.intercept, *settings)
 
     folds, ids = 1, [0] * len(partitions)
-    if tuning.is_cross_validated(has_k=k is not None):
+    if tuning.is_cross_validated(model):
         clusters = None if raw.groups is None else len(summary.labels)
         folds, ids = _folds(partitions, lazy_summary, clusters, weighted, copies, model)
     pairs = zip(partitions, ids, strict=True)
@@ -78,11 +80,7 @@ def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -
         matrix = k_from_covariance(k, _covariance(sample, x_scaling.scale), summary, names, scale)
         terms[0] = replace(terms[0], quadratic=standardized_k(matrix, x_scaling.scale))
     for block, scaling in zip(blocks, h_scaling, strict=True):
-        terms.append(
-            make_term(
-                block.label, Role.NUISANCE, features, scaling, model.nuisance_penalty, factors
-            )
-        )
+        terms.append(nuisance_term(block, features, scaling, model, factors))
     terms.append(intercept_term(is_fitted=model.intercept))
     plan = choose_plan(
         Shape(sum(lengths), p + len(features) + 1, is_least_squares=True, has_rows=False)
@@ -108,7 +106,11 @@ def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -
         raw.offset is not None,
     )
     prepared = Prepared(
-        problem, recipe, SampleInfo(None, np.empty(0, int), sum(given), sum(lengths)), describe_k(k)
+        problem,
+        model,
+        recipe,
+        SampleInfo(None, np.empty(0, int), sum(given), sum(lengths)),
+        describe_k(k),
     )
     return tune(prepared, tuning, lambda: (range(folds), lazy_column(ids, lengths, int)))
 
@@ -131,17 +133,22 @@ def _check_summary(summary: ClusterSummary | None) -> None:
 
 
 def _layout(
-    summary: ClusterSummary, centre: bool, options: dict[str, Any] | None, names: Any, count: float
+    summary: ClusterSummary,
+    centre: bool,
+    options: dict[str, Any] | None,
+    names: Any,
+    count: float,
+    free: Bools,
 ) -> Layout:
     """`options` are those of the cluster means, or None if there is no H."""
     mean, between, spread = summary.moments()
     table, totals, means = summary.means[:, :-1], summary.totals, None
     parts = [measured(table, None, totals, centre=centre, moments=(mean[:-1], spread[:-1]))]
     if options is not None:
-        screen = options.get("screen", cluster_means.SCREEN)
-        kept = screened(between[:-1], spread[:-1] ** 2, count, len(totals), screen)
+        anova = between[:-1], spread[:-1] ** 2, count, len(totals)
+        kept = cluster_means.chosen_means(anova, free, options.get("screen", "auto"))
         clusters = ClusterTable(summary.labels, table[:, kept])
-        means = cluster_means.summary_of(clusters, kept, names, mean[:-1], kept[:0])
+        means = cluster_means.summary_of(clusters, kept, names, mean[:-1], kept[:0], free)
         parts.append(measured(clusters.table, None, totals, centre=centre))
     return Layout(tuple(part.scaling for part in parts), centre * mean[-1], means)
 

@@ -1,7 +1,7 @@
 """Cluster means (Mundlak, 1978), against a random intercept or slope that depends on X."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,6 @@ from dar.memory import require_memory
 from dar.moments import dense, group_means, mean_and_spread
 from dar.registry.contract import ByGroup, Design, FeatureMap
 
-SCREEN = 0.05
-
 
 class Means(NamedTuple):
     clusters: ClusterTable
@@ -21,34 +19,66 @@ class Means(NamedTuple):
     names: list[Hashable]
     slopes: Ints
     mean: Floats
+    free: list[Hashable]  # The means of unpenalized covariates.
 
 
-def summarize(design: Design, *, screen: float | None = SCREEN, slopes: Any = ()) -> Means:
+def summarize(
+    design: Design, *, screen: float | Literal["auto"] | None = "auto", slopes: Any = ()
+) -> Means:
     """Cluster means of the covariates that differ between clusters.
 
-    `screen` is the level of a one-way ANOVA of each covariate, and None keeps all. For each
-    covariate in `slopes`, H also gets its products with the means, for a random slope.
+    `screen` is the level of a one-way ANOVA of each covariate, and None keeps all. By default
+    it is 0.05, and unpenalized covariates keep their means regardless. Those means are unpenalized
+    too. For each covariate in `slopes`, H also gets its products with the means.
     """
     codes, labels = cluster_codes(design)
     means, totals = group_means(design.X, codes, design.weights)
     between = mean_and_spread(means, totals)[1] ** 2
     between = np.where(_varies_within(design, means, codes), between, design.spread**2)
-    kept = screened(between, design.spread**2, totals.sum(), int(np.count_nonzero(totals)), screen)
+    kept = chosen_means(
+        (between, design.spread**2, totals.sum(), int(np.count_nonzero(totals))),
+        design.free,
+        screen,
+    )
     positions = design.positions(slopes)
     if len(positions):
         width = len(kept) * (1 + len(positions))
         require_memory("H", len(codes), width, "Name fewer slopes, or lower screen.")
     return summary_of(
-        ClusterTable(labels, means[:, kept]), kept, design.columns, design.mean, positions
+        ClusterTable(labels, means[:, kept]),
+        kept,
+        design.columns,
+        design.mean,
+        positions,
+        design.free,
     )
 
 
+def chosen_means(anova: tuple[Floats, Floats, float, int], free: Bools, screen: object) -> Ints:
+    """A covariate that varies mostly over time fails the ANOVA, though its mean may confound it."""
+    if not isinstance(screen, str) or screen != "auto":
+        return screened(*anova, screen)
+    every = screened(*anova, None)
+    return np.union1d(screened(*anova, 0.05), every[free[every]])
+
+
+def frees(summary: Means) -> list[Hashable]:
+    return summary.free
+
+
 def summary_of(
-    clusters: ClusterTable, kept: Ints, columns: Any, mean: Floats, slopes: Ints
+    clusters: ClusterTable, kept: Ints, columns: Any, mean: Floats, slopes: Ints, free: Bools
 ) -> Means:
     names: list[Hashable] = [f"mean({columns[j]})" for j in kept]
     names += [f"{name}:{columns[j]}" for j in slopes for name in names]
-    return Means(clusters, kept, names, slopes, np.array(mean))
+    return Means(
+        clusters,
+        kept,
+        names,
+        slopes,
+        np.array(mean),
+        [name for name, j in zip(names, kept, strict=False) if free[j]],
+    )
 
 
 def transform(design: Design, summary: Means) -> ByGroup | pd.DataFrame:
@@ -76,4 +106,4 @@ def _varies_within(design: Design, means: Matrix, codes: Ints) -> Bools:
     return varies
 
 
-MAP = FeatureMap(summarize, transform, needs_groups=True)
+MAP = FeatureMap(summarize, transform, needs_groups=True, frees=frees)

@@ -22,6 +22,7 @@ def summarize(design: Design, *, columns: Any = None, count: int | None = None) 
     """
     standardized = Standardized(design, columns)
     values, vectors = standardized.leading(count)
+    standardized.warn_if_more_are_strong(len(values))
     loadings, uniqueness = vectors * np.sqrt(values), np.full(len(vectors), 0.5)
     for _ in range(_MOST_EM_STEPS):
         scoring, doubt = _posterior(loadings, uniqueness)

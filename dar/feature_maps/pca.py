@@ -16,7 +16,9 @@ def summarize(design: Design, *, columns: Any = None, count: int | None = None) 
     eigenvalues, and is from 1 to 20.
     """
     standardized = Standardized(design, columns)
-    return standardized.projection(standardized.leading(count)[1])
+    values, vectors = standardized.leading(count)
+    standardized.warn_if_more_are_strong(len(values))
+    return standardized.projection(vectors)
 
 
 def transform(design: Design, summary: Projection) -> pd.DataFrame:

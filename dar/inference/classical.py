@@ -6,9 +6,9 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError, warn
-from dar.inference.subject import Units
 from dar.memory import require_memory
 from dar.model.prepare import Prepared
+from dar.model.units import Units
 
 # The usual rule of thumb for a first stage (Staiger and Stock, 1997).
 _WEAK = 10

@@ -2,16 +2,14 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Ints
 from dar.inference.refit import finite_refit, sandwich
 from dar.inference.regressions import Regressions
 from dar.inference.subject import Subject
-from dar.linalg.columns import Columns, RepeatedColumns, SparseColumns, StackedColumns
+from dar.linalg.transformed import pooled_squares
 
 _NODEWISE_ROUNDS = 4
 _STRIP_ENTRIES = 2**20
@@ -88,7 +86,7 @@ class Controls:
             support = np.sort(coef.support)
             # The robust error alone can be zero, as that of a cluster mean is.
             plain = regressions.spread**2 * (weights @ residual**2) * (weights**2 / copies).sum()
-            robust = _squared_norms(columns, subject.units.pooling(weights * residual))
+            robust = pooled_squares(columns, subject.units.pooling(weights * residual))
             errors = np.sqrt(np.maximum(plain, robust))
             thresholds[subject.usable] = self.level * errors[subject.usable]
         return np.union1d(own, np.intersect1d(coef.support, subject.usable))
@@ -98,18 +96,3 @@ def strips(columns: Ints, height: int) -> list[Ints]:
     """Parts that are small enough to be made dense."""
     step = max(_STRIP_ENTRIES // max(height, 1), 1)
     return [columns[start : start + step] for start in range(0, len(columns), step)]
-
-
-def _squared_norms(columns: Columns, pooling: Any) -> Floats:
-    """Of each column of pooling @ Z."""
-    if isinstance(columns, StackedColumns):
-        return np.concatenate([_squared_norms(block, pooling) for block in columns.blocks])
-    if isinstance(columns, RepeatedColumns):
-        entries = (np.ones(columns.height), (np.arange(columns.height), columns.rows))
-        spreading = sparse.csr_array(entries, (columns.height, columns.table.height))
-        return _squared_norms(columns.table, pooling @ spreading)
-    if isinstance(columns, SparseColumns):
-        return (pooling @ columns.matrix).power(2).sum(axis=0)
-    parts = strips(np.arange(columns.width), columns.height)
-    norms = [((pooling @ columns.take(part).T) ** 2).sum(axis=0) for part in parts]
-    return np.concatenate([np.empty(0), *norms])

@@ -175,7 +175,9 @@ def treatment_effect(
     options: dict[str, Any] = {"h": h, "missing": missing, "random_state": random_state}
     fitted = None
     if method in ("ols", "p2sls"):
-        prepared = prepare(raw, read_model(h=h, missing=missing, random_state=random_state))[0]
+        prepared = prepare(
+            raw, read_model(h=h, missing=missing, random_state=random_state), is_unpenalized=True
+        )[0]
         figures = _classical(prepared, roles, method, level)
     else:
         rule = rule or ("1se" if method == "debiased" else "min")

@@ -1,18 +1,15 @@
 """A fit as inference sees it: its rows, its loss, and which rows are independent."""
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Floats
 from dar.errors import InputError
 from dar.linalg.vectors import SparseVector
 from dar.model.problem import Problem
 from dar.model.samples import Rows
+from dar.model.units import Units
 from dar.results.fit import Fit, solved
 from dar.solver.loss import Loss
 from dar.solver.path import Status
@@ -26,50 +23,6 @@ _OBSERVATIONS_PER_COLUMN, _MOST_COLUMNS = 10, 500
 
 def is_narrow(columns: int, observations: float) -> bool:
     return columns <= min(observations / _OBSERVATIONS_PER_COLUMN, _MOST_COLUMNS)
-
-
-@dataclass(frozen=True)
-class Units:
-    """The independent units: clusters, or else rows."""
-
-    codes: Ints
-    copies: Floats  # How many alike units each stands for, where weights count repeated rows.
-    rows: float
-    are_clusters: bool
-
-    @classmethod
-    def of(cls, groups: Any, weights: Floats, *, repeated: bool) -> "Units":
-        copies = weights if repeated else (weights > 0).astype(float)
-        if groups is None:
-            return cls(np.arange(len(weights)), copies, copies.sum(), False)
-        codes = pd.factorize(groups)[0]
-        present = (np.bincount(codes, weights) > 0).astype(float)
-        if present.sum() < 2:
-            raise InputError(
-                "groups holds one cluster, and a cluster-robust error needs several. Leave groups "
-                "out if the rows are independent."
-            )
-        return cls(codes, present, copies.sum(), True)
-
-    @property
-    def count(self) -> float:
-        return float(self.copies.sum())
-
-    def pooling(self, values: Floats) -> Any:
-        """The matrix A for which |A z|² estimates the variance of Σ values·z."""
-        scaled = values / np.sqrt(np.maximum(self.copies, 1))[self.codes]
-        return sparse.csr_array((scaled, (self.codes, np.arange(len(values)))))
-
-    def variance(self, contributions: Floats) -> float:
-        """That of a sum with one contribution from each row."""
-        return float(np.bincount(self.codes, contributions) ** 2 @ (1 / np.maximum(self.copies, 1)))
-
-    def correction(self, rank: int) -> float:
-        """CR1, which without clusters is HC1."""
-        return self.count / (self.count - 1) * (self.rows - 1) / (self.rows - rank)
-
-    def freedom(self, rank: int) -> float:
-        return self.count - 1 if self.are_clusters else self.rows - rank
 
 
 class Subject:
@@ -103,7 +56,7 @@ class Subject:
         if fit.lambda2 and fit.lambda1 and not self.is_narrow:
             self.coef = _without_k(self.solved)
         self.predictor = self.rows.predictor(self.coef)
-        self.loss: Loss = fit.family.make_loss(self.rows.outcome).adapted(self.predictor)
+        self.loss: Loss = self.problem.family.make_loss(self.rows.outcome).adapted(self.predictor)
 
     @property
     def is_unpenalized(self) -> bool:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from dar.arrays import Bools, Floats, Ints, Matrix
 from dar.errors import InputError
+from dar.inputs.effects import Factor, FactorSchema, read_factors, read_new_factors
 from dar.inputs.outcomes import read_outcome
 from dar.inputs.rows import RowReader
 from dar.inputs.tables import Coding, as_table
@@ -27,6 +28,8 @@ class RawData(NamedTuple):
     weights: Any = None
     offset: Any = None
     strata: Any = None
+    absorb: Any = None
+    random: Any = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Schema:
     taken: Mapping[str, Hashable]
     ready: tuple[Coding, ...]
     classes: tuple[Any, Any] | None = None
+    factors: tuple[FactorSchema, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,8 @@ class Dataset:
     weights: Floats | None = None
     offset: Floats | None = None
     strata: Any = None
+    weight_type: str | None = None
+    factors: tuple[Factor, ...] = ()  # Those of `absorb`, then those of `random`.
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -60,18 +66,31 @@ class Dataset:
     def subset(self, keep: Bools) -> "Dataset":
         if keep.all():
             return self
-        changes = {"ready": tuple(matrix[keep] for matrix in self.ready)}
+        changes: dict[str, Any] = {
+            "ready": tuple(matrix[keep] for matrix in self.ready),
+            "factors": tuple(Factor(labels[keep], slopes[keep]) for labels, slopes in self.factors),
+        }
         for field in fields(self):
-            if field.name != "ready" and (value := getattr(self, field.name)) is not None:
+            if (
+                field.name not in (*changes, "weight_type")
+                and (value := getattr(self, field.name)) is not None
+            ):
                 changes[field.name] = value[keep]
-        return replace(self, **changes)  # type: ignore[arg-type]
+        return replace(self, **changes)
+
+    @property
+    def are_frequencies(self) -> bool:
+        """Whether the weights count repeated rows."""
+        if self.weights is None or self.weight_type is not None:
+            return self.weight_type != "sampling"
+        return not (self.weights % 1).any()
 
     @property
     def counts(self) -> Floats:
-        """The weights as counts of rows: as they are if whole, and else scaled to mean one."""
+        """The weights as counts of rows: as they are if frequencies, and else scaled to mean one."""
         if self.weights is None:
             return np.ones(len(self))
-        if (self.weights % 1).any():
+        if not self.are_frequencies:
             return self.weights / self.weights[self.weights > 0].mean()
         return self.weights
 
@@ -82,18 +101,23 @@ def read_dataset(raw: RawData, kind: str, ready: Sequence[Any]) -> tuple[Dataset
     y, classes = read_outcome(raw.y, kind, reader)
     tables = _ready_tables(reader, ready)
     vectors = _read_vectors(reader, raw)
+    factors = read_factors(reader, raw.absorb, raw.random, vectors["groups"])
+    vectors["factors"] = tuple(factor for _, factor in factors)
     covariates = reader.covariates()
     if not covariates.shape[1]:
         raise InputError("X has no covariates.")
     coding = Coding.learn(covariates, "X")
     given = tuple(reader.table.columns) if coding.named else coding.sources
+    codings = tuple(Coding.learn(table, "h") for table in tables)
     schema = Schema(
-        coding, given, reader.taken, tuple(Coding.learn(t, "h") for t in tables), classes
+        coding, given, reader.taken, codings, classes, tuple(each for each, _ in factors)
     )
     return _coded(reader, covariates, tables, schema, y=y, **vectors), schema
 
 
-def read_new_rows(raw: RawData, ready: Sequence[Any], schema: Schema) -> Dataset:
+def read_new_rows(
+    raw: RawData, ready: Sequence[Any], schema: Schema, factors: Sequence[FactorSchema] = ()
+) -> Dataset:
     """Read rows to predict. An argument that named a column when fitting names it again."""
     reader = RowReader(as_table(raw.X, "X"))
     if isinstance(reader.table, pd.DataFrame):
@@ -102,10 +126,16 @@ def read_new_rows(raw: RawData, ready: Sequence[Any], schema: Schema) -> Dataset
             **{
                 what: name
                 for what, name in schema.taken.items()
-                if what != "weights" and name in present and getattr(raw, what) is None
+                if what in ("groups", "offset", "strata")
+                and name in present
+                and getattr(raw, what) is None
             }
         )
     vectors, tables = _read_vectors(reader, raw), _ready_tables(reader, ready)
+    if factors:
+        vectors["factors"] = tuple(
+            read_new_factors(reader, factors, raw.absorb, raw.random, vectors["groups"])
+        )
     return _coded(reader, reader.covariates(), tables, schema, **vectors)
 
 
@@ -138,6 +168,10 @@ def settle_missing(
             gaps = pd.isna(values).reshape(len(data), -1).any(axis=1)
             incomplete |= gaps
             reports += [f"{what} ({gaps.sum()})"] if gaps.any() else []
+    for factor in data.factors:
+        gaps = pd.isna(factor.labels) | np.isnan(factor.slopes).any(axis=1)
+        incomplete |= gaps
+        reports += [f"a factor or slope of absorb or random ({gaps.sum()})"] if gaps.any() else []
     where = ", ".join(reports[:8]) + (", and more" if len(reports) > 8 else "")
     if must_remain and incomplete.all():
         drop, fix = False, _NONE_COMPLETE
@@ -188,7 +222,7 @@ def _coded(
 ) -> Dataset:
     return Dataset(
         X=schema.coding.apply(covariates, "X"),
-        index=pd.RangeIndex(reader.count) if reader.index is None else reader.index,
+        index=reader.row_labels,
         positions=np.arange(reader.count),
         ready=tuple(coding.apply(t, "h") for coding, t in zip(schema.ready, tables, strict=False)),
         **vectors,

@@ -3,7 +3,7 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
-from typing import Any, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from dar.errors import InputError, suggestion
 from dar.families.base import BaseFamily
 from dar.families.lookup import read_family
 from dar.inputs.types import (
+    Blocks,
     Criterion,
     Factors,
     FamilyLike,
@@ -26,6 +27,7 @@ from dar.inputs.types import (
     Rule,
     Seed,
     TiedGrid,
+    WeightType,
 )
 from dar.penalties import MCP, SCAD, Lasso, Penalty
 
@@ -95,14 +97,20 @@ class ModelOptions(NamedTuple):
     h: Features | None
     k: Quadratic | None
     penalty: Penalty
-    nuisance_penalty: Penalty
+    nuisance_penalty: Penalty | Literal["ridge"]
     unpenalized: Names
     penalty_factor: Factors | None
+    blocks: Blocks | None
     standardize: bool
     intercept: bool
     drop_missing: bool
     tol: float
     random_state: int
+    weight_type: WeightType | None
+
+    @property
+    def shift_is_free(self) -> bool:
+        return self.intercept or not self.family.has_intercept
 
 
 class TuningOptions(NamedTuple):
@@ -119,12 +127,16 @@ class TuningOptions(NamedTuple):
     n_jobs: int | None
     progress: Progress
 
-    def is_searched(self, *, has_k: bool) -> bool:
-        is_automatic = self.lambda1 is None or (self.lambda2 is None and has_k)
+    def is_searched(self, model: ModelOptions) -> bool:
+        is_automatic = (
+            self.lambda1 is None
+            or (self.lambda2 is None and model.k is not None)
+            or (self.lambda3 is None and model.nuisance_penalty == "ridge" and model.h is not None)
+        )
         return is_automatic or any(len(values or ()) > 1 for values in self[:3])
 
-    def is_cross_validated(self, *, has_k: bool) -> bool:
-        return self.tune == "cv" and self.is_searched(has_k=has_k)
+    def is_cross_validated(self, model: ModelOptions) -> bool:
+        return self.tune == "cv" and self.is_searched(model)
 
 
 def read_model(
@@ -136,12 +148,16 @@ def read_model(
     nuisance_penalty: PenaltyLike = "lasso",
     unpenalized: Names = (),
     penalty_factor: Factors | None = None,
+    blocks: Blocks | None = None,
     standardize: bool = True,
     intercept: bool = True,
     missing: Missing = "raise",
     tol: float = 1e-7,
     random_state: Seed = 0,
+    weight_type: WeightType | None = None,
 ) -> ModelOptions:
+    if weight_type is not None:
+        check_choice("weight_type", weight_type, get_args(WeightType))
     check_choice("missing", missing, get_args(Missing))
     if not isinstance(tol, Real) or not 0 < float(tol) < 1:
         raise InputError(f"tol must lie strictly between 0 and 1, not {tol!r}.")
@@ -150,14 +166,18 @@ def read_model(
         h=h,
         k=k,
         penalty=_read_penalty("penalty", penalty),
-        nuisance_penalty=_read_penalty("nuisance_penalty", nuisance_penalty),
+        nuisance_penalty="ridge"
+        if nuisance_penalty == "ridge"
+        else _read_penalty("nuisance_penalty", nuisance_penalty),
         unpenalized=() if unpenalized is None else unpenalized,
         penalty_factor=penalty_factor,
+        blocks=blocks,
         standardize=check_flag("standardize", standardize),
         intercept=check_flag("intercept", intercept),
         drop_missing=missing == "drop",
         tol=float(tol),
         random_state=read_seed(random_state),
+        weight_type=weight_type,
     )
 
 
@@ -208,6 +228,17 @@ def read_tuning(
     """The options of a path, with those that choose a point on it."""
     check_choice("tune", tune, get_args(Criterion))
     check_choice("rule", rule, RULES)
+    if tune == "plugin" and (
+        path.lambda1 or iterate or any(len(each or ()) > 1 for each in path[1:3])
+    ):
+        raise InputError(
+            'tune="plugin" computes λ1 and searches nothing. Drop lambda1 and iterate, and give '
+            "lambda2 and lambda3 at most one value each."
+        )
+    if iterate is not None and model.nuisance_penalty == "ridge":
+        raise InputError(
+            'iterate needs a sparse penalty on η, and cannot be used with nuisance_penalty="ridge".'
+        )
     if iterate is not None:
         iterate = iterate if isinstance(iterate, Iterate) else Iterate(iterate)
         _require_h(model, "iterate")
@@ -263,6 +294,10 @@ def check_count(name: str, value: object, least: int = 1) -> int:
 def _read_penalty(name: str, penalty: PenaltyLike) -> Penalty:
     if isinstance(penalty, Penalty):
         return penalty
+    if penalty == "ridge":
+        raise InputError(
+            'penalty="ridge" is for nuisance_penalty. For a ridge on β, use k="identity".'
+        )
     check_choice(name, penalty, tuple(_PENALTIES))
     return _PENALTIES[penalty]()
 

@@ -17,15 +17,15 @@ _TIME_ROUNDING = 1e-9
 
 def read_outcome(y: Any, kind: str, reader: RowReader) -> tuple[Floats, tuple[Any, Any] | None]:
     """The outcome, and for two classes their labels, with the event second."""
-    if y is None or isinstance(y, str):
+    if y is None or (isinstance(y, str) and kind == "survival"):
         raise InputError(f"y must hold the outcome of each row, not {y!r}.")
     classes = None
     if kind == "survival":
         values = _survival(y, reader)
     elif kind == "binary":
-        values, classes = _binary(reader.column(y, "y"))
+        values, classes = _binary(reader.named_or_given(y, "y"))
     else:
-        values = np.array(as_numbers(reader.column(y, "y"), "y"))
+        values = np.array(as_numbers(reader.named_or_given(y, "y"), "y"))
     if np.isinf(values[:, 1:] if kind == "survival" else values).any():
         raise InputError("y holds an infinite value. Fix or drop that row.")
     return values, classes
@@ -56,7 +56,13 @@ def _binary(column: pd.Series) -> tuple[Floats, tuple[Any, Any] | None]:
 
 
 def _survival(y: Any, reader: RowReader) -> Floats:
-    if isinstance(y, tuple) and len(y) in (2, 3) and len(y) != reader.count:
+    if (
+        isinstance(y, tuple | list)
+        and len(y) in (2, 3)
+        and all(isinstance(part, str) for part in y)
+    ):
+        columns = [reader.named_or_given(name, f"y's {name!r}") for name in y]
+    elif isinstance(y, tuple) and len(y) in (2, 3) and len(y) != reader.count:
         columns = [reader.column(part, "y") for part in y]
     else:
         table = reader.aligned(y, "y")

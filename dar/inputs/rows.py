@@ -60,7 +60,7 @@ class RowReader:
             return None
         if isinstance(value, Real):
             value = np.full(self.count, value)
-        numbers = np.array(as_numbers(self._named_or_given(value, what), what))
+        numbers = np.array(as_numbers(self.named_or_given(value, what), what))
         if np.isinf(numbers).any():
             raise InputError(
                 f"{what} is infinite in row {np.isinf(numbers).argmax()}. Fix or drop it."
@@ -72,25 +72,40 @@ class RowReader:
             return None
         if isinstance(value, list) and value and isinstance(value[0], tuple):
             value = pd.Index(value, tupleize_cols=False)
-        return as_labels(self._named_or_given(value, what), what)
+        return as_labels(self.named_or_given(value, what), what)
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return pd.RangeIndex(self.count) if self.index is None else self.index
+
+    def has_column(self, name: Hashable) -> bool:
+        """An index level counts as one."""
+        table = self.table
+        return isinstance(table, pd.DataFrame) and (
+            name in table.columns or name in table.index.names
+        )
+
+    def named(self, name: Hashable) -> pd.Series:
+        if name in self.table.columns:
+            return self.table[name]
+        return pd.Series(self.table.index.get_level_values(name))
 
     def covariates(self) -> Matrix:
         """X without the columns that other arguments named."""
         names = [name for name in self.taken.values() if name in self.table.columns]
         return self.table.drop(columns=names) if names else self.table
 
-    def _named_or_given(self, value: Any, what: str) -> pd.Series:
-        if not isinstance(value, str | int):
+    def named_or_given(self, value: Any, what: str) -> pd.Series:
+        """A column that is named here is no longer a covariate."""
+        if not isinstance(value, str | int | np.integer):
             return self.column(value, what)
         if not isinstance(self.table, pd.DataFrame):
             raise InputError(
                 f"{what}={value!r} names a column, but X has no names. Pass the values."
             )
+        if not self.has_column(value):
+            raise InputError(
+                f"{what}={value!r} is no column of X. {suggestion(value, self.table.columns)}"
+            )
         self.taken[what] = value
-        if value in self.table.columns:
-            return self.table[value]
-        if value in self.table.index.names:
-            return pd.Series(self.table.index.get_level_values(value))
-        raise InputError(
-            f"{what}={value!r} is no column of X. {suggestion(value, self.table.columns)}"
-        )
+        return self.named(value)

@@ -10,6 +10,7 @@ from dar.families import BaseFamily
 from dar.penalties import Penalty
 
 if TYPE_CHECKING:
+    from dar.inputs.effects import Effect
     from dar.inputs.options import Iterate, Ratio
     from dar.registry.contract import Design, FeatureMap, LowRank
 
@@ -44,11 +45,13 @@ Column: TypeAlias = Shaped | SupportsArray | Sequence[object]
 ColumnOrName: TypeAlias = Column | str | int
 Names: TypeAlias = Hashable | Iterable[Hashable]
 Factors: TypeAlias = Column | Mapping[Any, float]
+Blocks: TypeAlias = Literal["terms"] | Column | Mapping[Any, Names]
 Folds: TypeAlias = int | Column | Splitter | Iterable[tuple[Column, Column]]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 Rule: TypeAlias = Literal["min", "1se"]
-Criterion: TypeAlias = Literal["cv", "aic", "bic", "ebic"]
+Criterion: TypeAlias = Literal["cv", "aic", "bic", "ebic", "plugin"]
+WeightType: TypeAlias = Literal["frequency", "sampling"]
 Missing: TypeAlias = Literal["raise", "drop"]
 Progress: TypeAlias = bool | Literal["auto"]
 
@@ -56,6 +59,7 @@ FamilyLike: TypeAlias = str | BaseFamily | SmoothLoss
 PenaltyLike: TypeAlias = str | Penalty
 Features: TypeAlias = Union[str, "FeatureMap", Table, Sequence[Union[str, "FeatureMap", Table]]]
 Quadratic: TypeAlias = Union[str, Table, "LowRank", Callable[["Design"], Union[Table, "LowRank"]]]
+Effects: TypeAlias = Union[bool, ColumnOrName, "Effect", Sequence[Union[ColumnOrName, "Effect"]]]
 Grid: TypeAlias = float | Sequence[float] | Floats
 TiedGrid: TypeAlias = Union[float, "Ratio", Sequence[Union[float, "Ratio"]], Floats]
 Iteration: TypeAlias = Union[Rule, "Iterate"]

@@ -116,7 +116,7 @@ class DenseColumns(Columns):
         products.cross_single(self.rounded, np.arange(self.width), units, out)
         out *= norms
         relative_error = _SINGLE_PRECISION * (4 + self.height**0.5)
-        return out, relative_error * self._largest_norm * norms[:, 0]
+        return out, relative_error * self.largest_norm * norms[:, 0]
 
     def squared_norms(self) -> Floats:
         values, norms = self.values, np.empty(self.width)
@@ -136,7 +136,7 @@ class DenseColumns(Columns):
         return room
 
     @cached_property
-    def _largest_norm(self) -> float:
+    def largest_norm(self) -> float:
         return self.squared_norms().max(initial=0) ** 0.5
 
     def _by_band(self, write: Callable[[slice], object], entries: int = _BAND_ENTRIES) -> None:

@@ -1,27 +1,38 @@
 """Where the cluster labels come from, for the fitted rows and for new ones."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dar.errors import InputError
+from dar.arrays import Labels
+from dar.errors import InputError, listing, warn
 from dar.inputs.columns import as_labels
-from dar.inputs.dataset import Dataset
+from dar.inputs.dataset import Dataset, Schema
+from dar.moments import dense
 from dar.registry.contract import Design
 from dar.subgroups import Subgroups, learn_subgroups
+
+_LABEL_NAME = re.compile(
+    r"(?:^|[\W_])(?:id|nr|cluster|group|unit|site|subject|patient|school|firm|state)s?(?:$|[\W_])|(?-i:[a-z]I[dD]$)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
 class Clusters:
-    origin: str  # "groups", "index", "learned" or "none".
+    origin: str  # "groups", "index", "factor", "learned" or "none".
     description: str
     subgroups: Subgroups | None = None
+    sizes: pd.Series | None = None  # The rows of each fitted cluster, if H is built from them.
 
     @property
     def are_units(self) -> bool:
         """Whether clusters are sampled whole. Learned subgroups are not: new rows fall in them."""
-        return self.origin in ("groups", "index")
+        return self.origin in ("groups", "index", "factor")
 
     def of_new_rows(self, data: Dataset, *, needed: bool) -> Any:
         if self.subgroups is not None:
@@ -30,6 +41,8 @@ class Clusters:
             return self.subgroups.assign(data.X)
         if data.groups is None and self.origin == "index" and data.index.nlevels > 1:
             return _first_level(data.index)
+        if data.groups is None and self.origin == "factor":
+            return data.factors[0].labels
         if data.groups is None and needed:
             raise InputError(
                 "groups is needed, because H is built from clusters. Pass the new rows' labels, "
@@ -37,22 +50,55 @@ class Clusters:
             )
         return data.groups
 
+    def warn_if_thin(self, labels: Labels) -> None:
+        """The summary of a few rows is noisier than those that η was fitted to."""
+        if self.sizes is None:
+            return
+        sizes = pd.Series(labels).value_counts()
+        usual, least = self.sizes.quantile([0.5, 0.1])
+        thin = sizes[
+            (self.sizes.index.get_indexer(sizes.index) < 0) & (sizes < min(usual / 2, least))
+        ]
+        if len(thin):
+            warn(
+                f"The new cluster {listing(thin.index)} has as few as {thin.min()} rows, where the fitted "
+                f"ones had about {usual:g}. Its features in H are too noisy, and so are its "
+                'predictions. Pass all its rows at once, or use kind="structural".'
+            )
 
-def find_clusters(data: Dataset, design: Design, *, needed: bool) -> tuple[Clusters, Any]:
-    """The clusters and each row's label: from `groups`, else a MultiIndex, else k-means."""
+
+def find_clusters(
+    data: Dataset, schema: Schema, design: Design, *, needed: bool
+) -> tuple[Clusters, Any]:
+    """The clusters and each row's label: from `groups`, a MultiIndex, a factor, or else k-means."""
     if data.groups is not None:
-        return given_clusters(len(pd.unique(data.groups))), data.groups
-    if not needed:
+        clusters, labels = given_clusters(len(pd.unique(data.groups))), data.groups
+    elif not needed:
         return Clusters("none", "none"), None
-    if data.index.nlevels > 1:
+    elif data.index.nlevels > 1:
         labels, name = _first_level(data.index), data.index.names[0]
         level = "the first level" + ("" if name is None else f" ({name!r})")
-        return Clusters(
-            "index", f"{len(pd.unique(labels)):,}, from {level} of the MultiIndex"
-        ), labels
-    subgroups = learn_subgroups(design)
-    description = f"{len(subgroups.centres)} subgroups, learned from X by k-means"
-    return Clusters("learned", description, subgroups), subgroups.assign(design.X)
+        clusters = Clusters("index", f"{len(pd.unique(labels)):,}, from {level} of the MultiIndex")
+    elif data.factors:
+        labels, first = data.factors[0].labels, schema.factors[0]
+        clusters = Clusters("factor", f"{len(pd.unique(labels)):,}, given by {first.option}")
+    else:
+        if (column := _column_like_labels(design, schema)) is not None:
+            warn(
+                f"groups is not given, so subgroups are learned from X by k-means. But X's column "
+                f"{column!r} looks like cluster labels. If it is, pass groups={column!r}."
+            )
+        subgroups = learn_subgroups(design)
+        description = f"{len(subgroups.centres)} subgroups, learned from X by k-means"
+        return Clusters("learned", description, subgroups), subgroups.assign(design.X)
+    return replace(
+        clusters, sizes=pd.Series(labels).value_counts(sort=False) if needed else None
+    ), labels
+
+
+def default_units(data: Dataset) -> Labels | None:
+    """Without groups, folds keep whole the levels of the first factor that has enough of them."""
+    return next((f.labels for f in data.factors if len(pd.unique(f.labels)) >= 10), None)
 
 
 def given_clusters(count: int) -> Clusters:
@@ -66,3 +112,18 @@ def _first_level(index: pd.Index) -> Any:
             "The first level of X's index has missing labels. Fill them, or pass groups."
         )
     return labels
+
+
+def _column_like_labels(design: Design, schema: Schema) -> Hashable | None:
+    """A categorical with many levels, or whole numbers that repeat as a cluster's label would."""
+    for name, (levels, _) in schema.coding.levels.items():
+        if len(levels) >= 10 or (len(levels) >= 5 and _LABEL_NAME.search(str(name))):
+            return name
+    head = dense(design.X[:20])
+    for j in np.flatnonzero(~(head % 1).any(axis=0) & (design.spread > 1.4))[:200]:
+        values, name = design.take([j])[:, 0], design.columns[j]
+        counts = np.unique(values, return_counts=True)[1]
+        is_regular = np.ptp(counts) == 0 or np.count_nonzero(np.diff(values)) == len(counts) - 1
+        if 5 <= len(counts) <= len(values) / 2 and (is_regular or _LABEL_NAME.search(str(name))):
+            return name
+    return None

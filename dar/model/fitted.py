@@ -1,15 +1,21 @@
 """A fitted model: all that prediction needs, and none of the training rows."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import pandas as pd
 
 from dar.arrays import Floats
+from dar.errors import InputError
 from dar.families.base import BaseFamily
 from dar.inputs.dataset import Dataset, RawData
-from dar.inputs.types import Features
+from dar.inputs.effects import FactorSchema
+from dar.inputs.types import Column, Features
 from dar.linalg.vectors import SparseVector
+from dar.model.effects import EffectTable, all_coefficients
 from dar.model.prepare import Prepared
 from dar.model.recipe import Recipe
-from dar.model.survival import BaselineHazard, baseline_hazard
+from dar.model.survival import BaselineHazard, baseline_hazard, joint_strata
 
 
 @dataclass(frozen=True)
@@ -18,23 +24,47 @@ class FittedModel:
     family: BaseFamily
     slopes: Floats  # β, then η, in the user's units.
     intercept: float
+    effects: tuple[EffectTable, ...] = ()
     baseline: BaselineHazard | None = None
 
-    def link(self, raw: RawData, h: Features | None, *, latent: bool) -> tuple[Floats, Dataset]:
-        """The linear predictor of new rows, with Hη if `latent`, and the rows as they were read."""
-        predictor, data = self.recipe.predictor(raw, h, self.slopes, latent=latent)
-        return self.intercept + predictor, data
+    def link(self, raw: RawData, h: Features | None, *, latent: bool) -> Floats:
+        """The linear predictor of new rows, with Hη and the effects if `latent`."""
+        needs_factors = latent and (self.effects or self.recipe.clusters.origin == "factor")
+        return self._link(raw, h, latent, self.recipe.schema.factors if needs_factors else ())[0]
+
+    def survival(self, raw: RawData, h: Features | None, times: Column | None) -> pd.DataFrame:
+        if self.baseline is None:
+            raise InputError(f'survival needs a fit with family="cox", not {self.family.name}.')
+        link, data = self._link(raw, h, True, self.recipe.schema.factors)
+        return self.baseline.survival(
+            link, replace(data, strata=joint_strata(data, self.recipe.schema.factors)), times
+        )
+
+    def _link(
+        self, raw: RawData, h: Features | None, latent: bool, factors: Sequence[FactorSchema]
+    ) -> tuple[Floats, Dataset]:
+        link, data = self.recipe.predictor(raw, h, self.slopes, latent=latent, factors=factors)
+        by_name = {
+            schema.name: factor for schema, factor in zip(factors, data.factors, strict=True)
+        }
+        for effect in self.effects if latent else ():
+            link += effect.predict(by_name[effect.name])
+        return self.intercept + link, data
 
 
 def fitted_model(prepared: Prepared, coef: SparseVector) -> FittedModel:
-    problem, baseline = prepared.problem, None
-    slopes, intercept = problem.in_user_units(coef)
+    problem, baseline = prepared.problem.source or prepared.problem, None
+    slopes, intercept, effects, by_row, _ = next(
+        all_coefficients(problem, prepared.sample.set_aside, [coef])
+    )
     if problem.family.outcome_kind == "survival":
-        link = (
-            problem.rows.predictor(coef)
-            + slopes @ problem.scaling.center[:-1]
+        shift = (
+            slopes[: problem.intercept_column] @ problem.scaling.center[:-1]
             - problem.outcome_center
         )
-        efron = getattr(problem.family, "ties", None) == "efron"
+        link, efron = (
+            problem.rows.predictor(coef) + by_row + shift,
+            getattr(problem.family, "ties", None) == "efron",
+        )
         baseline = baseline_hazard(problem.rows.outcome, link, prepared.sample.strata, efron=efron)
-    return FittedModel(prepared.recipe, problem.family, slopes, intercept, baseline)
+    return FittedModel(prepared.recipe, problem.family, slopes, intercept, effects, baseline)

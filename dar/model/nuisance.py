@@ -17,7 +17,7 @@ from dar.registry.lookup import feature_map
 
 
 def read_h(h: Any) -> list[Any]:
-    """The parts of `h` in order. Each is a FeatureMap, or a ready matrix as it was given."""
+    """The parts of `h`, the ridge-penalized ones last. Each is a FeatureMap, or a ready matrix."""
     if h is None:
         return []
     is_list_of_parts = isinstance(h, list | tuple) and (
@@ -27,7 +27,8 @@ def read_h(h: Any) -> list[Any]:
     parts = list(h) if is_list_of_parts else [h]
     if any(callable(part) for part in parts):
         raise InputError("h is a bare function. Wrap it: dar.FeatureMap(summarize, transform).")
-    return [feature_map(part) if isinstance(part, str | FeatureMap) else part for part in parts]
+    parts = [feature_map(part) if isinstance(part, str | FeatureMap) else part for part in parts]
+    return sorted(parts, key=lambda part: isinstance(part, FeatureMap) and part.penalty == "ridge")
 
 
 def maps_in(parts: Sequence[Any]) -> list[FeatureMap]:
@@ -49,6 +50,17 @@ class Block:
     @property
     def label(self) -> str:
         return self.feature_map.name if self.feature_map else "matrix"
+
+    @property
+    def is_ridge(self) -> bool:
+        return self.feature_map is not None and self.feature_map.penalty == "ridge"
+
+    def free_names(self) -> set[Hashable]:
+        """The features that the map declares unpenalized."""
+        if (part := self.feature_map) is None or (part.penalty != "free" and part.frees is None):
+            return set()
+        with blaming("h", part.summarize):
+            return set(self.names if part.frees is None else part.frees(self.summary))
 
 
 def fit_map(

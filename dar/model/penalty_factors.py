@@ -1,12 +1,14 @@
 """`unpenalized` and `penalty_factor`, as a factor for each named column."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dar.arrays import Bools
 from dar.errors import InputError
 from dar.inputs.columns import as_list, positions_of
 from dar.inputs.dataset import Schema
@@ -66,3 +68,21 @@ def _given_factors(given: Any, schema: Schema, names: Sequence[Hashable]) -> lis
         f"penalty_factor has {len(values)} entries, but X has {len(schema.coding.sources)} "
         "covariates. Give one for each, or a dict by name."
     )
+
+
+def free_covariates(options: ModelOptions, schema: Schema) -> Bools:
+    """Which coded columns of X are unpenalized. H is not built yet, so its names are passed over."""
+    names, factors = schema.coding.names, dict[Hashable, float]()
+    requests = [
+        options._replace(unpenalized=[name], penalty_factor=None)
+        for name in as_list(options.unpenalized)
+    ]
+    given = options.penalty_factor
+    for own in (
+        [{name: value} for name, value in given.items()] if isinstance(given, Mapping) else [given]
+    ):
+        requests.insert(0, options._replace(unpenalized=(), penalty_factor=own))
+    for request in requests:
+        with suppress(InputError):  # A real fault is reported once all names are known.
+            factors |= read_factors(request, schema, names)
+    return np.array([factors.get(name) == 0 for name in names])

@@ -10,23 +10,28 @@ import pandas as pd
 from dar import plan as plans
 from dar.arrays import Bools, Floats, Ints, Labels
 from dar.errors import InputError, listing, warn
-from dar.families.base import is_least_squares
+from dar.families.base import Outcome, is_least_squares
 from dar.inputs.dataset import Dataset, RawData, Schema, read_dataset, settle_missing
 from dar.inputs.options import ModelOptions
+from dar.inputs.types import WeightType
 from dar.linalg.columns import StackedColumns
 from dar.model import nuisance
-from dar.model.clusters import find_clusters
+from dar.model.blocks import with_blocks
+from dar.model.clusters import default_units, find_clusters
+from dar.model.elimination import SetAside, eliminate, factor_terms, set_aside, with_fixed_variances
+from dar.model.features import Sources, nuisance_terms, only_rows, ridge_terms
 from dar.model.identification import reproduced_columns
 from dar.model.outcome import centred, checked_outcome
-from dar.model.penalty_factors import read_factors
+from dar.model.penalty_factors import free_covariates, read_factors
 from dar.model.problem import Problem
 from dar.model.quadratic import build_k, describe_k, read_k, standardized_k
 from dar.model.recipe import Recipe, column_fill, filled
 from dar.model.samples import Rows
 from dar.model.standardize import Part, measured, shape_of, standardized_columns
+from dar.model.survival import joint_strata
 from dar.model.terms import Role, Term, intercept_term, make_term
-from dar.registry.checks import CheckedFeatures
-from dar.registry.contract import Design, FeatureMap
+from dar.model.units import Units
+from dar.registry.contract import Design
 
 
 @dataclass(frozen=True)
@@ -39,18 +44,33 @@ class SampleInfo:
     used: int
     groups: Labels | None = None
     strata: pd.Index | None = None  # The labels of the strata's codes.
+    units: Labels | None = None  # The clusters that folds keep whole.
+    y: Floats | None = None
+    weight_type: WeightType | None = None  # As the weights were read, if there are any.
+    set_aside: SetAside | None = None
 
 
 @dataclass(frozen=True)
 class Prepared:
     problem: Problem
+    options: ModelOptions
     recipe: Recipe
     sample: SampleInfo
     k_name: str | None
 
+    def units(self, clusters: Labels | None = None) -> Units:
+        """The independent units, by default those that folds keep whole."""
+        y, weights, _ = self.problem.rows.outcome
+        # The weight of a proportion is its number of trials, which do not share its residual.
+        are_trials = self.problem.family.outcome_kind == "binary" and (y % 1).any()
+        repeated = self.sample.weight_type != "sampling" and not are_trials
+        return Units.of(
+            self.sample.units if clusters is None else clusters, weights, repeated=repeated
+        )
+
 
 def prepare(
-    raw: RawData, options: ModelOptions, paths: int = 1
+    raw: RawData, options: ModelOptions, *, paths: int = 1, is_unpenalized: bool = False
 ) -> tuple[Prepared, Callable[[Ints], Problem] | None]:
     """Also returns the way to rebuild H from a fold's rows, if a map uses the outcome.
 
@@ -59,104 +79,95 @@ def prepare(
     parts, k, family = nuisance.read_h(options.h), read_k(options.k), options.family
     maps = nuisance.maps_in(parts)
     everyone, schema, given = _read(raw, options, parts)
+    if any(factor.option == "absorb" for factor in schema.factors):
+        options = options._replace(intercept=True)  # Fixed effects hold one anyway.
     fill = (
         column_fill(everyone.X, everyone.counts) if any(m.handles_missing for m in maps) else None
     )
-    whole = _design(everyone, schema, fill, options)
-    clusters, groups = find_clusters(everyone, whole, needed=any(m.needs_groups for m in maps))
+    whole = _design(
+        everyone, schema, fill, options, free_covariates(options, schema) | is_unpenalized
+    )
+    clusters, groups = find_clusters(
+        everyone, schema, whole, needed=any(m.needs_groups for m in maps)
+    )
     whole = whole if groups is everyone.groups else replace(whole, groups=groups)
+    assert everyone.y is not None
     observed = ~pd.isna(everyone.y).reshape(len(everyone), -1).any(axis=1)
-    data, design = everyone.subset(observed), _only(whole, observed)
+    data, design = everyone.subset(observed), only_rows(whole, observed)
+    if not family.has_intercept:
+        data = replace(data, strata=joint_strata(data, schema.factors))
     outcome, strata = checked_outcome(data, family)
+    effects = factor_terms(data, schema, family, outcome)
 
-    def fit_map(
-        part: FeatureMap, rows: Bools | None = None
-    ) -> tuple[nuisance.Block, CheckedFeatures]:
-        """Summarize on the training rows, and on those with no outcome if the map asks."""
-        source, keep = design, rows
-        y = everyone.y if part.handles_missing else outcome.y
-        if part.handles_missing:
-            source = replace(whole, observed=observed)
-            if rows is not None:
-                keep = ~observed
-                keep[observed] = rows
-        source = replace(source, y=y) if part.uses_outcome else source
-        return nuisance.fit_map(
-            part, design, outcome.y, source if keep is None else _only(source, keep)
-        )
-
-    ready = iter(zip(data.ready, schema.ready, strict=True))
-    fitted = [
-        fit_map(part) if isinstance(part, FeatureMap) else nuisance.ready_block(*next(ready))
-        for part in parts
-    ]
+    sources = Sources(whole, everyone.y, observed, design)
+    fitted = sources.fit_all(parts, data, schema)
     blocks = tuple(block for block, _ in fitted)
     kept = nuisance.kept_columns(blocks, design.columns)
     covariates = _with_columns(design, kept)
-    names = nuisance.distinct_names(blocks, covariates.columns)
-    factors = read_factors(options, schema, covariates.columns + names)
-    shift_is_free = options.intercept or not family.has_intercept
+    penalized = nuisance.distinct_names([b for b in blocks if not b.is_ridge], covariates.columns)
+    factors = read_factors(options, schema, covariates.columns + penalized)
+    effects += ridge_terms(fitted, outcome.weights)
+    aside = set_aside(effects, family, outcome)
 
-    def nuisance_terms(
-        own: Sequence[tuple[nuisance.Block, CheckedFeatures]],
-    ) -> tuple[list[Part], list[Term]]:
-        measures = [
-            measured(f.values, f.rows, outcome.weights, centre=shift_is_free) for _, f in own
-        ]
-        return measures, _nuisance_terms(
-            [b for b, _ in own], measures, covariates.columns, options, factors
-        )
-
-    moments = covariates.mean, covariates.spread
-    x = measured(covariates.X, None, outcome.weights, centre=shift_is_free, moments=moments)
-    x_term = make_term(
-        "X", Role.COEFFICIENT, covariates.columns, x.scaling, options.penalty, factors
-    )
-    if k is not None:
-        x_term = replace(x_term, quadratic=standardized_k(build_k(k, covariates), x.scaling.scale))
-    h, h_terms = nuisance_terms(fitted)
+    x, x_term = _covariate_term(covariates, options, k, schema, factors, outcome)
+    h, h_terms = nuisance_terms(fitted, covariates.columns, outcome.weights, options, factors)
     ones = intercept_term(is_fitted=options.intercept and family.has_intercept)
     per_fold = any(part.uses_outcome for part in maps)
     shape = shape_of([x, *h], len(data), is_least_squares=is_least_squares(family), paths=paths)
     plan = plans.choose_plan(shape._replace(shares_features=not per_fold))
     columns = standardized_columns([x, *h], len(data), merge=plan.merges_terms)
-    *response, center = centred(outcome, data.offset, family, shift_is_free=shift_is_free)
-    rows = Rows(columns, *response)  # type: ignore[arg-type]
+    own, offset, center = centred(outcome, data.offset, family, shift_is_free=options.shift_is_free)
+    if aside is not None:
+        own = own._replace(weights=own.weights * ~(aside.singletons | aside.separated))
+    rows, terms = Rows(columns, own, offset), (x_term, *h_terms, ones)
     problem = Problem(
-        rows, family, (x_term, *h_terms, ones), center, options.standardize, options.tol, plan
+        rows, family, terms, center, options.standardize, options.tol, plan, tuple(effects)
     )
     _warn_if_reproduced(problem)
 
     def rebuild(train: Ints) -> Problem:
         """The problem with another H, sharing its X."""
         assert isinstance(columns, StackedColumns)
-        is_train = np.bincount(train, minlength=len(data)) > 0
-        own, terms = nuisance_terms(
-            [
-                fit_map(part, is_train)
-                if isinstance(part, FeatureMap) and part.uses_outcome
-                else done
-                for part, done in zip(parts, fitted, strict=True)
-            ]
+        h, h_terms = nuisance_terms(
+            sources.refit(fitted, train), covariates.columns, outcome.weights, options, factors
         )
         joined = StackedColumns(
-            [columns.blocks[0], standardized_columns(own, len(data), merge=False)]
+            [columns.blocks[0], standardized_columns(h, len(data), merge=False)]
         )
-        return replace(problem, sample=replace(rows, columns=joined), terms=(x_term, *terms, ones))
+        return replace(
+            problem, sample=replace(rows, columns=joined), terms=(x_term, *h_terms, ones)
+        )
 
+    names, scale = nuisance.distinct_names(blocks, covariates.columns), np.array(design.scale)
     recipe = Recipe(
         schema,
         clusters,
         blocks,
         kept,
         names,
-        np.array(design.scale),
+        scale,
         options.random_state,
         data.offset is not None,
         fill,
     )
-    sample = SampleInfo(data.index, data.positions, given, len(data), design.groups, strata)
-    return Prepared(problem, recipe, sample, describe_k(k)), rebuild if per_fold else None
+    sample = SampleInfo(
+        index=data.index,
+        positions=data.positions,
+        given=given,
+        used=len(data),
+        groups=design.groups,
+        strata=strata,
+        units=design.groups if clusters.are_units else default_units(data),
+        y=data.y,
+        weight_type=None
+        if data.weights is None
+        else "frequency"
+        if data.are_frequencies
+        else "sampling",
+        set_aside=aside,
+    )
+    prepared = Prepared(with_fixed_variances(problem), options, recipe, sample, describe_k(k))
+    return prepared, rebuild if per_fold else None
 
 
 def _read(raw: RawData, options: ModelOptions, parts: Sequence[Any]) -> tuple[Dataset, Schema, int]:
@@ -173,10 +184,24 @@ def _read(raw: RawData, options: ModelOptions, parts: Sequence[Any]) -> tuple[Da
     )
     if complete.weights is not None and not complete.weights.any():
         raise InputError("weights are all zero. At least two rows need a positive weight.")
-    return complete, schema, len(data)
+    if options.weight_type and complete.weights is None:
+        raise InputError(
+            "weight_type says how to read weights, and none are given. Add them, or drop it."
+        )
+    if (
+        options.weight_type == "frequency"
+        and complete.weights is not None
+        and (complete.weights % 1).any()
+    ):
+        raise InputError(
+            'weights must be whole numbers to count rows. For others, use weight_type="sampling".'
+        )
+    return replace(complete, weight_type=options.weight_type), schema, len(data)
 
 
-def _design(data: Dataset, schema: Schema, fill: Floats | None, options: ModelOptions) -> Design:
+def _design(
+    data: Dataset, schema: Schema, fill: Floats | None, options: ModelOptions, free: Bools
+) -> Design:
     X, missing = filled(data.X, fill)
     unscaled: dict[str, Any] = {} if options.standardize else {"scale": np.ones(X.shape[1])}
     return Design(
@@ -186,16 +211,10 @@ def _design(data: Dataset, schema: Schema, fill: Floats | None, options: ModelOp
         weights=data.counts,
         random_state=options.random_state,
         missing=missing,
+        free=free,
+        index=data.index,
         **unscaled,
     )
-
-
-def _only(design: Design, keep: Bools) -> Design:
-    if keep.all():
-        return design
-    fields = ("X", "groups", "weights", "y", "observed", "missing")
-    present = {name: value for name in fields if (value := getattr(design, name)) is not None}
-    return replace(design, **{name: value[keep] for name, value in present.items()})
 
 
 def _with_columns(design: Design, kept: Ints) -> Design:
@@ -203,33 +222,39 @@ def _with_columns(design: Design, kept: Ints) -> Design:
         return design
     columns = tuple(design.columns[j] for j in kept)
     return replace(
-        design, X=design.X[:, kept], columns=columns, scale=design.scale[kept], missing=None
+        design,
+        X=design.X[:, kept],
+        columns=columns,
+        scale=design.scale[kept],
+        missing=None,
+        free=design.free[kept],
     )
 
 
-def _nuisance_terms(
-    blocks: Sequence[nuisance.Block],
-    parts: Sequence[Part],
-    covariates: Sequence[Hashable],
+def _covariate_term(
+    design: Design,
     options: ModelOptions,
+    k: Any,
+    schema: Schema,
     factors: Mapping[Hashable, float],
-) -> list[Term]:
-    names, penalty = iter(nuisance.distinct_names(blocks, covariates)), options.nuisance_penalty
-    return [
-        make_term(
-            block.label,
-            Role.NUISANCE,
-            [next(names) for _ in block.names],
-            part.scaling,
-            penalty,
-            factors,
+    outcome: Outcome,
+) -> tuple[Part, Term]:
+    moments, family = (design.mean, design.spread), options.family
+    part = measured(design.X, None, outcome.weights, centre=options.shift_is_free, moments=moments)
+    term = make_term("X", Role.COEFFICIENT, design.columns, part.scaling, options.penalty, factors)
+    if k is not None:
+        term = replace(term, quadratic=standardized_k(build_k(k, design), part.scaling.scale))
+    if options.blocks is not None and family.finishing_loss(outcome) is not None:
+        raise InputError(
+            f"blocks needs a smooth loss, and the {family.name} loss has a kink. Drop blocks."
         )
-        for block, part in zip(blocks, parts, strict=True)
-    ]
+    return part, term if options.blocks is None else with_blocks(term, options.blocks, schema)
 
 
 def _warn_if_reproduced(problem: Problem) -> None:
     usable, rows = np.isfinite(problem.factor[:-1]), problem.rows
+    if problem.q and any(term.kind == "fixed" for term in problem.eliminated):
+        usable &= np.isfinite(eliminate(problem).factor[:-1])
     usable[: problem.p] &= problem.covariates.scaling.spread > 0
     found = reproduced_columns(rows.columns, rows.outcome.weights, problem.p, usable.nonzero()[0])
     if len(found):

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from dar.arrays import Floats, Ints
+from dar.effects.terms import EliminatedTerm
 from dar.families.base import BaseFamily
-from dar.linalg.symmetric import Embedded
+from dar.linalg.symmetric import Embedded, Sum
 from dar.linalg.vectors import SparseVector, unit_vector
 from dar.model.samples import Fold, FoldData, Rows, Sample, without_extra_column
 from dar.model.terms import Role, Scaling, Term
@@ -32,6 +34,9 @@ class Problem:
     standardize: bool
     tol: float
     plan: Plan
+    eliminated: tuple[EliminatedTerm, ...] = ()  # The solver takes only a problem with none.
+    source: "Problem | None" = None  # The problem before its terms were eliminated.
+    basis: sparse.csc_array | None = None  # If the sample holds Z @ basis in place of Z.
 
     @property
     def covariates(self) -> Term:
@@ -69,7 +74,7 @@ class Problem:
 
     @property
     def shift_is_free(self) -> bool:
-        return self.has_intercept or not self.family.has_intercept
+        return (self.source or self).has_intercept or not self.family.has_intercept
 
     @property
     def rows(self) -> Rows:
@@ -109,6 +114,7 @@ class FoldProblem:
     problem: Problem
     own_data: FoldData
     direction: SparseVector | None = None
+    loadings: Floats | None = None  # They multiply the penalty factors.
 
     @cached_property
     def data(self) -> FoldData:
@@ -133,19 +139,36 @@ class FoldProblem:
             means, squares = self.data.power_means
         else:
             means, squares = moments.product(unit_vector(intercept)), moments.diagonal()
-        variance = squares - means**2
+        has_ones = squares[intercept] > _CONSTANT  # Fixed effects absorb them.
+        variance = squares - means**2 / squares[intercept] if has_ones else squares
+        groups, in_block = self._groups(moments.size), np.zeros(moments.size, bool)
+        if groups is not None:  # A block's columns stand or fall together.
+            sizes = np.bincount(groups)[groups]
+            variance, squares = (
+                np.bincount(groups, each)[groups] / sizes for each in (variance, squares)
+            )
+            in_block = sizes > 1
         constant = variance <= _CONSTANT * np.maximum(squares, 1)
-        factor = np.append(problem.factor, extra)
+        factor = np.append(problem.factor, extra) * (
+            1.0 if self.loadings is None else self.loadings
+        )
         if problem.standardize:
             unit = np.sqrt(np.where(constant, 1.0, variance))
             # With no intercept a constant may stand in for one, and its standard deviation is 0.
             factor[constant & np.isfinite(factor)] = 0
         else:
             unit = np.append(1 / problem.scaling.scale, extra)
+        unit[in_block] = 1.0  # A block is orthonormalized once, on all rows.
         factor[constant if problem.shift_is_free else squares <= _CONSTANT] = np.inf
         factor[intercept] = problem.factor[intercept]
         covariates = problem.covariates
         nuisance = next((term for term in problem.terms if term.role is Role.NUISANCE), covariates)
+        starts = np.cumsum([0] + [len(term.columns) for term in problem.terms])
+        ridges = [
+            (1.0, Embedded(term.quadratic, start, moments.size))
+            for term, start in zip(problem.terms, starts, strict=False)
+            if term.role is Role.NUISANCE and term.quadratic is not None
+        ]
         return Regularizer(
             factor,
             unit,
@@ -154,14 +177,29 @@ class FoldProblem:
             penalty=covariates.penalty,
             nuisance_penalty=nuisance.penalty,
             k=covariates.quadratic and Embedded(covariates.quadratic, 0, moments.size),
+            ridge=Sum(*ridges) if ridges else None,
+            groups=groups,
         )
 
     def own_coef(self, coef: SparseVector) -> SparseVector:
         """Coefficients of the problem's own columns, with the further feature's moved into η."""
-        return without_extra_column(coef, self.direction, len(self.problem.names))
+        size, basis = len(self.problem.names), self.problem.basis
+        coef = without_extra_column(coef, self.direction, size)
+        return (
+            coef
+            if basis is None
+            else SparseVector(np.arange(size), basis @ coef.dense(size)).trimmed()
+        )
 
     def start_path(self) -> PathState:
         return start_paths([self])[0]
+
+    def _groups(self, size: int) -> Ints | None:
+        if (own := self.problem.covariates.groups) is None:
+            return None
+        return np.unique(
+            np.append(own, own.max() + 1 + np.arange(size - len(own))), return_inverse=True
+        )[1]
 
 
 def start_paths(folds: Sequence[FoldProblem]) -> list[PathState]:

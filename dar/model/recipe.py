@@ -1,6 +1,6 @@
 """How the fitted rows became [X, H], kept so that new rows can be treated alike."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from scipy import sparse
 from dar.arrays import Floats, Ints, Matrix
 from dar.errors import InputError
 from dar.inputs.dataset import Dataset, RawData, Schema, read_new_rows, settle_missing
+from dar.inputs.effects import FactorSchema
 from dar.model.clusters import Clusters
 from dar.model.nuisance import Block, matrices_in, new_features, read_h
 from dar.registry.contract import Design
@@ -33,7 +34,13 @@ class Recipe:
         return tuple(coded[j] for j in self.kept)
 
     def predictor(
-        self, raw: RawData, h: Any, coef: Floats, *, latent: bool
+        self,
+        raw: RawData,
+        h: Any,
+        coef: Floats,
+        *,
+        latent: bool,
+        factors: Sequence[FactorSchema] = (),
     ) -> tuple[Floats, Dataset]:
         """offset + Xβ for new rows, plus Hη if `latent`, and the rows as they were read."""
         ready = matrices_in(read_h(h)) if latent else []
@@ -43,7 +50,7 @@ class Recipe:
                 f'fit was given, but it holds {len(ready)}. kind="structural" needs none.'
             )
         spare = () if self.fill is None else ("X",)
-        data = read_new_rows(raw, ready, self.schema)
+        data = read_new_rows(raw, ready, self.schema, factors)
         data = settle_missing(
             data, self.schema, drop=False, spare=spare, fix="Fill or drop those rows."
         )
@@ -64,7 +71,10 @@ class Recipe:
                 scale=self.scale,
                 random_state=self.random_state,
                 missing=missing,
+                index=data.index,
             )
+            if needed:
+                self.clusters.warn_if_thin(design.groups)
             for features in new_features(self.blocks, design, data.ready):
                 own, eta = np.split(eta, [len(features.names)])
                 predictor += features.times(own)

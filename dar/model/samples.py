@@ -14,6 +14,7 @@ from dar.linalg.symmetric import Bordered, Explicit
 from dar.linalg.vectors import SparseVector
 from dar.model.gram import Sums, explicit_sums, sums_by_part, total_of
 from dar.plan import Plan
+from dar.solver.loss import Loss
 from dar.solver.objectives import GramObjective, GramState, RowObjective, RowState, State
 
 # The mean error of some rows at each of some states of an objective.
@@ -35,7 +36,9 @@ class Test(NamedTuple):
 class FoldData(NamedTuple):
     objective: RowObjective | GramObjective
     tests: tuple[Test, ...] = ()
-    power_means: Floats | None = None  # Of each column and of its square, if they are at hand.
+    power_means: Floats | None = (
+        None  # Of each column times the last, and of its square, if they are at hand.
+    )
 
     def with_column(self, direction: SparseVector) -> "FoldData":
         """With Z @ direction as a last column. No Gram matrix is rebuilt."""
@@ -71,6 +74,8 @@ class Rows:
     columns: Columns
     outcome: Outcome
     offset: Floats
+    ones: Floats | None = None  # What eliminated effects have made of the intercept's column.
+    absorbed_rank: int = 0  # The degrees of freedom that fixed effects took from least squares.
 
     def fold_data(self, family: BaseFamily, folds: Sequence[Fold], plan: Plan) -> list[FoldData]:
         if plan.uses_gram and isinstance(self.columns, DenseColumns):
@@ -78,11 +83,18 @@ class Rows:
         everything = Fold(np.arange(self.columns.height), ())
         found = [self.row_fold(family, fold) for fold in (everything, *folds)]
         weights = np.array([self.outcome.only(fold.train).weights for fold in (everything, *folds)])
-        means = self.columns.power_sums(weights / weights.sum(axis=1)[:, None])  # In one pass.
+        weights /= weights.sum(axis=1)[:, None]
+        means = self.columns.power_sums(weights)  # One pass serves all folds.
+        if self.ones is not None:
+            means[0] = self.columns.cross(np.arange(self.columns.width), weights * self.ones)
         return [data._replace(power_means=means[:, i]) for i, data in enumerate(found)]
 
     def criterion_terms(self, family: BaseFamily, mean_loss: float) -> tuple[float, float]:
-        return family.criterion_terms(self.outcome, mean_loss)
+        deviance, count = family.criterion_terms(self.outcome, mean_loss)
+        return deviance * (1 - self.absorbed_rank / count), max(count - self.absorbed_rank, 1)
+
+    def make_loss(self, family: BaseFamily) -> Loss:
+        return family.make_loss(self.outcome)
 
     def combine(self, coef: SparseVector) -> Floats:
         return self.columns.combine(*coef)

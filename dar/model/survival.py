@@ -1,16 +1,18 @@
 """The baseline hazard of a Cox fit, and survival curves from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Floats, Ints, Labels
 from dar.errors import InputError, listing
 from dar.families.base import Outcome
 from dar.families.cox import PartialLikelihood
 from dar.inputs.columns import as_list, as_numbers
 from dar.inputs.dataset import Dataset
+from dar.inputs.effects import FactorSchema
 from dar.inputs.types import Column
 from dar.memory import require_memory
 
@@ -62,3 +64,14 @@ def baseline_hazard(
     events = loss.ties > 0
     jumps = loss.tie_sums(risk)[0, events]
     return BaselineHazard(loss.slot_times[events], loss.slot_strata[events], jumps, shift, labels)
+
+
+def joint_strata(data: Dataset, schemas: Sequence[FactorSchema]) -> Labels | None:
+    """A Cox model absorbs a factor by giving each of its levels a baseline hazard of its own."""
+    pairs = zip(schemas, data.factors, strict=False)
+    parts = [data.strata] * (data.strata is not None) + [
+        f.labels for each, f in pairs if each.option == "absorb"
+    ]
+    if len(parts) < 2:
+        return next(iter(parts), None)
+    return pd.Index(list(zip(*parts, strict=True)), tupleize_cols=False).to_numpy()

@@ -1,13 +1,13 @@
 """The blocks of columns that a model is made of."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
-from dar.arrays import Floats
+from dar.arrays import Floats, Ints
 from dar.linalg.symmetric import Symmetric
 from dar.penalties import Lasso, Penalty
 
@@ -36,7 +36,9 @@ class Term:
     scaling: Scaling
     factor: Floats  # Multiplies λ. 0 frees a column and inf removes it.
     penalty: Penalty = Lasso()
-    quadratic: Symmetric | None = None  # K, for the scaled columns.
+    quadratic: Symmetric | None = None  # K or a ridge, for the scaled columns.
+    groups: Ints | None = None  # Columns with one code are penalized by their joint norm.
+    group_names: Mapping[int, Hashable] = field(default_factory=dict)
 
 
 def make_term(

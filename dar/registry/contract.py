@@ -3,9 +3,10 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import pluggy
 from scipy import sparse
 
@@ -43,6 +44,10 @@ class Design:
         Only in the summary of a map with `handles_missing`: which rows have an outcome.
     missing : (n, p) sparse bool array or None
         The entries of X that were missing and now hold their column's mean, if any.
+    free : (p,) bool array
+        Which covariates are unpenalized.
+    index : pandas Index or None
+        The rows' labels in the user's table.
 
     Examples
     --------
@@ -63,6 +68,8 @@ class Design:
     y: Floats | None = None
     observed: Bools | None = None
     missing: Matrix | None = None
+    free: Bools = None  # type: ignore[assignment]
+    index: pd.Index | None = None
 
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
@@ -73,6 +80,8 @@ class Design:
         keep("columns", tuple(self.columns) or tuple(f"x{j}" for j in range(width)))
         keep("weights", np.ones(rows) if self.weights is None else np.asarray(self.weights, float))
         keep("scale", self.spread if self.scale is None else self.scale)
+        is_given = self.free is not None and len(self.free) == width
+        keep("free", np.asarray(self.free, bool) if is_given else np.zeros(width, bool))
         for name in ("groups", "y", "observed"):
             keep(name, None if getattr(self, name) is None else np.asarray(getattr(self, name)))
 
@@ -131,6 +140,14 @@ class FeatureMap:
         Lets the fit accept missing outcomes and covariates, and summarizes the map on all rows.
     takes : callable, optional
         `takes(summary)` returns the names of columns to take out of X, so that they get no β.
+    penalty : {"free", "ridge"}, optional
+        By default the features get `nuisance_penalty`. "free" leaves them unpenalized. "ridge"
+        makes their coefficients random, each with the variance `variance` × σ². They are then
+        eliminated as a block, and are not standardized.
+    variance : float, optional
+        For "ridge". By default it is estimated, as a variance component.
+    frees : callable, optional
+        `frees(summary)` returns the names of those features that are unpenalized.
     name : str, optional
         How results and errors call the map. Registration sets it.
 
@@ -152,6 +169,9 @@ class FeatureMap:
     uses_outcome: bool = False
     handles_missing: bool = False
     takes: Callable[[Any], Sequence[Hashable]] | None = None
+    penalty: Literal["free", "ridge"] | None = None
+    variance: float | None = None
+    frees: Callable[[Any], Sequence[Hashable]] | None = None
     name: str = ""
 
     def __post_init__(self) -> None:
@@ -159,6 +179,20 @@ class FeatureMap:
             raise InputError("FeatureMap takes two functions: summarize and transform.")
         if self.takes is not None and not callable(self.takes):
             raise InputError("FeatureMap's takes is a function from the summary to column names.")
+        if self.penalty not in (None, "free", "ridge"):
+            raise InputError(
+                f'FeatureMap\'s penalty must be "free", "ridge" or None, not {self.penalty!r}.'
+            )
+        if self.penalty == "ridge" and (self.uses_outcome or self.frees):
+            raise InputError(
+                'A FeatureMap with penalty="ridge" can have neither uses_outcome nor frees.'
+            )
+        if self.variance is not None and not (
+            self.penalty == "ridge" and 0 < self.variance < np.inf
+        ):
+            raise InputError(
+                'FeatureMap\'s variance must be a positive number, with penalty="ridge".'
+            )
 
 
 @dataclass(frozen=True, eq=False)

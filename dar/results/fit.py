@@ -9,19 +9,22 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
-from dar.errors import InputError
+from dar.errors import InputError, listing, warn
 from dar.families.base import BaseFamily
 from dar.inputs.dataset import RawData
 from dar.inputs.options import RULES, check_choice, check_number
 from dar.inputs.types import (
     Column,
     ColumnOrName,
+    Effects,
     Features,
     Rule,
     Table,
 )
+from dar.model.effects import all_coefficients
 from dar.model.fitted import FittedModel, fitted_model
-from dar.results.describe import describe_fit
+from dar.model.parameters import variance_table
+from dar.results.describe import Description, absorbed_covariates, describe_fit
 from dar.results.path import Path, as_index, frozen, make_path
 from dar.results.printing import Summary
 from dar.runtime import running
@@ -77,13 +80,34 @@ class Fit:
         """The names of the covariates with β ≠ 0."""
         return self.coef.index[self.coef != 0].tolist()
 
+    @property
+    def effects(self) -> dict[Hashable, pd.Series | pd.DataFrame]:
+        """By factor, each level's absorbed or random effect. With slopes it is a DataFrame.
+
+        Absorbed effects are centred, and a level that separates the outcome has an infinite one.
+        """
+        tables = {effect.name: effect.table.copy() for effect in self._model.effects}
+        return {
+            name: t if t.shape[1] > 1 else t.iloc[:, 0].rename("effect")
+            for name, t in tables.items()
+        }
+
+    @property
+    def variances(self) -> pd.Series:
+        """The estimated variance components, ending with `"residual"` for least squares."""
+        return variance_table(self._solved.tuned.components)[0]
+
     @cached_property
     def latent(self) -> pd.Series:
         """The fitted latent effect Hη of each row. For Dask input it is a lazy Dask array."""
-        prepared, problem = self._solved.prepared, self._solved.prepared.problem
-        shift = self.nuisance_coef.to_numpy() @ problem.scaling.center[problem.p : -1]
-        nuisance = self._solved.estimate.coef.within(problem.p, problem.intercept_column)
-        latent = problem.sample.combine(nuisance) + shift
+        prepared, coef = self._solved.prepared, self._solved.estimate.coef
+        problem = prepared.problem.source or prepared.problem
+        shift = self.nuisance_coef.to_numpy()[: problem.q] @ problem.scaling.center[problem.p : -1]
+        latent = problem.sample.combine(coef.within(problem.p, problem.intercept_column)) + shift
+        if any(block.is_ridge for block in prepared.recipe.blocks):
+            latent += next(
+                all_coefficients(problem, prepared.sample.set_aside, [coef])
+            ).ridge_by_row
         if not isinstance(latent, np.ndarray):
             return latent
         return pd.Series(frozen(latent), prepared.sample.index, name="latent", copy=False)
@@ -91,7 +115,8 @@ class Fit:
     @cached_property
     def path(self) -> Path:
         """The penalized fits along λ1, at the chosen λ2 and λ3."""
-        return make_path(self._solved.tuned, self._solved.curve)
+        with running():
+            return make_path(self._solved.tuned, self._solved.curve)
 
     @property
     def cv(self) -> pd.DataFrame | None:
@@ -157,6 +182,8 @@ class Fit:
         kind: Literal["response", "link", "structural"] = "response",
         *,
         h: Features | None = None,
+        absorb: Effects | None = None,
+        random: Effects | None = None,
     ) -> Floats:
         """Predictions for new rows.
 
@@ -169,9 +196,13 @@ class Fit:
         offset : array, number or column name, optional
             Needed if the fit had one.
         kind : {"response", "link", "structural"}
-            The mean (for Cox, the relative hazard), the linear predictor, or that without Hη.
+            The mean (for Cox, the relative hazard), the linear predictor, or that without Hη and
+            without the effects of `absorb` and `random`.
         h : matrix or list of matrices, optional
             The new rows of whatever was given to `dar.fit` as a ready matrix.
+        absorb, random : optional
+            The new rows' factors, if the fit's were neither named columns nor `groups`. A known
+            level gets its own effect, and a new one none.
 
         Returns
         -------
@@ -185,8 +216,8 @@ class Fit:
         (8,)
         """
         check_choice("kind", kind, ("response", "link", "structural"))
-        raw = RawData(X, groups=groups, offset=offset)
-        link = self._model.link(raw, h, latent=kind != "structural")[0]
+        raw = RawData(X, groups=groups, offset=offset, absorb=absorb, random=random)
+        link = self._model.link(raw, h, latent=kind != "structural")
         return self.family.mean(link) if kind == "response" else link
 
     def survival(
@@ -198,12 +229,14 @@ class Fit:
         offset: ColumnOrName | float | None = None,
         strata: ColumnOrName | None = None,
         h: Features | None = None,
+        absorb: Effects | None = None,
+        random: Effects | None = None,
     ) -> pd.DataFrame:
         """Survival curves of a Cox fit, for new rows whose covariates stay as they are.
 
         Parameters
         ----------
-        X, groups, offset, h
+        X, groups, offset, h, absorb, random
             As in `predict`.
         times : sequence of float, optional
             By default, the fitted event times.
@@ -221,10 +254,8 @@ class Fit:
         >>> dar.fit(data.X, data.y, family="cox").survival(data.X[:3], times=[0.5, 1]).shape
         (3, 2)
         """
-        if self._model.baseline is None:
-            raise InputError(f'survival needs a fit with family="cox", not {self.family.name}.')
-        raw = RawData(X, groups=groups, offset=offset, strata=strata)
-        return self._model.baseline.survival(*self._model.link(raw, h, latent=True), times)
+        raw = RawData(X, groups=groups, offset=offset, strata=strata, absorb=absorb, random=random)
+        return self._model.survival(raw, h, times)
 
     def summary(self) -> Summary:
         """What was fitted and every selected coefficient, as text that also shows in a notebook.
@@ -235,13 +266,18 @@ class Fit:
         >>> print(dar.fit(data.X, data.y).summary().splitlines()[0])
         Penalized regression: gaussian, 200 rows, 20 covariates
         """
-        return describe_fit(self._solved, self._model, most=None)
+        return self._description.summary(most=None)
 
     def __repr__(self) -> str:
-        return str(describe_fit(self._solved, self._model, most=12))
+        return str(self._description.summary(most=12))
 
     def _repr_html_(self) -> str:
-        return describe_fit(self._solved, self._model, most=25).html
+        return self._description.summary(most=25).html
+
+    @cached_property
+    def _description(self) -> Description:
+        with running():
+            return describe_fit(self._solved, self._model)
 
 
 def solved(fit: Fit) -> Solved:
@@ -253,12 +289,28 @@ def solved(fit: Fit) -> Solved:
 
 def make_fit(tuned: Tuned, rule: str) -> Fit:
     curve, index = choose(tuned.curves, rule)
-    return _fit_on(tuned, curve, curve.lambda1[index], rule if tuned.is_scored else None)
+    return _fit_on(
+        tuned,
+        curve,
+        curve.lambda1[index],
+        rule if tuned.is_scored or tuned.options.tune == "plugin" else None,
+    )
 
 
 def _fit_on(tuned: Tuned, curve: Curve, lambda1: float, rule: str | None) -> Fit:
     estimate = finish(tuned, curve, lambda1)
     warn_of_trouble(tuned, curve, estimate)
+    source = tuned.prepared.problem.source
+    if source and (
+        lost := [
+            n
+            for n in absorbed_covariates(tuned.prepared)
+            if source.factor[source.names.index(n)] == 0
+        ]
+    ):
+        warn(
+            f"X's unpenalized column {listing(lost)} is constant within the absorbed levels, so it has no β. Use random in place of absorb, or drop it."
+        )
     model = fitted_model(tuned.prepared, estimate.coef)
     names, nuisance_names = as_index(model.recipe.names), as_index(model.recipe.nuisance_names)
     beta, eta = np.split(frozen(model.slopes), [len(names)])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
+from dar.model.effects import all_coefficients
 from dar.results.printing import printable
 from dar.tuning.estimate import Tuned
 from dar.tuning.search import Curve
@@ -58,7 +59,11 @@ class Path:
 def make_path(tuned: Tuned, curve: Curve) -> Path:
     full, recipe = tuned.full, tuned.prepared.recipe
     solutions = [point[0].solution for point in curve.points]
-    fits = [full.problem.in_user_units(full.own_coef(solution.coef)) for solution in solutions]
+    coefs = [full.own_coef(solution.coef) for solution in solutions]
+    fits = [
+        each[:2]
+        for each in all_coefficients(tuned.prepared.problem, tuned.prepared.sample.set_aside, coefs)
+    ]
     coef = frozen([slopes for slopes, _ in fits])
     index, p = pd.Index(curve.lambda1, name="lambda1"), full.problem.p
     lambda1, lambda2, lambda3 = frozen([curve.rule.at(each) for each in curve.lambda1]).T

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+Fact = tuple[str, str]
 _SPELLED = {"±": "+/-", "…": "...", "×": "x", "−": "-", "²": "^2", "Û": "U-hat"}
 
 
@@ -36,7 +37,7 @@ class Printed:
 
 
 def render(
-    title: str, facts: Sequence[tuple[str, str]], table: pd.DataFrame | None = None, note: str = ""
+    title: str, facts: Sequence[Fact], table: pd.DataFrame | None = None, note: str = ""
 ) -> Summary:
     width = max(len(label) for label, _ in facts)
     lines = [title, *(f"{label:<{width}}  {text}" for label, text in facts)]

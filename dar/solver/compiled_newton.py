@@ -27,6 +27,7 @@ def make_newton(objective: Objective, regularizer: Regularizer, plan: Plan) -> N
     if (
         plan.compiles_newton
         and regularizer.is_lasso
+        and regularizer.ridge is None
         and isinstance(objective, RowObjective)
         and isinstance(columns := objective.columns, DenseColumns)
         and (loss := objective.loss.compiled) is not None

@@ -17,6 +17,7 @@ from dar.linalg.vectors import SparseVector
 from dar.plan import Plan
 from dar.runtime import raise_if_cancelled
 from dar.solver.inner.base import InnerSolver
+from dar.solver.inner.block_descent import BlockDescent
 from dar.solver.inner.cholesky import CholeskySolver
 from dar.solver.inner.conjugate_gradients import ConjugateGradients
 from dar.solver.inner.sparse_descent import SparseDescent
@@ -63,10 +64,13 @@ class Newton:
         self.quadratic: Symmetric | None = None
         self._set_working_set(np.empty(0, np.int64))
         self.point = self._evaluate(np.empty(0))
-        self.inner: InnerSolver = CholeskySolver(self.hessian())
+        hessian, groups = self.hessian(), regularizer.groups
+        self.inner: InnerSolver = (
+            CholeskySolver(hessian) if groups is None else BlockDescent(hessian, groups)
+        )
         self._previous: Point | None = None  # The solution before last, along a path.
         self._extrapolation_step = 0.0
-        self._extrapolates = regularizer.is_convex and not plan.uses_gram
+        self._extrapolates = regularizer.is_convex and not (plan.uses_gram and groups is None)
         self._is_hessian_current, self._stale_steps = True, 0
         self._start_value = abs(objective.value(self.point.state))
         # SCAD and MCP take many steps on one Hessian, which repays a stored one.

@@ -5,7 +5,7 @@ they are checked in single precision, and a column within the error bound is loo
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from enum import Enum
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.kernels.descent import worst_violation
 from dar.linalg.vectors import SparseVector
 from dar.plan import Plan
 from dar.solver.compiled_newton import make_newton
+from dar.solver.gradients import Gradients, whole_gradients
 from dar.solver.line_search import minimize_along
 from dar.solver.newton import Newton, Point, Target
 from dar.solver.objectives import Objective, State
@@ -47,13 +49,6 @@ class PathPoint(NamedTuple):
     solution: Solution
     state: State
     lambdas: Lambdas
-
-
-class Gradients(NamedTuple):
-    """Of all columns at some points, with a bound on the error at each."""
-
-    values: Floats
-    errors: Floats
 
 
 class PathState:
@@ -125,9 +120,9 @@ class PathState:
         self.newton.add(found, self.gradient[found] if is_exact else None)
         return len(found) > 0
 
-    def note_gradient(self, gradients: Gradients) -> None:
-        """Keep the last of these, which is at the present point."""
-        self.gradient, self.error = gradients.values[-1], float(gradients.errors[-1])
+    def note_gradient(self, gradient: Floats, error: float) -> None:
+        """Keep that of all columns at the present point."""
+        self.gradient, self.error = gradient, error
         self.gradient_at = self.state
         if not self._recent:  # The intercept-only fit gives the scale where no λ1 does.
             usable = np.isfinite(self.regularizer.factor) & np.isfinite(self.gradient)
@@ -160,30 +155,28 @@ class PathState:
         self, block: Sequence[Lambdas], points: Sequence[Point], gradients: Gradients
     ) -> list[PathPoint]:
         """The proposed points before the first that is not optimal. The path goes on from there."""
-        regularizer, working_set, accepted = self.regularizer, self.newton.working_set, []
+        newton, (values, errors), accepted = self.newton, gradients, []
         # Only a column that may pass the block's lowest threshold needs a look at each point.
-        bounds = np.abs(gradients.values).max(axis=0) + gradients.errors.max()
-        doubtful = self._may_enter(bounds, self.newton.target.thresholds)
-        sizes = np.abs(gradients.values[:, doubtful]) + gradients.errors[:, None]
-        is_clear = np.all(sizes <= regularizer.thresholds_along(block, doubtful), axis=1)
-        checks = zip(
-            block,
-            points,
-            np.ravel(is_clear),
-            regularizer.thresholds_along(block, working_set),
-            strict=True,
+        doubtful = self._may_enter(
+            np.abs(values).max(axis=0) + errors.max(), newton.target.thresholds
         )
-        for lambdas, point, is_clear_outside, own in checks:
-            violation = regularizer.violation(working_set, *point[:2], own, self.newton.unit)
-            if not (is_clear_outside and (kkt := violation / lambdas.lambda1) <= self.tol):
+        size, columns = len(newton.working_set), np.concatenate([newton.working_set, doubtful])
+        thresholds = self.regularizer.thresholds_along(block, columns)
+        clear_count = self._count_clear(points, doubtful, gradients, thresholds[:, size:])
+        for lambdas, point, own in zip(block[:clear_count], points, thresholds, strict=False):
+            kkt = worst_violation(*point[:2], own[:size], newton.unit) / lambdas.lambda1
+            if not kkt <= self.tol:
                 break
-            coef = SparseVector(working_set, point.coef).trimmed()
+            coef = SparseVector(newton.working_set, point.coef).trimmed()
             solution = Solution(coef, kkt, Status.SOLVED, lambdas.lambda1)
             accepted.append(PathPoint(solution, point.state, lambdas))
-        end = min(len(accepted) + 1, len(points))
-        self.newton.advance(points[:end])
-        self._recent[-1] = block[end - 1]
-        self.note_gradient(Gradients(gradients.values[:end], gradients.errors[:end]))
+        last = min(len(accepted), len(points) - 1)
+        newton.advance(points[: last + 1])
+        self._recent[-1] = block[last]
+        if errors[last] > errors[-1]:  # An interpolated gradient is too rough to screen by.
+            _update_gradients([self])
+        else:
+            self.note_gradient(values[last], errors[last])
         return accepted
 
     def waypoints(self, lambdas: Lambdas) -> Iterator[Lambdas]:
@@ -195,6 +188,21 @@ class PathState:
             for step in range(1, count):
                 ends = zip(last, lambdas, strict=True)
                 yield Lambdas(*(a * (b / a) ** (step / count) if a else b for a, b in ends))
+
+    def _count_clear(
+        self, points: Sequence[Point], columns: Ints, gradients: Gradients, thresholds: Floats
+    ) -> int:
+        """How many points come before the first at which one of these columns leaves zero."""
+        if not len(columns):
+            return len(points)
+        is_clear = np.abs(gradients.values[:, columns]) + gradients.errors[:, None] <= thresholds
+        for k in np.flatnonzero(~is_clear.all(axis=1)).tolist():
+            unsure, (coef, _, state, _) = ~is_clear[k], points[k]
+            if not (
+                np.abs(self.newton.gradient(coef, state, columns[unsure])) <= thresholds[k, unsure]
+            ).all():
+                return k
+        return len(points)
 
     def _may_enter(self, bounds: Floats, thresholds: Floats) -> Ints:
         """The columns outside the working set that are not shown to stay at zero, as at NaN."""
@@ -250,9 +258,10 @@ def follow(
         due = [path for path in paths if reached[path] == index]
         proposed = {path: path.propose_block(grid, index, may_stop=may_stop) for path in due}
         proposed = {path: points for path, points in proposed.items() if points}
+        gradients = whole_gradients([(path.newton, points) for path, points in proposed.items()])
         found = {
-            path: path.accept(grid[index : index + len(proposed[path])], proposed[path], gradients)
-            for path, gradients in _whole_gradients(proposed).items()
+            path: path.accept(grid[index : index + len(points)], points, own)
+            for (path, points), own in zip(proposed.items(), gradients, strict=True)
         }
         if left := [path for path in due if not found.get(path)]:
             for path, solution in zip(left, solve(left, lambdas), strict=True):
@@ -263,31 +272,6 @@ def follow(
 
 
 def _update_gradients(paths: Sequence[PathState]) -> None:
-    for path, gradients in _whole_gradients({p: [p.newton.point] for p in paths}).items():
-        path.note_gradient(gradients)
-
-
-def _whole_gradients(points: Mapping[PathState, Sequence[Point]]) -> dict[PathState, Gradients]:
-    """The gradients of all columns at each path's points. One product serves all the paths."""
-    found, unknown = {}, []
-    for path, own in points.items():
-        if own[0].whole_gradient is not None:
-            found[path] = Gradients(np.array([p.whole_gradient for p in own]), np.zeros(len(own)))
-        elif len(path.newton.working_set) == path.regularizer.usable_count:
-            found[path] = Gradients(
-                np.zeros((len(own), len(path.regularizer.factor))), np.zeros(len(own))
-            )
-            found[path].values[:, path.newton.working_set] = [point.gradient for point in own]
-        else:
-            unknown += [(path.newton, point) for point in own]
-    if unknown:
-        newton, end = unknown[0][0], 0
-        values, errors = newton.objective.approximate_gradients([p.state for _, p in unknown])
-        if newton.quadratic is not None:
-            coefs = [SparseVector(each.working_set, point.coef) for each, point in unknown]
-            products, product_errors = newton.quadratic.approximate_products(coefs)
-            values, errors = values + products, errors + product_errors
-        for path in [path for path in points if path not in found]:
-            rows = slice(end, end := end + len(points[path]))
-            found[path] = Gradients(values[rows], errors[rows])
-    return found
+    found = whole_gradients([(path.newton, [path.newton.point]) for path in paths])
+    for path, (values, errors) in zip(paths, found, strict=True):
+        path.note_gradient(values[0], errors[0])

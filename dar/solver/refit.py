@@ -50,13 +50,13 @@ class Refitter:
         return self._last[1]
 
 
-def minimize_unpenalized(objective: Objective, start: Floats) -> Point:
-    """The minimum over all columns, as exact as rounding allows. Under separation it is far out."""
+def minimize_unpenalized(objective: Objective, start: Floats, tol: float = 1e-13) -> Point:
+    """The minimum over all columns, by default to rounding. Under separation it is far out."""
     size = len(start)
     regularizer = Regularizer(np.zeros(size), np.ones(size), np.zeros(size, bool), intercept=-1)
     newton = Newton(objective, regularizer, Plan(most_cholesky=size))
     newton.move_to(SparseVector(np.arange(size), start))
-    rounding = 1e-13 * objective.magnitude(newton.point.state) + 1e-300
+    rounding = tol * objective.magnitude(newton.point.state) + 1e-300
     newton.retarget(Target(np.zeros(size), Lambdas(0.0), 0.0, rounding))
     newton.descend()
     return newton.point

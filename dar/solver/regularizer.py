@@ -35,6 +35,7 @@ class Regularizer:
     penalty: Penalty = Lasso()
     nuisance_penalty: Penalty = Lasso()
     k: Symmetric | None = None  # λ2·bᵀKb/2 is added.
+    ridge: Symmetric | None = None  # The same with λ3.
     groups: Ints | None = None
 
     @cached_property
@@ -55,11 +56,12 @@ class Regularizer:
 
     @cached_property
     def has_nuisance(self) -> bool:
-        return bool((self.is_penalized & self.is_nuisance).any())
+        return self.ridge is not None or bool((self.is_penalized & self.is_nuisance).any())
 
     def quadratic_terms(self, lambdas: Lambdas) -> list[tuple[float, Symmetric]]:
         """The smooth part of the penalty, as multiples of matrices."""
-        return [(lambdas.lambda2, self.k)] if self.k is not None and lambdas.lambda2 else []
+        terms = (lambdas.lambda2, self.k), (lambdas.lambda3, self.ridge)
+        return [(multiple, matrix) for multiple, matrix in terms if multiple and matrix is not None]
 
     def thresholds(self, lambdas: Lambdas) -> Floats:
         """The norm that each group's gradient must exceed for it to leave zero."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dar.arrays import Floats
+from dar.effects.variances import Components
 from dar.errors import ConvergenceWarning, warn
 from dar.inputs.options import TuningOptions
 from dar.linalg.vectors import SparseVector
@@ -27,7 +28,8 @@ class Tuned:
     full: FoldProblem
     curves: list[Curve]
     rounds: list[Round]
-    folds: Any  # As `Fit.folds` reports them.
+    folds: Any = None  # As `Fit.folds` reports them.
+    components: Components | None = None
 
     @property
     def is_scored(self) -> bool:

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Floats, Ints, Labels
 from dar.errors import InputError, warn
 from dar.families.base import BaseFamily, Outcome
-from dar.inputs.options import TuningOptions, check_count
+from dar.inputs.options import ModelOptions, TuningOptions, check_count
 from dar.inputs.rows import RowReader
 from dar.model.prepare import Prepared
+from dar.model.problem import Problem
 from dar.model.samples import Fold
 
 # A lone validation sample is scored in this many parts, which give its standard error.
@@ -28,7 +29,7 @@ def make_folds(cv: Any, prepared: Prepared, index: pd.Index | None) -> tuple[lis
     `index` holds the labels of all the rows that the user gave.
     """
     outcome, labels = prepared.problem.rows.outcome, prepared.sample
-    units = pd.factorize(labels.groups)[0] if prepared.recipe.clusters.are_units else None
+    units = None if labels.units is None else pd.factorize(labels.units)[0]
     events = {"binary": outcome.y, "survival": outcome.y.T[-1]}.get(
         prepared.problem.family.outcome_kind
     )
@@ -36,7 +37,8 @@ def make_folds(cv: Any, prepared: Prepared, index: pd.Index | None) -> tuple[lis
     if isinstance(cv, Integral):
         pairs = _pairs(_drawn_ids(cv, units, outcome.weights, events, seed))
     elif hasattr(cv, "split") and not isinstance(cv, str):
-        pairs = _from_splitter(cv, labels.used, outcome.y if events is None else events, units)
+        y = events if events is not None else labels.y
+        pairs = _from_splitter(cv, labels.used, y, labels.units)
     elif not is_list_like(cv):
         raise InputError(
             f"cv must be a count, a fold id per row, a splitter or (train, test) pairs, not {cv!r}."
@@ -49,6 +51,8 @@ def make_folds(cv: Any, prepared: Prepared, index: pd.Index | None) -> tuple[lis
             pairs = _pairs(_given_ids(cv, labels.given, labels.positions, index))
     folds = _scorable(pairs, outcome.weights)
     _warn_if_unfittable(folds, outcome, prepared.problem.family)
+    if units is not None:
+        _warn_of_untrained_dummies(folds, units, prepared.problem)
     if len(folds) == 1:
         train, (test,) = folds[0]
         own_units = np.arange(len(test)) if units is None else units[test]
@@ -57,9 +61,9 @@ def make_folds(cv: Any, prepared: Prepared, index: pd.Index | None) -> tuple[lis
     return folds, _report(pairs, labels.positions)
 
 
-def expected_folds(options: TuningOptions, *, has_k: bool) -> int:
+def expected_folds(options: TuningOptions, model: ModelOptions) -> int:
     """About how many folds there will be, which the plan must know before they are drawn."""
-    if not options.is_cross_validated(has_k=has_k):
+    if not options.is_cross_validated(model):
         return 0
     return max(int(options.cv), 0) if isinstance(options.cv, Integral) else 10
 
@@ -121,7 +125,9 @@ def _pairs(ids: Ints) -> list[tuple[Ints, Ints]]:
     ]
 
 
-def _from_splitter(cv: Any, count: int, y: Floats, units: Ints | None) -> list[tuple[Ints, Ints]]:
+def _from_splitter(
+    cv: Any, count: int, y: Floats | None, units: Labels | None
+) -> list[tuple[Ints, Ints]]:
     try:
         with warnings.catch_warnings():
             # The clusters are offered unasked, so a splitter is free to ignore them.
@@ -172,6 +178,23 @@ def _warn_if_unfittable(folds: list[Fold], outcome: Outcome, family: BaseFamily)
                 'Give lambda1, or use tune="bic".'
             )
             return
+
+
+def _warn_of_untrained_dummies(folds: list[Fold], units: Ints, problem: Problem) -> None:
+    """A free dummy for each cluster is never fitted for the held-out ones, whose errors then swamp all."""
+    free, count = np.flatnonzero(problem.covariates.factor == 0), units.max() + 1
+    if count < 3 or len(free) < count / 2 or problem.eliminated:
+        return
+    train, own = folds[0].train, 0
+    for values in (
+        problem.rows.columns.take(part) for part in np.array_split(free, len(free) // 64 + 1)
+    ):
+        own += int(np.sum((np.ptp(values[:, train], axis=1) == 0) & (np.ptp(values, axis=1) > 0)))
+    if own >= max((count - len(np.unique(units[train]))) / 2, 1):
+        warn(
+            "X has unpenalized dummies for the clusters that the folds hold out, so cross-validation "
+            "cannot fit them and selects too little. Drop them, and pass absorb=True."
+        )
 
 
 def _report(pairs: list[tuple[Ints, Ints]], positions: Ints) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dar.errors import InputError
 from dar.inputs.options import Ratio, TuningOptions
+from dar.linalg.symmetric import Symmetric
 from dar.model.problem import FoldProblem, Problem
 from dar.solver.objectives import RowObjective
 from dar.solver.path import solve
@@ -17,7 +18,7 @@ POINTS = 100
 _SMALLEST = 1e-7
 # At 1, the K term curves as much as the loss does: with k="cov" that halves least squares.
 _K_STRENGTHS = (0.001, 0.01, 0.1, 1.0)
-_PATH_K_STRENGTH = 0.01
+_RIDGE_STRENGTHS = (0.1, 1.0, 10.0, 100.0)
 
 
 class LambdaRule(NamedTuple):
@@ -25,26 +26,34 @@ class LambdaRule(NamedTuple):
 
     lambda2: float | Ratio
     lambda3: float | Ratio
+    is_ridge: bool = False  # Whether λ3 weighs a ridge, which sets no coefficient to zero.
 
     def at(self, lambda1: float) -> Lambdas:
         return Lambdas(lambda1, _tied(self.lambda2, lambda1), _tied(self.lambda3, lambda1))
 
     def null(self, lambda_max: float) -> Lambdas:
         """Where every coefficient that is tied to λ1 is zero. It agrees with `at(lambda_max)`."""
-        return Lambdas(math.inf, _tied(self.lambda2, lambda_max), _tied(self.lambda3, math.inf))
+        lambda3 = _tied(self.lambda3, lambda_max if self.is_ridge else math.inf)
+        return Lambdas(math.inf, _tied(self.lambda2, lambda_max), lambda3)
 
 
 def lambda_rules(full: FoldProblem, options: TuningOptions) -> list[LambdaRule]:
     problem = full.problem
     default_ratio = math.sqrt(math.log(max(problem.q, 2)) / math.log(max(problem.p, 2)))
-    lambda3 = options.lambda3 or (Ratio(default_ratio if problem.q else 0.0),)
-    lambda2 = options.lambda2 or _automatic_lambda2(full, options)
+    is_ridge, lambda3 = full.regularizer.ridge is not None, options.lambda3
+    if lambda3 is None and full.regularizer.ridge is not None:
+        lambda3 = _automatic_weights(full, full.regularizer.ridge, _RIDGE_STRENGTHS, options)
+    elif lambda3 is None:  # The plug-in penalty gives each feature its own loading.
+        lambda3 = (
+            Ratio((1.0 if options.tune == "plugin" else default_ratio) if problem.q else 0.0),
+        )
+    lambda2 = options.lambda2 or _automatic_weights(full, full.regularizer.k, _K_STRENGTHS, options)
     if options.tune is None and len(lambda2) * len(lambda3) > 1:
         raise InputError(
             "A path has one lambda2 and one lambda3, each a number or a dar.Ratio. To search "
             "several, use dar.fit."
         )
-    return [LambdaRule(second, third) for second in lambda2 for third in lambda3]
+    return [LambdaRule(second, third, is_ridge) for second in lambda2 for third in lambda3]
 
 
 def find_lambda_max(full: FoldProblem, rule: LambdaRule) -> float:
@@ -85,18 +94,24 @@ def _tied(value: float | Ratio, lambda1: float) -> float:
     return (value.ratio and value.ratio * lambda1) if isinstance(value, Ratio) else value
 
 
-def _automatic_lambda2(full: FoldProblem, options: TuningOptions) -> tuple[float, ...]:
-    k, usable = (
-        full.problem.covariates.quadratic,
-        np.isfinite(full.regularizer.factor[: full.problem.p]),
+def _automatic_weights(
+    full: FoldProblem,
+    quadratic: Symmetric | None,
+    strengths: tuple[float, ...],
+    options: TuningOptions,
+) -> tuple[float, ...]:
+    """The λ at which a quadratic curves so many times as much as the loss. Unsearched, the second."""
+    regularizer, problem = full.regularizer, full.problem
+    own = np.isfinite(regularizer.factor) & (
+        regularizer.is_nuisance == (quadratic is regularizer.ridge)
     )
-    stiffness = k.diagonal()[usable].mean() if k and usable.any() else 0.0
-    if stiffness <= 0:
+    own[problem.intercept_column :] = False
+    if quadratic is None or not own.any() or (stiffness := quadratic.diagonal()[own].mean()) <= 0:
         return (0.0,)
-    strengths, curvature = (
-        _K_STRENGTHS if options.tune else (_PATH_K_STRENGTH,),
-        _null_curvature(full),
-    )
+    curvature = _null_curvature(full)
+    if problem.source is not None:  # Effects have taken a part of each column's variance.
+        curvature *= full.objective.moments.diagonal()[own].mean()
+    strengths = strengths[1:2] if options.tune in (None, "plugin") else strengths
     return tuple(float(f"{strength * curvature / stiffness:.3g}") for strength in strengths)
 
 

@@ -12,6 +12,7 @@ import dar.linalg.columns
 import dar.solver.objectives
 from dar.kernels import newton as kernel
 from dar.kernels.descent import STORED
+from dar.solver import gradients
 from dar.solver.compiled_newton import CompiledNewton
 from dar.solver.inner.conjugate_gradients import ConjugateGradients
 from dar.solver.inner.sparse_descent import SparseDescent
@@ -32,6 +33,10 @@ PLANS = {
     "compiled in blocks": (
         GENERIC | {"compiles_newton": True, "longest_block": 6},
         (CompiledNewton, "propose"),
+    ),
+    "interpolated checks": (
+        GENERIC | {"compiles_newton": True, "longest_block": 6, "interpolates_gradients": True},
+        (PathState, "accept"),
     ),
     "sparse descent": (GENERIC | {"sparse_descent_from": 2}, (SparseDescent, "_descend")),
     "conjugate gradients": (GENERIC | {"most_cholesky": 2}, (ConjugateGradients, "minimize")),
@@ -100,15 +105,26 @@ def test_every_point_of_an_uneven_grid_is_optimal(family, n, longest, ratio, rat
         assert path_violation(case, case.path(lambda1=0.3 * np.cumprod(ratios))) < 2e-7
 
 
+@pytest.mark.parametrize("interpolates", [False, True])
 @pytest.mark.parametrize(("family", "n"), SHAPES)
-def test_a_column_that_screening_missed_is_found(family, n, monkeypatch):
+def test_a_column_that_screening_missed_is_found(family, n, interpolates, monkeypatch):
     calls = spy(monkeypatch, PathState, "accept")
     for solver in (Newton, CompiledNewton):
         monkeypatch.setattr(solver, "screening_margin", -3.0)
     case = make_case(family, "hk", n=n, p=50)
-    with forced_plan(longest_block=6, widest_ratio=2.0):
+    with forced_plan(longest_block=6, widest_ratio=2.0, interpolates_gradients=interpolates):
         assert path_violation(case, case.path(lambda1=GRID)) < 2e-7
     assert sum(len(accepted) < len(arguments[2]) for arguments, accepted in calls) >= 3
+
+
+def test_interpolated_gradients_keep_their_bound(monkeypatch):
+    calls, case = spy(monkeypatch, gradients, "_completed"), make_case("poisson", "", p=200)
+    with forced_plan(interpolates_gradients=True):
+        case.path(lambda1=GRID)
+    assert sum(len(read) < len(block[1]) for (block, read, _), _ in calls) >= 3
+    for ((newton, points), _, _), (values, errors) in calls:
+        exact = [newton.objective.columns.values @ point.state.loss_gradient for point in points]
+        assert (np.abs(values - exact) <= errors[:, None]).all()
 
 
 def test_compiled_steps_that_overflow_are_not_taken_up(monkeypatch):

@@ -1,0 +1,136 @@
+"""A family with eliminated terms inside its loss, so that the solver and tuning never see them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.effects.conditional import ConditionalLoss
+from dar.effects.marginal import MarginalLoss, has_marginal_loss
+from dar.effects.profiled import Frailty, ProfiledLoss
+from dar.effects.terms import EliminatedTerm
+from dar.errors import InputError
+from dar.families import BaseFamily, Binomial, Family, Outcome
+from dar.families.base import HeldOut, is_least_squares
+from dar.linalg.elimination import Elimination
+from dar.solver.loss import Loss
+
+
+class FamilyWithEffects(BaseFamily):
+    """Each term is conditioned on, integrated out or minimized out, as suits the family.
+
+    Absorbed effects of a Cox model are not among the terms, as they have become strata.
+    """
+
+    def __init__(self, base: BaseFamily, terms: Sequence[EliminatedTerm]) -> None:
+        self.base, self.terms = base, tuple(terms)
+        self.outcome_kind, self.has_intercept = base.outcome_kind, base.has_intercept
+        inner = (
+            "fixed"
+            if isinstance(base, Binomial) and any(t.kind == "fixed" for t in terms)
+            else "random"
+        )
+        self._inner = next((t for t in terms if t.kind == inner and base.has_intercept), None)
+        self._profiled = [term for term in terms if term is not self._inner]
+        self.is_conditional = self._inner is not None and inner == "fixed"
+        self.is_deviance = base.is_deviance and base.has_intercept and not self.is_conditional
+        self.error_name = "deviance" if base.has_intercept else "partial deviance"
+        if self._inner is not None:
+            self.error_name = f"{'conditional' if self.is_conditional else 'marginal'} deviance"
+
+    @property
+    def name(self) -> str:
+        return self.base.name
+
+    def check_outcome(self, y: Floats) -> None:
+        self.base.check_outcome(y)
+
+    def make_loss(self, outcome: Outcome) -> Loss:
+        if (term := self._inner) is None or term.codes is None:
+            loss = self.base.make_loss(outcome)
+        elif self.is_conditional:
+            loss = ConditionalLoss(outcome, term.codes)
+        else:
+            assert isinstance(self.base, Family)
+            loss = MarginalLoss(self.base, outcome, term.codes, term.root.item() ** 2)
+        return (
+            profiled(loss, self.base, self._profiled, outcome, self._elimination)
+            if self._profiled
+            else loss
+        )
+
+    def held_out_error(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
+        """What the test rows add to the training rows' loss, each with its own best effects."""
+        shares_levels = not self.base.has_intercept or any(
+            term.codes is None or np.isin(term.codes[test], term.codes[train]).any()
+            for term in self.terms
+        )
+        signed = [(1, np.union1d(train, test)), (-1, train)] if shares_levels else [(1, test)]
+        weight = outcome.weights[test].sum()
+        losses = [
+            (2 * sign * outcome.weights[rows].sum() / weight, self.make_loss(outcome.only(rows)))
+            for sign, rows in signed
+        ]
+        return lambda predictors: np.array(
+            [sum(m * loss.value(each) for m, loss in losses) for each in predictors]
+        )
+
+    def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
+        return self.base.criterion_terms(outcome, mean_loss)
+
+    @cached_property
+    def _elimination(self) -> Elimination:
+        return Elimination([term.block() for term in self._profiled])
+
+
+def profiled(
+    loss: Loss,
+    family: BaseFamily,
+    terms: Sequence[EliminatedTerm],
+    outcome: Outcome,
+    elimination: Elimination | None = None,
+) -> ProfiledLoss:
+    """The loss with all these terms minimized out. A Cox model's random effect is a gamma frailty."""
+    elimination, frailty = elimination or Elimination([term.block() for term in terms]), None
+    where = np.zeros(len(elimination.ridge), bool)
+    for term, own in zip(terms, elimination.split(where), strict=True):
+        if term.kind == "random" and not family.has_intercept:
+            own[:], frailty = True, Frailty(where, max(term.root.item(), 1e-6))
+    return ProfiledLoss(loss, elimination, float(outcome.weights.sum()), frailty)
+
+
+def has_random_effects(family: BaseFamily) -> bool:
+    return is_least_squares(family) or has_marginal_loss(family) or not family.has_intercept
+
+
+def check_terms(family: BaseFamily, terms: Sequence[EliminatedTerm], outcome: Outcome) -> None:
+    """Refuse what has no meaning for the family."""
+    if is_least_squares(family) or not terms:
+        return
+    fixed, random = ([term for term in terms if term.kind == kind] for kind in ("fixed", "random"))
+    is_cox, is_binary = not family.has_intercept, family.outcome_kind == "binary"
+    option = "absorb" if fixed else "random" if random else f"h={terms[0].name!r}"
+    if family.finishing_loss(outcome) is not None or not (is_cox or isinstance(family, Family)):
+        raise InputError(
+            f'{option} needs a smooth loss, and cannot be used with the {family.name} family. Use h="cluster_means".'
+        )
+    if fixed and is_binary and not (isinstance(family, Binomial) and has_marginal_loss(family)):
+        raise InputError(
+            f'absorb would bias a {family.name} fit, which has no conditional likelihood. Use family="binomial".'
+        )
+    if random and not has_random_effects(family):
+        raise InputError(
+            f"random cannot be used with the {family.name} family. It is for the gaussian, binomial, "
+            "poisson, negative_binomial and cox families."
+        )
+    for option, own in [("absorb", fixed if is_cox or is_binary else []), ("random", random)]:
+        if sum(len(term.columns) for term in own) > 1:
+            raise InputError(
+                f"{option} takes one factor, with no slopes, for the {family.name} family. Make the "
+                "others categorical columns of X, and name them in unpenalized."
+            )
+    if fixed and random and is_binary:
+        raise InputError(
+            "absorb and random cannot both be used with the binomial family. Keep one."
+        )

@@ -1,0 +1,102 @@
+"""The marginal likelihood of a GLM with a normal random intercept.
+
+At a fixed variance it is convex in the linear predictor, because its integrand is log-concave. Its
+gradient is each row's posterior mean residual.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.families import Binomial, Family, NegativeBinomial, Outcome, Poisson
+from dar.kernels.quadrature import integrate
+from dar.linalg.elimination import Block
+from dar.solver.loss import Hessian, Loss
+
+_NODES = 25
+# The posterior covariance of a cluster's residuals is kept to this rank. Each further one would add
+# about a fiftieth of the last.
+_RANK = 3
+
+
+class _Integrals(NamedTuple):
+    predictor: Floats
+    likelihoods: Floats
+    gradient: Floats
+    curvature: Floats
+    loadings: Floats
+
+
+def has_marginal_loss(family: object) -> bool:
+    """Whether the family is one of those that the quadrature knows, with its loss unchanged."""
+    return any(
+        getattr(type(family), "loss", None) is known.loss
+        for known in (Binomial, Poisson, NegativeBinomial)
+    )
+
+
+class MarginalLoss(Loss):
+    def __init__(self, family: Family, outcome: Outcome, codes: Ints, variance: float) -> None:
+        self.total, self.variance = float(outcome.weights.sum()), max(variance, 1e-12)
+        self.weights, used = outcome.weights / self.total, outcome.weights.nonzero()[0]
+        self.rows = used[np.argsort(codes[used], kind="stable")]
+        self.starts = np.flatnonzero(np.diff(codes[self.rows], prepend=-1, append=-1))
+        y, counts = outcome.y[self.rows], outcome.weights[self.rows]
+        self.shift, sizes = 0.0, np.full(len(y), float(isinstance(family, Binomial)))
+        if isinstance(family, NegativeBinomial) and family.theta:
+            self.shift, sizes = -np.log(family.theta), y + family.theta
+        self._data, self._modes = (y, sizes, counts), np.zeros(len(self.starts) - 1)
+        at_zero = np.where(sizes > 0, sizes * np.log(2), 1.0)
+        self._constant = counts @ (family.loss(y, np.full(len(y), -self.shift)) - at_zero)
+        self._last: _Integrals | None = None
+
+    def value(self, predictor: Floats) -> float:
+        return float(self._constant - self._integrals(predictor).likelihoods.sum()) / self.total
+
+    def gradient(self, predictor: Floats) -> Floats:
+        return self._by_row(self._integrals(predictor).gradient)
+
+    def row_information(self, predictor: Floats) -> Floats:
+        return self._by_row(self._integrals(predictor).curvature)
+
+    def hessian(self, predictor: Floats) -> Hessian:
+        """The posterior mean of the curvature, less the posterior covariance of the residuals."""
+
+        @cache
+        def parts() -> tuple[Floats, Floats]:
+            found = self._integrate(predictor[self.rows] + self.shift, _RANK)
+            loadings, codes = np.zeros((len(predictor), _RANK)), np.zeros(len(predictor), np.int64)
+            loadings[self.rows] = found.loadings / np.sqrt(self.total)
+            codes[self.rows] = np.repeat(np.arange(len(self._modes)), np.diff(self.starts))
+            return self._by_row(found.curvature), Block(loadings, codes, False).matrix()
+
+        def product(vectors: Floats) -> Floats:
+            diagonal, root = parts()
+            return diagonal * vectors - (root @ (root.T @ vectors.T)).T
+
+        return product
+
+    def _by_row(self, values: Floats) -> Floats:
+        out = np.zeros(len(self.weights))
+        out[self.rows] = values / self.total
+        return out
+
+    def _integrals(self, predictor: Floats) -> _Integrals:
+        own, last = predictor[self.rows] + self.shift, self._last
+        if last is None or not np.array_equal(last.predictor, own):
+            self._last = last = self._integrate(own, 0)
+        return last
+
+    def _integrate(self, own: Floats, rank: int) -> _Integrals:
+        size = len(own)
+        out = np.empty(len(self._modes)), np.empty(size), np.empty(size), np.empty((size, rank))
+        integrate((own, *self._data), self.starts, float(self.variance), _rule(), self._modes, out)
+        return _Integrals(own, *out)
+
+
+@cache
+def _rule() -> tuple[Floats, Floats]:
+    nodes, weights = np.polynomial.hermite.hermgauss(_NODES)
+    return nodes, np.log(weights) + nodes**2

@@ -1,0 +1,159 @@
+"""An eliminated term, and what its levels cost in rows and in degrees of freedom."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dar.arrays import Bools, Floats, Ints, Labels, Matrix
+from dar.errors import InputError
+from dar.linalg.elimination import Block
+from dar.moments import mean_and_spread
+
+
+@dataclass(frozen=True)
+class EliminatedTerm:
+    """Columns that the solver never sees. Their coefficients have the prior N(0, σ²·root·rootᵀ).
+
+    σ² is the residual variance of least squares, and else 1. A fixed effect has no prior.
+    """
+
+    name: Hashable
+    kind: Literal["fixed", "random", "ridge"]
+    columns: tuple[Hashable, ...]  # For a factor, its intercept and its slopes.
+    values: Matrix  # Scaled, and for a factor's slopes centred too.
+    to_user_units: Floats  # Takes a level's coefficients of `values` to those of the raw columns.
+    root: Floats
+    is_estimated: bool = False  # Whether `root` is.
+    codes: Ints | None = None
+    levels: pd.Index | None = None
+
+    def block(self, *, scaled: bool = True) -> Block:
+        values = self.values
+        if scaled and self.kind != "fixed":
+            values = values * self.root.item() if self.codes is None else values @ self.root
+        return Block(values, self.codes, self.kind == "fixed")
+
+
+def factor_term(
+    name: Hashable,
+    labels: Labels,
+    slopes: Floats,
+    slope_names: Sequence[Hashable],
+    weights: Floats,
+    *,
+    is_random: bool,
+) -> EliminatedTerm:
+    codes, levels = pd.factorize(labels)
+    mean, spread = mean_and_spread(slopes, weights)
+    if not spread.all():
+        raise InputError(
+            f"The slope {slope_names[int(spread.argmin())]!r} of {name!r} is constant. Drop it."
+        )
+    to_user_units = np.diag(np.append(1.0, 1 / spread))
+    to_user_units[0, 1:] = -mean / spread
+    return EliminatedTerm(
+        name,
+        "random" if is_random else "fixed",
+        ("intercept", *slope_names),
+        np.column_stack(
+            [np.ones(len(codes)), np.where(weights[:, None] > 0, (slopes - mean) / spread, 0)]
+        ),
+        to_user_units,
+        np.eye(len(to_user_units)),
+        is_estimated=is_random,
+        codes=codes,
+        levels=pd.Index(levels, tupleize_cols=False, name=name),
+    )
+
+
+def ridge_term(
+    name: str, columns: Sequence[Hashable], values: Matrix, weights: Floats, variance: float | None
+) -> EliminatedTerm:
+    """It is scaled so that at a root of 1 it adds about σ² to the variance of a row."""
+    scale = float(np.sqrt((weights @ (values * values)).sum() / weights.sum())) or 1.0
+    root = np.array([[1.0 if variance is None else scale * np.sqrt(variance)]])
+    return EliminatedTerm(
+        name,
+        "ridge",
+        tuple(columns),
+        values / scale,
+        np.array([[1 / scale]]),
+        root,
+        variance is None,
+    )
+
+
+def packed_roots(terms: Sequence[EliminatedTerm]) -> Floats:
+    """The estimated roots' lower triangles, on a scale that is linear near 0 and logarithmic beyond."""
+    entries = [term.root[np.tril_indices(len(term.root))] for term in terms if term.is_estimated]
+    return np.arcsinh(np.concatenate([np.empty(0), *entries]))
+
+
+def with_roots(terms: Sequence[EliminatedTerm], packed: Floats) -> tuple[EliminatedTerm, ...]:
+    entries, found = iter(np.sinh(packed)), []
+    for term in terms:
+        if term.is_estimated:
+            root, lower = np.zeros(term.root.shape), np.tril_indices(len(term.root))
+            root[lower] = [next(entries) for _ in lower[0]]
+            term = replace(term, root=root * np.where(root.diagonal() < 0, -1, 1))
+        found.append(term)
+    return tuple(found)
+
+
+def uninformative_rows(
+    factors: Sequence[Ints], weights: Floats, extremes: Sequence[Bools]
+) -> tuple[Bools, Bools]:
+    """The rows that a fixed effect fits perfectly: singletons, and those of separated levels.
+
+    A level is separated if all its rows are at one of the `extremes`, such as a count of zero.
+    Dropping either kind can make more of both.
+    """
+    singleton, separated = np.zeros((2, len(weights)), bool)
+    used, count = weights > 0, -1
+    while count != (count := int(used.sum())):
+        for codes in factors:
+            for at_extreme in extremes:
+                separated |= used & (np.bincount(codes, used & ~at_extreme) == 0)[codes]
+            used &= ~separated
+            singleton |= used & (np.bincount(codes, used) == 1)[codes]
+            used &= ~singleton
+    return singleton, separated
+
+
+def absorbed_rank(terms: Sequence[EliminatedTerm], weights: Floats) -> int:
+    """The degrees of freedom that the fixed effects take.
+
+    Two factors share one for each connected set of their levels (Abowd, Creecy and Kramarz, 2002).
+    With more factors or with slopes there may be further overlap, which is not found.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    used, rank, earlier = weights > 0, 0, list[Ints]()
+    for term in terms:
+        if term.kind != "fixed" or term.codes is None:
+            continue
+        codes, shared = pd.factorize(term.codes[used])[0], [0]
+        count = int(codes.max()) + 1
+        for other in earlier:
+            size = count + other.max() + 1
+            links = sparse.csr_array(
+                (np.ones(len(codes), bool), (codes, count + other)), (size, size)
+            )
+            shared.append(connected_components(links, directed=False)[0])
+        if (width := len(term.columns)) > 1:
+            values = term.values[used]
+            grams = (Block(values, codes, True).matrix().T @ values).reshape(count, width, width)
+            count = int(np.linalg.matrix_rank(grams, 1e-10, hermitian=True).sum())
+        rank, earlier = rank + count - max(shared), [*earlier, codes]
+    return rank
+
+
+def is_nested(inner: Ints, outer: Ints) -> bool:
+    """Whether each level of `inner` lies within one of `outer`."""
+    home = np.zeros(inner.max() + 1, np.int64)
+    home[inner] = outer
+    return bool((home[inner] == outer).all())

@@ -1,0 +1,102 @@
+"""The kinship mixed model: a random effect whose covariance is a relationship matrix."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dar.arrays import Floats, Ints
+from dar.components import Projection, Standardized
+from dar.errors import InputError, listing
+from dar.feature_maps.shared import numbered
+from dar.inputs.types import Table
+from dar.moments import dense
+from dar.registry.contract import Design, FeatureMap
+
+
+class Relatives(NamedTuple):
+    """The features of everyone in a given matrix, and what identifies them among new rows."""
+
+    key: Literal["groups", "index", "covariates"]
+    labels: pd.Index
+    features: Floats
+
+
+def summarize(design: Design, *, matrix: Table | None = None) -> Projection | Relatives:
+    """A root of a relationship matrix, by default XXᵀ/p of the standardized covariates.
+
+    A DataFrame `matrix` is labelled by `groups` or by X's index, and may hold relatives who are
+    not among the fitted rows. An array has a row and a column for each fitted row.
+    """
+    if matrix is None:
+        standardized = Standardized(design)
+        return standardized.projection(
+            standardized.whole_spectrum()[1] / np.sqrt(np.count_nonzero(design.spread) or 1)
+        )
+    values, count = np.asarray(dense(matrix), float), len(design.weights)
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or not np.isfinite(values).all():
+        raise InputError(f"matrix must be square and finite, but its shape is {values.shape}.")
+    if isinstance(matrix, pd.DataFrame) and matrix.index.is_unique:
+        if set(matrix.columns) == set(matrix.index):
+            values = values[:, matrix.columns.get_indexer(matrix.index)]
+        keys: list[Literal["groups", "index"]] = ["groups", "index"]
+        for key in keys[:: -1 if len(values) == count else 1]:
+            if (labels := getattr(design, key)) is not None and (
+                rows := matrix.index.get_indexer(labels)
+            ).min() >= 0:
+                return Relatives(key, matrix.index, _features(values, rows))
+        if not isinstance(matrix.index, pd.RangeIndex):
+            raise InputError(
+                f"matrix has the labels {listing(matrix.index, 3)}, which cover neither groups nor X's index."
+            )
+    if len(values) != count:
+        raise InputError(
+            f"matrix has {len(values)} rows, but {count} are fitted. Pass a DataFrame that is "
+            "labelled by groups or by X's index."
+        )
+    return Relatives("covariates", _fingerprints(design), _features(values, np.arange(count)))
+
+
+def transform(design: Design, summary: Projection | Relatives) -> pd.DataFrame:
+    if isinstance(summary, Projection):
+        return numbered(summary.scores(design.X), "kinship")
+    key, known, features = summary
+    labels = _fingerprints(design) if key == "covariates" else getattr(design, key)
+    if labels is None:
+        raise InputError(f"its matrix is labelled by {key}, so the new rows need them too.")
+    if not (key == "covariates" and known.equals(labels)):
+        is_unique = ~known.duplicated(keep=False)  # Any other row counts as unrelated to all.
+        features = np.vstack([features[is_unique], np.zeros(features.shape[1])])[
+            known[is_unique].get_indexer(labels)
+        ]
+    return numbered(features, "kinship")
+
+
+def _features(matrix: Floats, rows: Ints) -> Floats:
+    """F with FFᵀ equal to the matrix wherever a fitted individual is concerned."""
+    if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
+        raise InputError("matrix is not symmetric. Use (K + K.T) / 2.")
+    fitted = np.unique(rows)
+    values, vectors = np.linalg.eigh(matrix[np.ix_(fitted, fitted)])
+    if values[0] < -0.01 * values.mean() or not values[-1] > 0:
+        raise InputError(
+            f"matrix has the eigenvalue {values[0]:.3g}, but a covariance has none below 0. Clip them at 0."
+        )
+    kept = np.flatnonzero(values > 1e-9 * values[-1])[::-1]
+    return matrix[:, fitted] @ (vectors[:, kept] / np.sqrt(values[kept]))
+
+
+def _fingerprints(design: Design) -> pd.Index:
+    """A hash of each row's covariates, by which a fitted row is known again."""
+    hashes, width = np.zeros(len(design.weights), np.uint64), len(design.columns)
+    for strip in np.array_split(np.arange(width), width // 256 + 1):
+        hashes = (
+            hashes * np.uint64(1_000_003)
+            + pd.util.hash_pandas_object(
+                pd.DataFrame(design.take(strip) + 0.0), index=False
+            ).to_numpy()
+        )
+    return pd.Index(hashes)
+
+
+MAP = FeatureMap(summarize, transform, penalty="ridge")

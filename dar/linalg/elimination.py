@@ -1,0 +1,256 @@
+"""The normal equations DᵀWD + Λ of columns that are eliminated, and never enter a working set.
+
+D is a row of blocks. The largest whose own Gram matrix is block diagonal, as a factor's is, leads.
+It is solved level by level, and the others through their Schur complement. Λ is diagonal, because
+a block's prior covariance is folded into its columns. Batches of vectors come one per column.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dar.arrays import Floats, Ints, Matrix
+from dar.linalg.systems import DenseCholesky, Iterative, SparseCholesky, System
+from dar.moments import dense
+from dar.plan import choose_factorization, densifies
+
+# Free blocks are often collinear. So much of a ridge lets them factor, and refinement undoes it.
+_JITTER = 1e-9
+
+
+class Block(NamedTuple):
+    """Row i has `values[i]` in the columns of level `codes[i]`. Without codes it is `values`."""
+
+    values: Matrix
+    codes: Ints | None
+    is_free: bool
+
+    @property
+    def width(self) -> int:
+        """The number of columns that share a prior."""
+        return 1 if self.codes is None else self.values.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[1] * (1 if self.codes is None else int(self.codes.max()) + 1)
+
+    def matrix(self) -> Matrix:
+        if self.codes is None:
+            return self.values
+        (height, width), columns = (
+            self.values.shape,
+            self.codes[:, None] * self.width + np.arange(self.width),
+        )
+        entries = self.values.ravel(), columns.ravel(), width * np.arange(height + 1)
+        return sparse.csr_array(entries, (height, self.size))
+
+
+class Elimination:
+    """The effects u are those of the leading block, then those of the others in order."""
+
+    def __init__(self, blocks: Sequence[Block], weights: Floats | None = None) -> None:
+        """With `weights`, a block of features may lead if it is orthogonal under them."""
+        height, self.blocks = blocks[0].values.shape[0], blocks
+        able = [
+            k for k, b in enumerate(blocks) if b.codes is not None or _is_orthogonal(b, weights)
+        ]
+        lead = max(able, key=lambda k: blocks[k].size, default=None)
+        self.order = sorted(range(len(blocks)), key=lambda k: k != lead)
+        self.lead = Block(np.empty((height, 0)), None, False) if lead is None else blocks[lead]
+        others = [blocks[k].matrix() for k in self.order if k != lead]
+        if others and all(sparse.issparse(each) for each in others):
+            self.rest = sparse.hstack(others, "csr")
+        else:
+            self.rest = np.hstack([np.empty((height, 0)), *map(dense, others)])
+        self.first = self.lead.matrix()
+        self._transposed = [
+            each.T.tocsr() if sparse.issparse(each) else each.T for each in (self.first, self.rest)
+        ]
+        self.ridge = np.concatenate(
+            [np.full(blocks[k].size, float(not blocks[k].is_free)) for k in self.order]
+        )
+
+    def spread(self, effects: Floats) -> Floats:
+        """D @ effects."""
+        size = self.first.shape[1]
+        out = self.first @ effects[:size]
+        return out + self.rest @ effects[size:] if size < len(effects) else out
+
+    def pool(self, vectors: Floats) -> Floats:
+        """Dᵀ @ vectors."""
+        first, rest = self._transposed
+        return (
+            np.concatenate([first @ vectors, rest @ vectors]) if rest.shape[0] else first @ vectors
+        )
+
+    def split(self, effects: Floats) -> list[Floats]:
+        """Views of the effects by block, in the order in which the blocks were given."""
+        ends = np.cumsum([self.blocks[k].size for k in self.order])[:-1]
+        return [part for _, part in sorted(zip(self.order, np.split(effects, ends), strict=True))]
+
+    def gram(self, weights: Floats) -> "Gram":
+        (first, rest), width = self._transposed, self.lead.width
+        if self.lead.codes is None:
+            diagonal = weights @ (self.first * self.first)
+        else:
+            diagonal = first @ (weights[:, None] * self.lead.values)
+        weighted = sparse.diags_array(weights) @ self.rest if rest.shape[0] else self.rest
+        cross, corner = first @ weighted, rest @ weighted
+        if densifies(cross.shape[0] * cross.shape[1] + corner.shape[0] ** 2):
+            cross, corner = dense(cross), dense(corner)
+        return Gram(diagonal.reshape(-1, width, width), cross, corner)
+
+    def factor(self, weights: Floats) -> "Factorization":
+        return Factorization(self.gram(weights), self.ridge)
+
+
+class Gram(NamedTuple):
+    """DᵀWD: the leading block's part for each level, its products with the rest, and the rest's."""
+
+    lead: Floats
+    cross: Matrix
+    corner: Matrix
+
+
+class Factorization:
+    """DᵀWD + Λ = LLᵀ, for L = [[L₁, 0], [Eᵀ, L₂]] with a block diagonal L₁."""
+
+    def __init__(self, gram: Gram, ridge: Floats) -> None:
+        lead, cross, corner = gram
+        count, width, _ = lead.shape
+        own, self._rest_ridge = ridge[: count * width].reshape(count, width), ridge[count * width :]
+        method = choose_factorization(
+            len(self._rest_ridge),
+            corner.nnz if sparse.issparse(corner) else corner.size,
+            is_free=not ridge.any(),
+        )
+        self.is_exact = bool(ridge.all()) or (
+            width == 1 and (method == "iterative" or self._rest_ridge.all())
+        )
+        own = _jittered(own, np.einsum("kii->ki", lead), _JITTER if width > 1 else 0.0)
+        self._first, self._lead_root = _roots(lead + own[..., None] * np.eye(width)), np.sqrt(own)
+        self._inverse = _inverses(self._first)
+        self._link = blockwise(self._inverse, cross)
+        self._second: System
+        if method == "iterative":
+            self._second = Iterative(corner, self._link)
+        else:
+            self._rest_ridge = _jittered(self._rest_ridge, corner.diagonal(), _JITTER)
+            schur, system = corner - self._link.T @ self._link, DenseCholesky
+            if method == "sparse" and sparse.issparse(schur):
+                system = SparseCholesky  # type: ignore[assignment]
+            self._second = system(schur, self._rest_ridge)
+
+    @property
+    def log_determinant(self) -> float:
+        return (
+            2 * float(np.log(np.einsum("kii->ki", self._first)).sum())
+            + self._second.log_determinant
+        )
+
+    def solve(self, right: Floats) -> Floats:
+        first = blockwise(self._inverse, right[: self._link.shape[0]])
+        if len(first) < len(right):
+            reduced = right[len(first) :] - self._link.T @ first
+            second = self._second.solve(reduced, np.linalg.norm(first, axis=0))
+            return np.concatenate(
+                [blockwise(self._inverse.swapaxes(1, 2), first - self._link @ second), second]
+            )
+        return blockwise(self._inverse.swapaxes(1, 2), first)
+
+    def forward(self, right: Floats, *, shifted: bool = False) -> Floats:
+        """L⁻¹ @ right, or if `shifted` with L + √Λ in place of L."""
+        first = blockwise(self._lead_inverse(shifted), right[: self._link.shape[0]])
+        reduced = right[len(first) :] - self._link.T @ first
+        return np.concatenate([first, self._second.forward(reduced, shifted=shifted)])
+
+    def backward(self, right: Floats, *, shifted: bool = False) -> Floats:
+        """The transpose of `forward`."""
+        size = self._link.shape[0]
+        second = self._second.backward(right[size:], shifted=shifted)
+        first = blockwise(
+            self._lead_inverse(shifted).swapaxes(1, 2), right[:size] - self._link @ second
+        )
+        return np.concatenate([first, second])
+
+    def _lead_inverse(self, shifted: bool) -> Floats:
+        if not shifted:
+            return self._inverse
+        return _inverses(self._first + self._lead_root[..., None] * np.eye(self._first.shape[1]))
+
+
+class Whitening:
+    """A matrix T with TᵀWT = W − WD(DᵀWD + Λ)⁻¹DᵀW, so least squares on T's image eliminates D.
+
+    T = I − D (L + √Λ)⁻ᵀ L⁻¹ DᵀW (Andrews, 1968). For free blocks that is the projection off D, and
+    for a random intercept it takes a share of each cluster's mean off its rows.
+    """
+
+    def __init__(self, blocks: Sequence[Block], weights: Floats) -> None:
+        self.weights, free = weights[:, None], [block for block in blocks if block.is_free]
+        # Free blocks are first projected off on their own, which is exact in spite of the jitter.
+        groups = [free] * bool(free) + [blocks] * (len(free) < len(blocks))
+        self._stages = [
+            (each := Elimination(group, weights), each.factor(weights)) for group in groups
+        ]
+        if free and not self._stages[0][1].is_exact:
+            self._stages.insert(0, self._stages[0])
+
+    def times(self, vectors: Floats) -> Floats:
+        """T @ each row of `vectors`."""
+        out = np.array(vectors.T, order="C")
+        for elimination, factors in self._stages:
+            pooled = elimination.pool(self.weights * out)
+            if elimination.ridge.any():
+                out -= elimination.spread(factors.backward(factors.forward(pooled), shifted=True))
+            else:
+                out -= elimination.spread(factors.solve(pooled))
+        return out.T
+
+    def transposed_times(self, vectors: Floats) -> Floats:
+        out = np.array(vectors.T, order="C")
+        for elimination, factors in reversed(self._stages):
+            pooled = elimination.pool(out)
+            if elimination.ridge.any():
+                effects = factors.backward(factors.forward(pooled, shifted=True))
+            else:
+                effects = factors.solve(pooled)
+            out -= self.weights * elimination.spread(effects)
+        return out.T
+
+
+def blockwise(blocks: Floats, right: Matrix) -> Matrix:
+    """The block diagonal matrix with these square blocks, times `right`."""
+    count, width, _ = blocks.shape
+    if sparse.issparse(right):
+        diagonal = sparse.bsr_array(
+            (blocks, np.arange(count), np.arange(count + 1)), (count * width,) * 2
+        )
+        return diagonal.tocsr() @ right
+    if not right.size:
+        return right
+    parts = right.reshape(count, width, -1)
+    return (blocks * parts if width == 1 else blocks @ parts).reshape(right.shape)
+
+
+def _jittered(ridge: Floats, diagonal: Floats, share: float) -> Floats:
+    """A free column with no weight at all gets a ridge of 1, and so an effect of 0."""
+    return np.where(ridge > 0, ridge, np.where(diagonal > 0, share * diagonal, 1.0))
+
+
+def _roots(blocks: Floats) -> Floats:
+    return np.sqrt(blocks) if blocks.shape[1] == 1 else np.linalg.cholesky(blocks)
+
+
+def _inverses(blocks: Floats) -> Floats:
+    return 1 / blocks if blocks.shape[1] == 1 else np.linalg.inv(blocks)
+
+
+def _is_orthogonal(block: Block, weights: Floats | None) -> bool:
+    if weights is None or sparse.issparse(block.values):
+        return False
+    probe, squares = np.sin(np.arange(1.0, block.size + 1)), weights @ block.values**2
+    product = (weights * (block.values @ probe)) @ block.values
+    return bool(np.abs(product - squares * probe).max() <= 1e-11 * squares.max())

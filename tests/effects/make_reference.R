@@ -1,0 +1,42 @@
+# Writes reference.json. Run it from this folder, after `python models.py <folder>` has written the
+# tables there: Rscript make_reference.R <folder>
+library(lme4)
+library(survival)
+table <- function(name) read.csv(file.path(commandArgs(TRUE)[1], paste0(name, ".csv")))
+tight <- lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-10))
+tight_glm <- glmerControl(optimizer = "bobyqa", tolPwrss = 1e-12, optCtrl = list(rhoend = 1e-9))
+rows <- c(1, 2, 17, 40)
+
+mixed <- function(fit) {
+  parts <- as.data.frame(VarCorr(fit))
+  list(
+    coef = unname(fixef(fit)), errors = unname(sqrt(diag(as.matrix(vcov(fit))))),
+    variances = sort(parts$vcov[is.na(parts$var2)]), link = unname(predict(fit)[rows])
+  )
+}
+cox <- function(fit, count) list(coef = unname(coef(fit)[1:count]), errors = unname(sqrt(diag(vcov(fit)))[1:count]))
+frail <- function(fit, count) {
+  c(cox(fit, count), list(variances = I(fit$history[[1]]$theta), effects = fit$frail[1:3]))
+}
+exact <- coxph.control(eps = 1e-11, iter.max = 200, outer.max = 100)
+
+counts <- function(theta) glmer(y ~ lbase + trt + V4 + (1 | subject), table("epil"), MASS::negative.binomial(theta), nAGQ = 25, control = tight_glm)
+# With quadrature, lme4 measures the likelihood from that of the saturated model, which depends on theta.
+saturated <- function(theta) with(table("epil"), sum(dnbinom(y, theta, mu = y, log = TRUE)))
+theta <- optimize(function(theta) logLik(counts(theta)) + saturated(theta), c(2, 30), maximum = TRUE, tol = 1e-5)$maximum
+found <- list(
+  slopes = mixed(lmer(Reaction ~ Days + (Days | Subject), table("sleepstudy"), control = tight)),
+  crossed = mixed(lmer(attain ~ verbal + sex + social + (1 | primary) + (1 | second), table("ScotsSec"), control = tight)),
+  nested = mixed(lmer(yield ~ nitro + (1 | Block) + (1 | plot), table("Oats"), control = tight)),
+  weighted = mixed(lmer(weight ~ Time + (1 | Chick), table("ChickWeight"), weights = w, control = tight)),
+  "absorbed and random" = mixed(lmer(rate ~ beertax + unemp + factor(year) + (1 | state), table("Fatalities"), control = tight)),
+  logistic = mixed(glmer(use ~ age + urban + livch + (1 | district), table("Contraception"), binomial, nAGQ = 25, control = tight_glm)),
+  trials = mixed(glmer(share ~ period + (1 | herd), table("cbpp"), binomial, weights = size, nAGQ = 25, control = tight_glm)),
+  poisson = mixed(glmer(y ~ lbase + trt + V4 + (1 | subject), table("epil"), poisson, nAGQ = 25, control = tight_glm)),
+  "negative binomial" = c(mixed(counts(theta)), list(theta = theta)),
+  frailty = frail(coxph(Surv(time, status) ~ age + sex + frailty(id, eps = 1e-12), table("kidney"), control = exact), 2),
+  matched = cox(clogit(case ~ spontaneous + induced + strata(stratum), table("infert")), 2),
+  conditional = cox(clogit(use ~ age + urban + livch + strata(district), table("Contraception")), 5),
+  strata = cox(coxph(Surv(time, status) ~ age + sex + strata(inst), table("cancer")), 2)
+)
+jsonlite::write_json(found, "reference.json", digits = 10, auto_unbox = TRUE, pretty = TRUE)
