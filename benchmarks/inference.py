@@ -1,22 +1,26 @@
-"""The coverage of dar.infer, and the size and power of dar.distortion's test.
+"""The coverage of dar.infer, the test of dar.distortion, and the discoveries of dar.discover.
 
-python benchmarks/inference.py [--parts gaussian families] [--replications N] [--jobs N]
+python benchmarks/inference.py [--parts coverage random discoveries noise speed] [--replications N] [--jobs N]
 """
 
+import time
+from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 import studies
+from workloads import read_mice
 
 import dar
 
 NULLS_OF_A_KIND = 6
 
 
-def intervals_and_test(data):
+def intervals_and_test(data, **options):
     """The terms are chosen without looking at y: the signals, and nulls of two kinds."""
     fit = dar.fit(
-        data.X, data.y, family=data.family, h="cluster_means", groups=data.groups, progress=False
+        data.X, data.y, family=data.family, h="cluster_means", groups=data.groups, **options
     )
     nulls = data.X.columns[data.coef == 0]
     # The nulls whose cluster means vary most are those that a latent effect biases most.
@@ -31,29 +35,82 @@ def intervals_and_test(data):
     truth = data.coef[table.index]
     covered = (table["lower"] <= truth) & (truth <= table["upper"])
     figures = {kind: 100 * covered[names].mean() for kind, names in kinds.items()}
-    return figures | {
-        "signal size": (table["estimate"] / truth)[data.support].mean(),
-        "test rejects": 100 * (dar.distortion(fit).p_value <= 0.05),
-    }
+    figures["signal size"] = (table["estimate"] / truth)[data.support].mean()
+    return (
+        figures
+        if options
+        else figures | {"test rejects": 100 * (dar.distortion(fit).p_value <= 0.05)}
+    )
 
 
-def run(name, families, options):
+def show_coverage(name, pairs, options, more, **call):
     settings = {
         f"{family}, {setting}": partial(dar.simulate.clustered, setting, family=family)
-        for family in families
-        for setting in ("independent", "endogenous")
+        for family, setting in pairs
     }
-    table = studies.resumed(name, settings, {"infer": intervals_and_test}, options)
-    digits = dict.fromkeys(["signals", "heterogeneous nulls", "homogeneous nulls"], 1)
-    rows = studies.summary(table, ["setting"], **digits, **{"signal size": 3, "test rejects": 1})
+    table = studies.resumed(name, settings, {"infer": partial(intervals_and_test, **call)}, options)
+    digits = dict.fromkeys(["signals", "heterogeneous nulls", "homogeneous nulls", *more], 1)
+    rows = studies.summary(table, ["setting"], **digits, **{"signal size": 3})
     studies.show("Coverage of 95% intervals and rejections at 5%, in percent, at p0 = 500", rows)
 
 
-if __name__ == "__main__":
-    studies.main(
-        __doc__,
-        {
-            "gaussian": partial(run, "coverage", ["gaussian"]),
-            "families": partial(run, "coverage of families", ["binomial", "poisson", "cox"]),
-        },
+def coverage(options):
+    pairs = product(["gaussian", "binomial", "poisson", "cox"], ["independent", "endogenous"])
+    show_coverage("coverage", pairs, options, ["test rejects"])
+
+
+def random(options):
+    pairs = product(["binomial", "cox"], ["independent"])
+    show_coverage("coverage with random", pairs, options, [], random=True, tune="plugin")
+
+
+def twenty_signals(random_state):
+    made = dar.simulate.clustered(m=250, p=300, random_state=random_state)
+    coef = 0 * made.coef + 0.15 * np.random.default_rng(random_state).permutation(
+        np.arange(300) < 20
     )
+    return replace(made, y=made.y + made.X @ (coef - made.coef), coef=coef)
+
+
+def discoveries(options):
+    def rates(data):
+        fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups)
+        found, is_signal = dar.discover(fit)["discovered"], data.coef != 0
+        false = (found & ~is_signal).sum() / max(found.sum(), 1)
+        return {"false discoveries": 100 * false, "power": 100 * found[is_signal].mean()}
+
+    table = studies.resumed("discoveries", {"20 signals": twenty_signals}, {"dar": rates}, options)
+    rows = studies.summary(table, ["setting"], **{"false discoveries": 1, "power": 1})
+    studies.show("dar.discover at 10%, in percent", rows)
+
+
+def noise(options):
+    snps, _, cages = read_mice()
+
+    def made(random_state):
+        y = np.random.default_rng(random_state).normal(size=len(snps))
+        return replace(dar.simulate.clustered(m=10, p=20), y=y)
+
+    def count(data):
+        fit = dar.fit(snps, data.y, groups=cages, tune="plugin")
+        return {"discovered": dar.discover(fit)["discovered"].sum()}
+
+    options.replications = 10
+    table = studies.resumed("noise", {"mice": made}, {"discover": count}, options)
+    print(f"SNPs discovered for a noise outcome: {table['discovered'].tolist()}")
+    print(f"All {snps.shape[1]:,} SNPs took a median of {table['seconds'].median():.0f} s.")
+
+
+def speed(options):
+    data = dar.simulate.clustered()
+    fit, seconds = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups), []
+    for _ in range(3):
+        started = time.perf_counter()
+        dar.discover(fit)
+        seconds.append(time.perf_counter() - started)
+    print(f"All 1,000 terms of the paper's design took a median of {np.median(seconds):.1f} s.")
+
+
+if __name__ == "__main__":
+    parts = [coverage, random, discoveries, noise, speed]
+    studies.main(__doc__, {part.__name__: part for part in parts})

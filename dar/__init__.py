@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from dar.api import fit, path
     from dar.errors import ConvergenceWarning, DarWarning, InputError, PluginError
     from dar.inference.comparison import Distortion, distortion
+    from dar.inference.discovery import discover
     from dar.inference.effects import TreatmentEffect, treatment_effect
     from dar.inference.intervals import infer
+    from dar.inference.report import Report, report
     from dar.inputs.effects import Effect
     from dar.inputs.options import Iterate, Ratio
     from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank, hookimpl
@@ -39,8 +41,10 @@ __all__ = [
     "Path",
     "PluginError",
     "Ratio",
+    "Report",
     "TreatmentEffect",
     "available",
+    "discover",
     "distortion",
     "families",
     "feature_map",
@@ -51,6 +55,7 @@ __all__ = [
     "path",
     "penalties",
     "register",
+    "report",
     "treatment_effect",
     "unregister",
 ]
@@ -61,6 +66,8 @@ _NAMES_BY_MODULE = {
     "api": ("fit", "path"),
     "errors": ("ConvergenceWarning", "DarWarning", "InputError", "PluginError"),
     "inference.comparison": ("Distortion", "distortion"),
+    "inference.discovery": ("discover",),
+    "inference.report": ("Report", "report"),
     "inference.effects": ("TreatmentEffect", "treatment_effect"),
     "inference.intervals": ("infer",),
     "inputs.effects": ("Effect",),

@@ -105,3 +105,8 @@ def choose_factorization(
 def densifies(entries: int) -> bool:
     """Whether a sparse matrix is so small that its bookkeeping would cost more than its zeros."""
     return entries <= 2**16
+
+
+def shares_gram(rows: int, columns: int, regressions: int) -> bool:
+    """Whether so many sparse regressions among the columns repay one Gram matrix for all."""
+    return columns <= min(100 * regressions, 16_000) and rows * columns**2 <= 10**12

@@ -62,6 +62,10 @@ class BaseFamily(ABC):
     is_deviance : bool
         Whether the held-out error has a natural zero. If not, the one-standard-error rule measures
         the noise of its difference from the null model's.
+    has_dispersion : bool
+        Whether the likelihood has a free scale, which model-based errors must estimate.
+    ratio_name : str or None
+        What reports call exp(β), if it has a meaning.
 
     Examples
     --------
@@ -75,6 +79,8 @@ class BaseFamily(ABC):
     has_intercept = True
     is_location = False
     is_deviance = False
+    has_dispersion = False
+    ratio_name: str | None = None
 
     @property
     def name(self) -> str:

@@ -22,6 +22,7 @@ class Binomial(Family):
 
     outcome_kind = "binary"
     is_deviance = True
+    ratio_name = "odds ratio"
     _kernel_code = losses.BINOMIAL
 
     def loss(self, y: Floats, eta: Floats) -> Floats:

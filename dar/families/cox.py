@@ -35,6 +35,7 @@ class Cox(BaseFamily):
     error_name = "partial deviance, less the null model's"
     has_intercept = False
     is_deviance = True
+    ratio_name = "hazard ratio"
 
     def __post_init__(self) -> None:
         if self.ties not in ("efron", "breslow"):

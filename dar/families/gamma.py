@@ -20,6 +20,8 @@ class Gamma(Family):
     """
 
     is_deviance = True
+    has_dispersion = True
+    ratio_name = "ratio of means"
     can_diverge = False
 
     def loss(self, y: Floats, eta: Floats) -> Floats:

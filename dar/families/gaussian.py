@@ -23,6 +23,7 @@ class Gaussian(Family):
     is_location = True
     can_diverge = False
     is_deviance = True
+    has_dispersion = True
     _kernel_code = losses.GAUSSIAN
 
     def loss(self, y: Floats, eta: Floats) -> Floats:

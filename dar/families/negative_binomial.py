@@ -34,6 +34,7 @@ class NegativeBinomial(Family):
     theta: float | None = None
 
     is_deviance = True
+    ratio_name = "rate ratio"
 
     def __post_init__(self) -> None:
         theta = self.theta

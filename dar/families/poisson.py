@@ -20,6 +20,7 @@ class Poisson(Family):
     """
 
     is_deviance = True
+    ratio_name = "rate ratio"
     _kernel_code = losses.POISSON
 
     def loss(self, y: Floats, eta: Floats) -> Floats:

@@ -4,33 +4,40 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.inference.refit import Refit
-from dar.inference.subject import Subject
+from dar.inference.subject import Setting
 from dar.linalg.columns import DenseColumns
 from dar.linalg.vectors import SparseVector
 from dar.solver.interior_point import PiecewiseProblem, solve_piecewise
 from dar.solver.regularizer import Lambdas, Regularizer
 
 
-def bootstrapped(subject: Subject, start: Refit, draws: int) -> tuple[Floats, Floats]:
-    """The exact unpenalized fit of the start's columns, and its variances over the draws.
+def bootstrapped(setting: Setting, start: Refit, draws: int) -> tuple[Floats, Floats]:
+    """The exact unpenalized fit of the start's columns, and a row of coefficients for each draw.
 
     Each cluster gets an exponential weight in place of a count (Rubin, 1981), so no draw loses a
-    rare category.
+    rare category. Every refit uses the same draws, which gives the covariances between terms.
     """
-    outcome, units, values = subject.rows.outcome, subject.units, start.values
-    columns, free, weights = DenseColumns(values), np.zeros(len(values)), outcome.weights
-    regularizer = Regularizer(free, free + 1, free > 0, intercept=-1)
-    zero, held = SparseVector(np.arange(len(values)), free), start.predictor - start.coef @ values
+    subject, outcome, free = setting.subject, setting.rows.outcome, np.zeros(len(start.values))
+    columns, regularizer = (
+        DenseColumns(start.values),
+        Regularizer(free, free + 1, free > 0, intercept=-1),
+    )
+    zero = SparseVector(np.arange(len(free)), free)
 
     def solved(weights: Floats) -> Floats:
         loss = subject.fit.family.finishing_loss(outcome._replace(weights=weights))
         assert loss is not None
         problem = PiecewiseProblem(
-            columns, loss._replace(kinks=loss.kinks - held), regularizer, Lambdas(0.0)
+            columns,
+            loss._replace(kinks=loss.kinks - setting.rows.offset),
+            regularizer,
+            Lambdas(0.0),
         )
-        return solve_piecewise(problem, free, zero, 1.0).coef.dense(len(values))
+        return solve_piecewise(problem, free, zero, 1.0).coef.dense(len(free))
 
-    rng = np.random.default_rng(subject.solved.prepared.recipe.random_state)
+    rng, units = np.random.default_rng(subject.prepared.recipe.random_state), subject.units
     copies = np.maximum(units.copies, 1)
-    estimates = [solved(weights * (rng.gamma(copies) / copies)[units.codes]) for _ in range(draws)]
-    return solved(weights), np.var(estimates, axis=0, ddof=1) * units.count / (units.count - 1)
+    estimates = [
+        solved(outcome.weights * (rng.gamma(copies) / copies)[units.codes]) for _ in range(draws)
+    ]
+    return solved(outcome.weights), np.array(estimates)

@@ -8,7 +8,6 @@ from dar.arrays import Floats, Ints
 from dar.errors import InputError, warn
 from dar.memory import require_memory
 from dar.model.prepare import Prepared
-from dar.model.units import Units
 
 # The usual rule of thumb for a first stage (Staiger and Stock, 1997).
 _WEAK = 10
@@ -27,8 +26,7 @@ def two_stage(prepared: Prepared, treatment: int, z: Ints, w: Ints) -> Classical
     """
     problem, (y, weights, _) = prepared.problem, prepared.problem.rows.outcome
     columns, roots = problem.rows.columns, np.sqrt(weights)
-    groups = prepared.sample.groups if prepared.recipe.clusters.are_units else None
-    units = Units.of(groups, weights, repeated=not (weights % 1).any())
+    units = prepared.units()
     fix = 'Use method="debiased", which selects among the columns.'
     if columns.width >= units.rows:
         raise InputError(f"[X, H] has {columns.width - 1} columns for {units.rows:g} rows. {fix}")
@@ -52,11 +50,11 @@ def two_stage(prepared: Prepared, treatment: int, z: Ints, w: Ints) -> Classical
     coef = solver @ y
     residual = y - regressors @ coef
     if units.are_clusters:
-        variance = units.variance(solver[0] * residual) * units.correction(rank)
+        variance = np.sum((units.summing @ (solver[0] * residual)) ** 2) * units.correction(rank)
     else:
         variance = residual @ residual / (units.rows - rank) * (solver[0] @ solver[0])
     scale = problem.scaling.scale[treatment]
-    return Classical(coef[0] / scale, np.sqrt(variance) / scale, units.freedom(rank))
+    return Classical(coef[0] / scale, np.sqrt(variance) / scale, units.degrees_of_freedom(rank))
 
 
 def _warn_if_weak(a: Floats, proxies: Floats, span: Floats, freedom: float) -> None:

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from dar.errors import InputError, listing
-from dar.inference.score_test import score_test
+from dar.inference.score_test import effects_test, features_test
 from dar.inference.subject import Subject
 from dar.linalg.columns import Columns, DenseColumns, StackedColumns
-from dar.model.prepare import Prepared
+from dar.model.effects import all_coefficients
+from dar.model.prepare import Prepared, SampleInfo
+from dar.model.samples import Rows
 from dar.moments import mean_and_spread
 from dar.results.fit import Fit, make_fit, solved
 from dar.results.printing import Printed, Summary, render
@@ -28,13 +30,14 @@ class Distortion(Printed):
     Attributes
     ----------
     fit, plain : Fit
-        The design-assisted fit, and the one without H and K.
+        The design-assisted fit, and the one without H, K and effects.
     latent_share : float
-        var(Hη) / (var(Xβ) + var(Hη)).
+        var(U) / (var(Xβ) + var(U)), for U = Hη plus any effects.
     p_value : float
-        Of the test of η = 0. It comes from 1,999 sign flips, so it is never below 0.0005.
+        Of the test of η = 0, or with no sparse H of no effects. It comes from 1,999 draws,
+        so it is never below 0.0005.
     strongest : str
-        The feature of H with the largest score.
+        The feature of H, or the eliminated term, with the largest score.
 
     Examples
     --------
@@ -97,13 +100,14 @@ class Distortion(Printed):
 def distortion(fit: Fit) -> Distortion:
     """Did I need H? The plain fit beside the design-assisted one, and a test of η = 0.
 
-    The plain fit has the same covariates, penalty, folds and rule, and no H or K. The test allows
+    The plain fit has the same covariates, penalty, folds and rule, and no H, K or effects. The test
+    allows
     for clusters, and for more features than rows.
 
     Parameters
     ----------
     fit : Fit
-        One with an `h`.
+        One with `h`, `absorb` or `random`.
 
     Returns
     -------
@@ -118,43 +122,80 @@ def distortion(fit: Fit) -> Distortion:
     """
     with running():
         subject = Subject(fit, "distortion")
-        if not subject.problem.q:
+        tuned, source, setting = subject.solved.tuned, subject.source, subject.whole
+        has_features = bool(setting.is_usable[source.p : -1].any())
+        if not has_features and not source.eliminated:
             raise InputError(
-                "fit has no features H to test: it had no h, or its map screened out every one."
+                "fit has no features H and no effects to test: it had no h, absorb or random, or its "
+                "map screened out every feature."
             )
-        test, tuned = score_test(subject), subject.solved.tuned
         prepared = _without_design(tuned.prepared)
-        tuning = tuned.options._replace(lambda2=None, lambda3=None, iterate=None)
+        options = tuned.options._replace(lambda2=None, lambda3=None, iterate=None)
         if subject.solved.rule is None:
-            tuning = tuning._replace(lambda1=(fit.lambda1,))
-        plain = tune(prepared, tuning, lambda: make_folds(fit.folds, prepared, None))
-        latent = fit.latent.to_numpy()
-        parts = np.column_stack(
-            [subject.rows.combine(subject.solved.estimate.coef) - latent, latent]
+            options = options._replace(lambda1=(fit.lambda1,))
+        plain = make_fit(
+            tune(prepared, options, lambda: make_folds(fit.folds, prepared, None)),
+            subject.solved.rule or "min",
         )
-        variances = mean_and_spread(parts, subject.rows.outcome.weights)[1] ** 2
-        return Distortion(
-            fit=fit,
-            plain=make_fit(plain, subject.solved.rule or "min"),
-            latent_share=float(variances[1] / (variances.sum() or 1.0)),
-            p_value=test.p_value,
-            strongest=fit.nuisance_coef.index[test.strongest - subject.problem.p],
+        test = (
+            features_test(setting)
+            if has_features
+            else effects_test(Subject(plain, "distortion").whole, source.eliminated)
         )
+        structural = source.rows.combine(subject.coef.within(0, source.p))
+        latent = (
+            source.rows.combine(subject.coef)
+            - structural
+            + next(all_coefficients(source, None, [subject.coef])).by_row
+        )
+        variances = (
+            mean_and_spread(np.column_stack([structural, latent]), source.rows.outcome.weights)[1]
+            ** 2
+        )
+        return Distortion(fit, plain, float(variances[1] / (variances.sum() or 1.0)), *test)
 
 
 def _without_design(prepared: Prepared) -> Prepared:
-    problem, recipe, whole = prepared.problem, prepared.recipe, prepared.problem.rows.columns
+    problem, recipe = prepared.problem.source or prepared.problem, prepared.recipe
+    whole, outcome, aside = problem.rows.columns, problem.rows.outcome, prepared.sample.set_aside
     columns: Columns
     if isinstance(whole, StackedColumns):
         columns = StackedColumns([whole.blocks[0], whole.blocks[-1]])
     else:
         columns = DenseColumns(whole.take(np.append(np.arange(problem.p), whole.width - 1)))
+    rows = replace(
+        problem.rows,
+        columns=columns,
+        outcome=outcome._replace(weights=aside.weights) if aside else outcome,
+    )
+    sample = replace(prepared.sample, set_aside=None)
+    if not problem.family.has_intercept and any(
+        term.kind == "fixed" for term in problem.eliminated
+    ):
+        rows, sample = _without_absorbed_strata(rows, sample)
     terms = replace(problem.covariates, quadratic=None), problem.terms[-1]
-    return replace(
-        prepared,
-        problem=replace(problem, sample=replace(problem.rows, columns=columns), terms=terms),
-        recipe=replace(
-            recipe, blocks=(), nuisance_names=(), schema=replace(recipe.schema, ready=())
+    return Prepared(
+        replace(problem, sample=rows, terms=terms, eliminated=()),
+        prepared.options._replace(h=None, k=None),
+        replace(
+            recipe,
+            blocks=(),
+            nuisance_names=(),
+            schema=replace(recipe.schema, ready=(), factors=()),
         ),
+        sample,
         k_name=None,
+    )
+
+
+def _without_absorbed_strata(rows: Rows, sample: SampleInfo) -> tuple[Rows, SampleInfo]:
+    """A Cox model's strata are pairs of a given stratum and an absorbed level, or such levels alone."""
+    assert sample.strata is not None
+    codes, labels = np.zeros(len(sample.strata), np.int64), None
+    if sample.has_given_strata:
+        codes, labels = pd.factorize(
+            pd.Index([pair[0] for pair in sample.strata], tupleize_cols=False)
+        )
+    return replace(rows, outcome=rows.outcome._replace(strata=codes[rows.outcome.strata])), replace(
+        sample, strata=labels
     )

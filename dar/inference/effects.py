@@ -11,7 +11,7 @@ from dar.errors import InputError, listing
 from dar.inference import confounders
 from dar.inference.classical import two_stage
 from dar.inference.intervals import check_level, infer, interval
-from dar.inference.subject import is_narrow
+from dar.inference.selection import affordable_controls
 from dar.inputs.columns import as_list
 from dar.inputs.dataset import RawData, read_dataset
 from dar.inputs.options import Ratio, check_choice, read_model
@@ -229,7 +229,11 @@ def _penalized(raw: RawData, roles: Roles, method: str, options: dict[str, Any])
     if method == "debiased":
         free = free + proxies
         # Where every covariate is a control, the scores would add nothing to the proxies.
-        if proxies and roles.baseline and not is_narrow(len(free + roles.baseline), roles.rows):
+        if (
+            proxies
+            and roles.baseline
+            and affordable_controls(count := len(free + roles.baseline), roles.rows) < count
+        ):
             parts.append(feature_map(confounders.MAP, proxies=proxies, baseline=roles.baseline))
             free.append(confounders.NAME)
     elif method.startswith("proximal_g"):

@@ -1,48 +1,35 @@
 """`infer`: debiased estimates with robust errors."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Mapping
 from numbers import Real
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Floats
 from dar.errors import ConvergenceWarning, InputError, listing, warn
-from dar.families import Binomial
-from dar.inference.bootstrap import bootstrapped
-from dar.inference.controls import Controls
-from dar.inference.refit import logistic_bias, refit, sandwich
+from dar.inference.estimates import Estimate, Request, check_request, estimate_terms
 from dar.inference.subject import Subject
 from dar.inputs.columns import as_list
-from dar.inputs.options import check_count
+from dar.inputs.types import Clustering, Errors, Names
 from dar.model.penalty_factors import resolve
-from dar.progress import progress_bar
 from dar.results.fit import Fit
 from dar.runtime import running
 
-_COLLINEAR = "the other columns reproduce it, or it is constant or removed"
-_UNINFORMED = (
-    "its controls leave nothing to estimate it from, as when y is constant within clusters and H "
-    "holds its cluster mean"
-)
 
-
-class Debiased(NamedTuple):
-    """One coefficient, in the standardized column's units."""
-
-    estimate: float
-    variance: float
-    freedom: float
-    one_step: bool = False
-
-
-def infer(fit: Fit, terms: Any = None, level: float = 0.95, *, draws: int = 200) -> pd.DataFrame:
+def infer(
+    fit: Fit,
+    terms: Names | None = None,
+    level: float = 0.95,
+    *,
+    cluster: Clustering | None = None,
+    errors: Errors = "auto",
+    draws: int = 200,
+) -> pd.DataFrame:
     """Debiased estimates of β, with intervals and p-values.
 
     Each term is refitted with no penalty, K included, beside the columns of [X, H] that predict
-    the outcome or the term. Errors are cluster-robust if the fit has clusters, and else robust to
-    heteroskedasticity. A quantile fit gets a cluster bootstrap.
+    the outcome or the term. `dar.report` gives the same table with an account of how it was made.
 
     Parameters
     ----------
@@ -51,6 +38,12 @@ def infer(fit: Fit, terms: Any = None, level: float = 0.95, *, draws: int = 200)
         By default, the selected and the unpenalized covariates. A term that was selected was
         picked for looking large, so its `p_value` flatters it. Read `p_adjusted`.
     level : float, default 0.95
+    cluster : labels or name, or a table or list of two, optional
+        The clusters of the errors, by default `groups`. A name is that of a column which the fit
+        used for `groups`, `absorb` or `random`.
+    errors : {"auto", "cr1", "cr2", "jackknife", "wild", "model"}
+        "auto" is the usual robust error where a term rests on enough clusters or rows, and
+        elsewhere one that allows for leverage, with fewer degrees of freedom.
     draws : int, default 200
         The size of a quantile fit's bootstrap.
 
@@ -58,7 +51,8 @@ def infer(fit: Fit, terms: Any = None, level: float = 0.95, *, draws: int = 200)
     -------
     DataFrame
         By term: `estimate`, `std_error`, `lower`, `upper`, `p_value` and `p_adjusted`. The last is
-        by Holm's method, over the named terms, or by default over all covariates.
+        by Holm's method, over the named terms, or by default over all covariates. A term that
+        cannot be estimated has NaN, and a warning says why.
 
     Examples
     --------
@@ -67,111 +61,131 @@ def infer(fit: Fit, terms: Any = None, level: float = 0.95, *, draws: int = 200)
     >>> dar.infer(fit, ["x15", "x30"])["p_adjusted"].lt(0.01).to_dict()
     {'x15': True, 'x30': False}
     """
-    check_level(level)
-    check_count("draws", draws, least=2)
     with running():
-        subject = Subject(fit, "infer")
-        wanted = _positions(subject, terms)
-        results = dict(_debiased(subject, wanted, draws))
-    names = fit.coef.index
-    for reason in (_COLLINEAR, _UNINFORMED):
-        if lost := [term for term in wanted if results[term] == reason]:
-            message = f"{listing(names[lost])} can have no interval: {reason}."
-            if terms is not None:
-                raise InputError(f"{message} Drop it from terms, or the cause from the fit.")
-            warn(f"{message} The table leaves it out.")
-    found = {term: each for term in wanted if isinstance(each := results[term], Debiased)}
-    if rough := [term for term, each in found.items() if each.one_step]:
+        subject = Subject(fit, "infer", cluster)
+        return inferred(subject, terms, Request(errors, level, draws, keeps_parts=False))[0]
+
+
+def inferred(
+    subject: Subject, terms: Names | None, request: Request
+) -> tuple[pd.DataFrame, dict[int, Estimate | str]]:
+    """The table of `infer`, and the estimates behind it by column."""
+    check_level(request.level)
+    check_request(subject, request)
+    results = estimate_terms(subject, _positions(subject, terms), request)
+    warn_of_failures(subject, results, must_succeed=terms is not None)
+    table = interval_table(subject, results, request.level)
+    candidates = (
+        subject.whole.is_usable[: subject.problem.p].sum()
+        if terms is None
+        else table["p_value"].count()
+    )
+    return table.assign(p_adjusted=_holm(table["p_value"].to_numpy(), int(candidates))), results
+
+
+def interval_table(
+    subject: Subject, results: Mapping[int, Estimate | str], level: float
+) -> pd.DataFrame:
+    figures = [
+        (each.value, each.variance.value, each.variance.degrees_of_freedom)
+        if isinstance(each, Estimate)
+        else (np.nan,) * 3
+        for each in results.values()
+    ]
+    estimate, variance, df = np.reshape(figures, (-1, 3)).T
+    table = pd.DataFrame(
+        interval(estimate, np.sqrt(variance), df, level),
+        subject.fit.coef.index[list(results)].rename("term"),
+    )
+    for row, each in enumerate(results.values()):
+        if isinstance(each, Estimate) and each.wild:
+            table.iloc[row, [4, 2, 3]] = each.wild
+    return table
+
+
+def warn_of_failures(
+    subject: Subject, results: Mapping[int, Estimate | str], *, must_succeed: bool
+) -> None:
+    names, by_reason = subject.problem.names, dict[str, list[Hashable]]()
+    found = {names[term]: each for term, each in results.items() if isinstance(each, Estimate)}
+    for term, each in results.items():
+        if isinstance(each, str):
+            by_reason.setdefault(each, []).append(names[term])
+    if message := " ".join(
+        f"{listing(lost)} can have no interval: {why}." for why, lost in by_reason.items()
+    ):
+        if must_succeed and not found:
+            raise InputError(f"{message} Name another term, or drop the cause from the fit.")
+        warn(f"{message} The table has NaN there.")
+    if rough := [name for name, each in found.items() if each.is_one_step]:
         warn(
-            f"The refit for {listing(names[rough])} separates the outcome, so it was stopped after "
-            "one Newton step. Those intervals are rough.",
+            f"The refit for {listing(rough)} separates the outcome, so it was stopped after one "
+            "Newton step. Those intervals are rough.",
             ConvergenceWarning,
         )
-    kept = np.array(list(found), dtype=int)
-    estimate, variance, freedom, _ = np.reshape(list(found.values()), (-1, 4)).T
-    scale = subject.problem.scaling.scale[kept]
-    table = pd.DataFrame(interval(estimate / scale, np.sqrt(variance) / scale, freedom, level))
-    candidates = np.count_nonzero(subject.usable < len(names)) if terms is None else len(kept)
-    table["p_adjusted"] = _holm(table["p_value"].to_numpy(), int(candidates))
-    return table.set_axis(names[kept].rename("term"))
+    # One row's variance is safely that of the others. One cluster's, or one event's, is not.
+    is_safe = subject.whole.is_linear and not subject.units.are_clusters
+    lone = [
+        name
+        for name, each in found.items()
+        if each.variance.lost_share > 0.75 and not (is_safe and "adjusted" in each.variance.kind)
+    ]
+    if lone:
+        unit, is_imputed = (
+            "cluster" if subject.units.are_clusters else "row",
+            "adjusted" in found[lone[0]].variance.kind,
+        )
+        warn(
+            f"{listing(lone)} rests on a single {unit}, as with one treated unit, so the residuals cannot show its error. "
+            + (
+                f"The interval assumes that this {unit} varies as the others do."
+                if is_imputed
+                else 'Do not trust the interval, and see errors="auto".'
+            )
+        )
 
 
-def check_level(level: Any) -> None:
+def check_level(level: object) -> None:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
 
 
-def interval(estimate: Any, std_error: Any, freedom: Any, level: float) -> dict[str, Any]:
+def interval(
+    estimate: Floats | float, std_error: Floats | float, df: Floats | float, level: float
+) -> dict[str, Floats | float]:
     """From Student's t distribution."""
     from scipy.special import stdtr, stdtrit
 
-    margin = stdtrit(freedom, (1 + level) / 2) * std_error
+    df = np.minimum(df, 1e10)
+    margin = stdtrit(df, (1 + level) / 2) * std_error
     return {
         "estimate": estimate,
         "std_error": std_error,
         "lower": estimate - margin,
         "upper": estimate + margin,
-        "p_value": 2 * stdtr(freedom, -np.abs(estimate) / np.maximum(std_error, 1e-300)),
+        "p_value": 2 * stdtr(df, -np.abs(estimate) / np.maximum(std_error, 1e-300)),
     }
 
 
-def _positions(subject: Subject, terms: Any) -> list[int]:
-    names = tuple(subject.fit.coef.index)
+def _positions(subject: Subject, terms: Names | None) -> list[int]:
+    names = subject.problem.covariates.columns
     if terms is None:
-        chosen = np.union1d(subject.free, subject.solved.estimate.coef.trimmed().support)
+        chosen = np.union1d(subject.whole.free, subject.coef.trimmed().support)
         return chosen[chosen < len(names)].tolist()
-    schema = subject.solved.prepared.recipe.schema
-    position = {name: j for j, name in enumerate(names)}
-    found = (name for term in as_list(terms) for name in resolve(term, schema, names, "terms"))
-    return [position[name] for name in dict.fromkeys(found)]
-
-
-def _debiased(
-    subject: Subject, terms: list[int], draws: int
-) -> Iterator[tuple[int, Debiased | str]]:
-    """Each term's result, or why it has none. Terms with the same controls share a refit."""
-    controls, sharing = Controls(subject, len(terms)), dict[tuple[int, ...], list[int]]()
-    with progress_bar(subject.solved.tuned.options.progress, 2 * len(terms), "infer") as advance:
-        for term in terms:
-            if np.isfinite(subject.factor[term]):
-                sharing.setdefault(tuple(controls.of(term)), []).append(term)
-            else:
-                yield term, _COLLINEAR
-            advance(1)
-        for columns, own in sharing.items():
-            yield from _from_one_refit(subject, np.array(columns), own, draws)
-            advance(len(own))
-
-
-def _from_one_refit(
-    subject: Subject, columns: Ints, terms: list[int], draws: int
-) -> Iterator[tuple[int, Debiased | str]]:
-    family, units = subject.fit.family, subject.units
-    is_quantile = family.finishing_loss(subject.rows.outcome) is not None
-    full = refit(subject, columns, steps=0) if is_quantile else refit(subject, columns)
-    short = full if full.finite.all() else refit(subject, columns, steps=1)
-    rank = len(full.columns) + len(np.setdiff1d(subject.coef.support, columns))
-    rank = min(rank, int(units.rows) - 1)
-    # An unpenalized fit is reported as statsmodels and R's survival report it.
-    is_plain_cox = subject.is_unpenalized and family.outcome_kind == "survival"
-    correction = 1 if is_plain_cox else units.correction(rank)
-    estimates = full.coef
-    if is_quantile:
-        estimates, variances = bootstrapped(subject, full, draws)
-    elif isinstance(family, Binomial) and short is full and not subject.is_unpenalized:
-        estimates = estimates - logistic_bias(subject, full)
-    places = {term: place for place, term in enumerate(full.columns) if full.identified[place]}
-    for term in terms:
-        if (place := places.get(term)) is None:
-            yield term, _COLLINEAR
-            continue
-        source = full if full.finite[place] else short
-        estimate = (estimates if source is full else short.coef)[place]
-        variance = (
-            variances[place] if is_quantile else correction * sandwich(subject, source, place)
+    schema, position = subject.prepared.recipe.schema, {name: j for j, name in enumerate(names)}
+    blocks = subject.block_columns
+    found = (
+        j
+        for term in as_list(terms)
+        for j in (
+            [position[term]]
+            if isinstance(term, str) and term in position
+            else blocks[term]
+            if isinstance(term, str) and term in blocks
+            else [position[n] for n in resolve(term, schema, names, "terms")]
         )
-        result = Debiased(estimate, variance, units.freedom(rank), source is not full)
-        yield term, result if variance > 0 else _UNINFORMED
+    )
+    return list(dict.fromkeys(found))
 
 
 def _holm(p_values: Floats, count: int) -> Floats:

@@ -1,4 +1,4 @@
-"""The fit of a few columns with no penalty at all, and its sandwich variance."""
+"""The fit of a few columns with no penalty at all."""
 
 from typing import NamedTuple
 
@@ -6,107 +6,121 @@ import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
 from dar.errors import InputError
-from dar.inference.subject import Subject
+from dar.inference.subject import Setting
 from dar.linalg.columns import DenseColumns
+from dar.linalg.systems import independent_columns
 from dar.memory import require_memory
 from dar.solver.loss import hessian_times
 from dar.solver.objectives import RowObjective
 from dar.solver.refit import minimize_unpenalized
 
-# A direction is lost to collinearity if it has this share of the largest curvature.
+# A direction is lost to collinearity if it has this share of its column's mean square.
 _SINGULAR = 1e-11
 
 
 class Refit(NamedTuple):
-    columns: Ints  # Independent, and spanning those that were asked for.
-    values: Floats  # Z[:, columns], transposed.
+    """Arrays have an entry, or a row, for each of an independent set of columns."""
+
+    columns: Ints  # −1 for a cluster mean that a covariate brought.
+    values: Floats
+    curved: Floats  # The values times the loss's Hessian.
     coef: Floats
     predictor: Floats
-    inverse: Floats  # Of the Hessian.
-    identified: Bools
-    finite: Bools  # Under separation some coefficients run away.
-
-    def direction(self, place: int) -> Floats:
-        """The rows' weights in a coefficient's influence: its residual on the others, scaled."""
-        return self.inverse[place] @ self.values
+    inverse: Floats  # Of the Hessian in the coefficients.
+    is_identified: Bools
+    is_finite: Bools  # Under separation some coefficients run away.
 
 
-def refit(subject: Subject, wanted: Ints, *, hold: bool = True, steps: int | None = None) -> Refit:
-    """Newton's method from the fit. Other columns keep their coefficients, or else get none."""
-    rows, loss = subject.rows, subject.loss
-    require_memory("The refit", rows.columns.height, len(wanted), "Use a fit with a larger λ1.")
-    values = rows.columns.take(wanted)
-    hessian = curved(subject, subject.predictor, values) @ values.T
-    kept, identified = _independent(hessian)
-    _require_room(subject, len(kept))
-    inverse = np.linalg.inv(hessian[np.ix_(kept, kept)])
-    coef = inverse @ hessian[kept] @ subject.coef.dense(rows.columns.width)[wanted]
-    values = values[kept]
-    predictor = subject.predictor if hold else rows.offset + coef @ values
-    objective = RowObjective(DenseColumns(values), loss, predictor - coef @ values)
-    if steps is None:
-        coef = minimize_unpenalized(objective, coef).coef
-    elif steps:
-        step, value = -inverse @ (values @ loss.gradient(predictor)), loss.value(predictor)
-        lengths = (
-            0.5**k for k in range(40) if loss.value(predictor + 0.5**k * step @ values) <= value
+def refit(setting: Setting, wanted: Ints, *, one_step: bool = False) -> Refit:
+    """Newton's method from the penalized fit, or with `one_step` only its first step."""
+    rows, loss = setting.rows, setting.loss
+    require_memory(
+        "The refit", rows.columns.height, len(wanted), "Use a fit with fewer free columns."
+    )
+    values = setting.values(wanted)
+    columns = np.append(wanted, np.full(len(values) - len(wanted), -1))
+    moments = values * loss.weights @ values.T
+    kept, is_identified = _independent(moments)
+    if len(kept) + setting.absorbed_rank >= setting.subject.information_count:
+        raise InputError(
+            f"fit leaves {len(kept)} columns to adjust for, too many for its "
+            f"{setting.subject.units.rows:,.0f} rows. Leave fewer of them unpenalized."
         )
-        coef = coef + next(lengths, 0.0) * step
-    predictor = objective.offset + coef @ values
-    if not loss.is_quadratic:
-        hessian = curved(subject, predictor, values) @ values.T
-        inverse = np.linalg.inv(hessian + 1e-15 * np.diag(hessian.diagonal() + 1e-200))
-    finite = np.abs(inverse @ (values @ loss.gradient(predictor))) < 1e-3
-    finite |= not loss.can_diverge or steps is not None
-    return Refit(wanted[kept], values, coef, predictor, inverse, identified, finite)
+    start = np.append(setting.start[wanted], np.zeros(len(values) - len(wanted)))
+    if len(kept) < len(values):
+        start = np.linalg.solve(moments[np.ix_(kept, kept)], moments[kept] @ start)
+        columns, values, moments = columns[kept], values[kept], moments[np.ix_(kept, kept)]
+    if setting.is_linear:
+        curved, inverse = values * loss.weights, np.linalg.inv(moments)
+        coef = inverse @ (curved @ rows.outcome.y)
+        coef += inverse @ (
+            curved @ (rows.outcome.y - coef @ values)
+        )  # Normal equations lose digits.
+        return Refit(
+            columns,
+            values,
+            curved,
+            coef,
+            coef @ values,
+            inverse,
+            is_identified,
+            np.ones(len(coef), bool),
+        )
+
+    def linearized(coef: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        predictor = rows.offset + coef @ values
+        curved = hessian_times(loss.hessian(predictor), values)
+        hessian = curved @ values.T
+        inverse = np.linalg.inv(
+            (hessian + hessian.T) / 2
+            + np.diag(1e-15 * hessian.diagonal() + 1e-30 * moments.diagonal())
+        )
+        return predictor, curved, inverse, -inverse @ (values @ loss.gradient(predictor))
+
+    if one_step:
+        predictor, _, _, step = linearized(start)
+        lengths = (
+            0.5**k
+            for k in range(40)
+            if loss.value(predictor + 0.5**k * step @ values) <= loss.value(predictor)
+        )
+        coef = start + next(lengths, 0.0) * step
+    else:
+        coef = minimize_unpenalized(
+            RowObjective(DenseColumns(values), loss, rows.offset), start, 1e-12
+        ).coef
+    predictor, curved, inverse, step = linearized(coef)
+    # A separated column has lost nearly all its curvature, or its next step is still long.
+    flattening = inverse.diagonal() / np.linalg.inv(moments).diagonal() * setting.information.sum()
+    is_finite = (np.abs(step) < 1e-3) & (flattening < 1e9)
+    return Refit(
+        columns,
+        values,
+        curved,
+        coef,
+        predictor,
+        inverse,
+        is_identified,
+        is_finite | one_step | (not loss.can_diverge),
+    )
 
 
-def finite_refit(subject: Subject, wanted: Ints, *, hold: bool = True) -> Refit:
-    """`refit`, or its first step alone if the columns separate the outcome."""
-    full = refit(subject, wanted, hold=hold)
-    return full if full.finite.all() else refit(subject, wanted, hold=hold, steps=1)
-
-
-def sandwich(subject: Subject, source: Refit, place: int) -> float:
-    """A coefficient's variance, or 0 if the rows' contributions cancel within every cluster."""
-    contributions = subject.loss.contributions(source.predictor, source.direction(place))
-    variance = subject.units.variance(contributions)
-    plain = contributions @ contributions / subject.units.copies.max()
-    return variance if variance > 1e-12 * plain else 0.0
-
-
-def logistic_bias(subject: Subject, source: Refit) -> Floats:
+def logistic_bias(setting: Setting, source: Refit) -> Floats:
     """The first-order bias of maximum likelihood (Cordeiro and McCullagh, 1991).
 
     It grows with the number of columns.
     """
-    bent = curved(subject, source.predictor, source.values)
-    leverages = (source.inverse @ source.values * bent).sum(axis=0)
+    leverages = (source.inverse @ source.values * source.curved).sum(axis=0)
     skew = leverages * np.tanh(source.predictor / 2) / 2
-    return source.inverse @ (source.values @ skew) / subject.rows.outcome.weights.sum()
+    return source.inverse @ (source.values @ skew) / setting.subject.information_count
 
 
-def curved(subject: Subject, predictor: Floats, vectors: Floats) -> Floats:
-    """The loss's Hessian in the predictor, applied to each row of `vectors`."""
-    return hessian_times(subject.loss.hessian(predictor), vectors)
-
-
-def _independent(hessian: Floats) -> tuple[Ints, Bools]:
+def _independent(moments: Floats) -> tuple[Ints, Bools]:
     """A basis of the columns, and which of its members no other column can stand in for."""
-    from scipy.linalg import lapack
-
-    if not len(hessian):
-        return np.empty(0, np.int64), np.empty(0, bool)
-    _, pivots, rank, _ = lapack.dpstrf(hessian, tol=_SINGULAR * hessian.diagonal().max())
-    kept, lost = np.sort(pivots[:rank] - 1), pivots[rank:] - 1
-    shares = np.linalg.solve(hessian[np.ix_(kept, kept)], hessian[np.ix_(kept, lost)])
+    sizes = np.sqrt(np.where(moments.diagonal() > 1e-20, moments.diagonal(), np.inf))
+    unit = moments / sizes / sizes[:, None]
+    kept = independent_columns(unit, _SINGULAR)
+    if len(kept) == len(moments):
+        return kept, np.ones(len(kept), bool)
+    shares = np.linalg.solve(unit[np.ix_(kept, kept)], np.delete(unit[kept], kept, axis=1))
     return kept, np.abs(shares).max(axis=1, initial=0) < 1e-5
-
-
-def _require_room(subject: Subject, rank: int) -> None:
-    rows = subject.units.rows
-    if rank >= (rows if subject.is_unpenalized else rows / 2):
-        raise InputError(
-            f"fit leaves {rank} columns to adjust for, too many for its {rows:,.0f} rows. Use a "
-            'sparser one, such as fit.at("1se") or one with a larger lambda1.'
-        )

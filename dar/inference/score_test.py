@@ -1,61 +1,107 @@
-"""A test of η = 0 that allows more features than clusters."""
+"""Tests of no latent effect: of η = 0 with more features than clusters, and of no effects by level."""
 
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.effects.terms import EliminatedTerm
 from dar.errors import InputError
-from dar.inference.controls import Controls, strips
-from dar.inference.refit import Refit, curved, finite_refit
-from dar.inference.subject import Subject
+from dar.inference.refit import Refit
+from dar.inference.selection import Controls
+from dar.inference.subject import Setting
+from dar.solver.loss import hessian_times
 
 _FLIPS = 1999
+_STRIP_ENTRIES = 2**20
 
 
 class ScoreTest(NamedTuple):
     p_value: float
-    strongest: int  # The column of the largest score.
+    strongest: Hashable  # The feature or the factor with the largest score.
 
 
-def score_test(subject: Subject) -> ScoreTest:
+def features_test(setting: Setting) -> ScoreTest:
     """From the features' self-normalized scores, in the refit without H.
 
     The largest score finds a few strong features, and the sum of squares many weak ones. The
     better of the two is calibrated by flipping the signs of whole clusters.
     """
-    controls = Controls(subject, terms=subject.problem.q)
-    outside_h = np.setdiff1d(subject.usable, controls.features)
-    selected = np.intersect1d(outside_h, np.union1d(subject.free, subject.coef.support))
+    problem, controls = setting.problem, Controls(setting, terms=setting.problem.q)
+    features = controls.usable[
+        (controls.usable >= problem.p) & (controls.usable < problem.intercept_column)
+    ]
+    outside_h = np.setdiff1d(controls.usable, features)
+    selected = np.intersect1d(outside_h, np.union1d(setting.free, setting.subject.coef.support))
     # Features such as principal components lie in the span of X, and then only sparsity tells
     # them apart from it.
-    for covariates in [outside_h, selected] if subject.is_narrow else [selected]:
-        null = finite_refit(subject, covariates, hold=False)
-        parts = strips(controls.features, subject.rows.columns.height)
-        pull = _own_pull(subject, null)
-        scores = (_scores(subject, controls, null, pull, part) for part in parts)
+    for covariates in [outside_h, selected] if controls.takes_all else [selected]:
+        null = controls.finite_refit(covariates)
+        pull = _own_pull(setting, null)
+        scores = (
+            _scores(controls, null, pull, part)
+            for part in _strips(features, setting.rows.columns.height)
+        )
         totals, shares = map(np.concatenate, zip(*scores, strict=True))
         if shares.any():
-            return _flipped(subject, totals, shares, controls.features)
+            return ScoreTest(
+                _flipped(setting, totals, shares), problem.names[features[np.abs(totals).argmax()]]
+            )
     raise InputError("fit's H only repeats its covariates, so there is nothing to test. Change h.")
 
 
-def _own_pull(subject: Subject, null: Refit) -> Floats:
+def effects_test(plain: Setting, terms: Sequence[EliminatedTerm]) -> ScoreTest:
+    """Whether the plain refit's residuals line up with a term's columns more than shuffled ones do.
+
+    The statistic is the score of a variance component at zero. Several terms share the level.
+    """
+    subject = plain.subject
+    selected = np.union1d(plain.free, subject.coef.support[plain.is_usable[subject.coef.support]])
+    null = Controls(plain, terms=1).finite_refit(selected)
+    used, rng = plain.loss.weights > 0, np.random.default_rng(subject.prepared.recipe.random_state)
+    roots = np.sqrt(
+        plain.loss.row_information(null.predictor)[used] + 1e-6 * plain.loss.weights[used]
+    )
+    residuals, p_values = plain.loss.gradient(null.predictor)[used] / roots, []
+    for term in terms:
+        matrix = term.block(scaled=False).matrix()[used].T
+        statistics = [
+            (
+                (matrix @ (roots * rng.permuted(np.tile(residuals, (len(strip), 1)), axis=1)).T)
+                ** 2
+            ).sum(axis=0)
+            for strip in _strips(np.arange(_FLIPS), len(roots))
+        ]
+        exceeding = np.count_nonzero(
+            np.concatenate(statistics) >= ((matrix @ (roots * residuals)) ** 2).sum()
+        )
+        p_values.append((1 + exceeding) / (1 + _FLIPS))
+    return ScoreTest(min(len(terms) * min(p_values), 1.0), terms[int(np.argmin(p_values))].name)
+
+
+def _strips(columns: Ints, height: int) -> list[Ints]:
+    """Parts that are small enough to be made dense."""
+    step = max(_STRIP_ENTRIES // max(height, 1), 1)
+    return [columns[start : start + step] for start in range(0, len(columns), step)]
+
+
+def _own_pull(setting: Setting, null: Refit) -> Floats:
     """How far each row's predictor would move, to first order, were its unit left out."""
-    codes, copies = subject.units.codes, np.maximum(subject.units.copies, 1)
-    pull = np.zeros(len(codes))
-    for column, direction in zip(null.values, null.inverse @ null.values, strict=True):
-        pull += direction * (_pooled(subject, null, column) / copies)[codes]
-    return pull
+    units = setting.subject.units
+    shifts = _pooled(setting, null, null.values) / np.maximum(units.copies, 1)
+    return np.einsum("ki,ki->i", null.inverse @ null.values, shifts[:, units.codes])
 
 
-def _pooled(subject: Subject, null: Refit, column: Floats) -> Floats:
-    return np.bincount(subject.units.codes, subject.loss.contributions(null.predictor, column))
+def _pooled(setting: Setting, null: Refit, columns: Floats) -> Floats:
+    codes = setting.subject.units.codes
+    sums = [
+        np.bincount(codes, setting.loss.contributions(null.predictor, each)) for each in columns
+    ]
+    return np.reshape(sums, (len(columns), codes.max() + 1))
 
 
-def _scores(
-    subject: Subject, controls: Controls, null: Refit, pull: Floats, features: Ints
-) -> tuple[Floats, Floats]:
+def _scores(controls: Controls, null: Refit, pull: Floats, features: Ints) -> tuple[Floats, Floats]:
     """Each feature's score and each unit's share of it, scaled by the shares' norm.
 
     A feature is first freed of the refit's columns and of its own closest covariate, so that an
@@ -63,38 +109,47 @@ def _scores(
     refit had not seen its unit. Fitted residuals are a little too small, and over hundreds of
     features that would make the test reject far too often.
     """
-    columns, covariates = subject.rows.columns, subject.usable[subject.usable < subject.problem.p]
+    setting, units = controls.setting, controls.subject.units
+    columns, covariates = setting.rows.columns, controls.usable[controls.usable < setting.problem.p]
+    hessian = setting.loss.hessian(null.predictor)
 
     def freed(values: Floats) -> tuple[Floats, Floats, Floats]:
-        bent = curved(subject, null.predictor, values)
-        rest = values - bent @ null.values.T @ null.inverse @ null.values
-        bent_rest = curved(subject, null.predictor, rest)
-        return rest, bent_rest, 1e-9 * (bent * values).sum(axis=1)
+        rest = values - values @ null.curved.T @ null.inverse @ null.values
+        return (
+            rest,
+            hessian_times(hessian, rest),
+            1e-9 * (hessian_times(hessian, values) * values).sum(axis=1),
+        )
 
-    rest, bent, floor = freed(columns.take(features))
+    rest, curved, floor = freed(columns.take(features))
     if len(covariates):
-        other, bent_other, other_floor = freed(columns.take(controls.closest(features, covariates)))
-        size = (bent_other * other).sum(axis=1)
-        slope = (bent * other).sum(axis=1) / np.where(size > other_floor, size, np.inf)
-        rest, bent = rest - slope[:, None] * other, bent - slope[:, None] * bent_other
-    fitted = np.array([_pooled(subject, null, each) for each in rest])
-    shares = fitted + [np.bincount(subject.units.codes, each * pull) for each in bent]
-    norms = np.sqrt(shares**2 @ (1 / np.maximum(subject.units.copies, 1)))
-    norms[(norms == 0) | ((bent * rest).sum(axis=1) <= floor)] = np.inf
+        closest = covariates[np.abs(controls.correlations(features, covariates)).argmax(axis=1)]
+        other, curved_other, other_floor = freed(columns.take(closest))
+        size = (curved_other * other).sum(axis=1)
+        slope = (curved * other).sum(axis=1) / np.where(size > other_floor, size, np.inf)
+        rest, curved = rest - slope[:, None] * other, curved - slope[:, None] * curved_other
+    fitted = _pooled(setting, null, rest)
+    shares = fitted + [np.bincount(units.codes, each * pull) for each in curved]
+    norms = np.sqrt(shares**2 @ (1 / np.maximum(units.copies, 1)))
+    norms[(norms == 0) | ((curved * rest).sum(axis=1) <= floor)] = np.inf
     return fitted.sum(axis=1) / norms, shares / norms[:, None]
 
 
-def _flipped(subject: Subject, totals: Floats, shares: Floats, features: Ints) -> ScoreTest:
-    rng = np.random.default_rng(subject.solved.prepared.recipe.random_state)
+def _flipped(setting: Setting, totals: Floats, shares: Floats) -> float:
+    units, rng = (
+        setting.subject.units,
+        np.random.default_rng(setting.subject.prepared.recipe.random_state),
+    )
     sums = np.zeros((len(shares), 1 + _FLIPS))
-    for units in strips(subject.units.copies.nonzero()[0], _FLIPS):
-        copies = subject.units.copies[units, None].astype(np.int64)
-        signs = 2 * rng.binomial(copies, 0.5, (len(units), 1 + _FLIPS)) / copies - 1
-        sums += shares[:, units] @ signs
+    for own in _strips(units.copies.nonzero()[0], _FLIPS):
+        copies = units.copies[own, None].astype(np.int64)
+        sums += shares[:, own] @ (
+            2 * rng.binomial(copies, 0.5, (len(own), 1 + _FLIPS)) / copies - 1
+        )
     sums[:, 0] = totals  # The data as they are.
     statistics = np.abs(sums).max(axis=0), (sums**2).sum(axis=0)
     best = np.minimum(*(_count_at_least(each) for each in statistics))
-    return ScoreTest(float(np.mean(best <= best[0])), int(features[np.abs(totals).argmax()]))
+    return float(np.mean(best <= best[0]))
 
 
 def _count_at_least(values: Floats) -> Ints:

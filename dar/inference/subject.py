@@ -1,92 +1,344 @@
-"""A fit as inference sees it: its rows, its loss, and which rows are independent."""
+"""A fit as inference sees it: its independent units, and the variation that identifies each term."""
 
+from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from dar.arrays import Floats
-from dar.errors import InputError
-from dar.linalg.vectors import SparseVector
+from dar.arrays import Bools, Floats, Ints, Labels
+from dar.effects.terms import EliminatedTerm, absorbed_rank, factor_term, is_nested
+from dar.errors import InputError, listing, warn
+from dar.families.base import is_least_squares
+from dar.feature_maps import cluster_means
+from dar.inputs.rows import RowReader
+from dar.inputs.types import Clustering
+from dar.linalg.columns import Columns
+from dar.linalg.elimination import Whitening
+from dar.linalg.transformed import with_rows_mapped
+from dar.model.elimination import eliminate
 from dar.model.problem import Problem
 from dar.model.samples import Rows
 from dar.model.units import Units
+from dar.moments import dense
 from dar.results.fit import Fit, solved
-from dar.solver.loss import Loss
-from dar.solver.path import Status
-from dar.tuning.estimate import Solved
-from dar.tuning.tracing import PathSpec, trace
 
-# With this many observations for each column, and no more columns than a refit takes in a moment,
-# every column is a control and nothing rests on sparsity.
-_OBSERVATIONS_PER_COLUMN, _MOST_COLUMNS = 10, 500
+# A column varies within clusters if this share of its variance lies there.
+_VARIES = 1e-9
+# Whole weights with a larger mean are more likely populations than counts of identical rows.
+_LARGE_WEIGHT = 20
 
 
-def is_narrow(columns: int, observations: float) -> bool:
-    return columns <= min(observations / _OBSERVATIONS_PER_COLUMN, _MOST_COLUMNS)
+class Setting:
+    """The rows and the loss in which terms are refitted. Columns are numbered as in `Problem`.
+
+    With `within`, each covariate brings its cluster mean into a refit (Mundlak, 1978).
+    """
+
+    def __init__(
+        self, subject: "Subject", problem: Problem, within: Whitening | None = None
+    ) -> None:
+        self.subject, self.problem, self.rows, self.within = subject, problem, problem.rows, within
+        self.source = problem.source or problem
+        self.is_linear = is_least_squares(problem.family)
+        self.start = subject.coef.dense(len(problem.names))
+        self.loss = self.rows.make_loss(problem.family).adapted(self.rows.predictor(subject.coef))
+        means, squares = self.rows.columns.power_sums(self.loss.weights[None])[:, 0]
+        is_constant = (
+            squares - means**2 * (self.rows.ones is None and problem.shift_is_free) <= 1e-13
+        )
+        is_constant[-1] = False
+        self.is_usable = np.isfinite(problem.factor) & ~is_constant
+        self.free = np.flatnonzero(subject.is_free & self.is_usable)
+        self.fixed = [term for term in self.source.eliminated if term.kind == "fixed"]
+
+    @cached_property
+    def absorbed_rank(self) -> int:
+        """A conditional or partial likelihood has no parameters for its fixed effects."""
+        family = self.problem.family
+        has_none = getattr(family, "is_conditional", False) or not family.has_intercept
+        return 0 if has_none else absorbed_rank(self.fixed, self.rows.outcome.weights)
+
+    @cached_property
+    def identifying(self) -> Columns:
+        """The columns as far as they can identify a term, on which its controls are selected."""
+        return (
+            self.rows.columns
+            if self.within is None
+            else with_rows_mapped(self.rows.columns, self.within)
+        )
+
+    @cached_property
+    def outcome_size(self) -> float:
+        """The mean square of y for a loss of y − predictor, where it sets the rounding error."""
+        return (
+            float(self.loss.weights @ self.source.rows.outcome.y**2)
+            if self.source.family.is_location
+            else 1.0
+        )
+
+    @cached_property
+    def information(self) -> Floats:
+        """Each row's, at the penalized fit."""
+        return self.loss.row_information(self.rows.predictor(self.subject.coef))
+
+    @cached_property
+    def trim(self) -> tuple[Whitening, float] | None:
+        """The transform T if it stands for no model of the noise, and the mean of T²'s diagonal."""
+        terms, weights = self.source.eliminated, self.rows.outcome.weights
+        if (
+            not self.is_linear
+            or len(terms) != 1
+            or terms[0].kind != "ridge"
+            or terms[0].is_estimated
+        ):
+            return None
+        features = dense(terms[0].block().values)
+        gains = np.linalg.eigvalsh(features.T * weights @ features)
+        return Whitening([terms[0].block()], weights), 1 - (
+            gains / (1 + gains)
+        ).sum() / np.count_nonzero(weights)
+
+    def values(self, chosen: Ints) -> Floats:
+        """A row for each chosen column, and then one for each mean that they bring."""
+        values = self.rows.columns.take(chosen)
+        if self.within is None:
+            return values
+        own = values[self.subject.varies_within[chosen] & (chosen < self.problem.p)]
+        return np.vstack([values, own - self.within.times(own)])
+
+    def is_nested(self, term: EliminatedTerm, units: Units) -> bool:
+        used = self.rows.outcome.weights > 0
+        return (
+            units.are_clusters
+            and term.codes is not None
+            and is_nested(term.codes[used], units.codes[used])
+        )
 
 
 class Subject:
-    """Columns are numbered as in `Problem`: X, then H, then ones."""
-
-    def __init__(self, fit: Fit, caller: str) -> None:
-        self.solved = tuned, _, estimate, _ = solved(fit)
-        prepared = tuned.prepared
-        if not isinstance(prepared.problem.sample, Rows):
+    def __init__(self, fit: Fit, caller: str, cluster: Clustering | None = None) -> None:
+        self.fit, self.solved = fit, solved(fit)
+        self.prepared, (tuned, _, estimate, _) = self.solved.prepared, self.solved
+        if not isinstance(self.prepared.problem.sample, Rows):
             raise InputError(f"{caller} needs the rows in memory, and fit is of Dask input.")
-        if estimate.status is Status.DIVERGED:
-            raise InputError(
-                f"fit diverged, so {caller} has nothing to start from. Penalize or drop the "
-                "columns that separate the outcome."
-            )
-        self.fit = fit
-        self.problem: Problem = prepared.problem
-        self.rows, self.ones = self.problem.rows, self.problem.intercept_column
-        y, weights, _ = self.rows.outcome
-        # The weight of a proportion is its number of trials, which do not share its residual.
-        repeated = not (weights % 1).any() and not (
-            fit.family.outcome_kind == "binary" and (y % 1).any()
+        self.problem, self.coef = self.prepared.problem, estimate.coef
+        self.source = self.problem.source or self.problem
+        size, regularizer = len(self.problem.names), tuned.full.regularizer
+        self.is_free = (regularizer.thresholds(estimate.lambdas) == 0)[:size]
+        if regularizer.ridge is not None and estimate.lambdas.lambda3:
+            self.is_free &= regularizer.ridge.diagonal()[:size] == 0
+        is_penalized = np.isfinite(regularizer.factor[:size]) & ~self.is_free
+        self.is_unpenalized = not is_penalized.any() and not fit.lambda2
+        self.clusterings = [self._units(labels) for labels in self._cluster_labels(cluster)]
+        self.units = min(self.clusterings, key=lambda units: units.count)
+        self.is_piecewise = fit.family.finishing_loss(self.source.rows.outcome) is not None
+        self._check_weights()
+
+    @cached_property
+    def whole(self) -> Setting:
+        return Setting(self, self.problem)
+
+    @cached_property
+    def within(self) -> Setting:
+        """Least squares absorbs the clusters, which is the same as to control for every mean."""
+        weights = self.source.rows.outcome.weights
+        if not is_least_squares(self.problem.family):
+            return Setting(self, self.problem, Whitening([self._clusters.block()], weights))
+        others = [term for term in self.source.eliminated if not self._repeats_clusters(term)]
+        return Setting(
+            self,
+            eliminate(replace(self.source, eliminated=(self._clusters, *others)), may_be_flat=True),
         )
-        groups = prepared.sample.groups if prepared.recipe.clusters.are_units else None
-        self.units = Units.of(groups, weights, repeated=repeated)
-        self.factor = tuned.full.regularizer.factor[: self.ones + 1]
-        self.usable = np.isfinite(self.factor).nonzero()[0]
-        thresholds = tuned.full.regularizer.thresholds(estimate.lambdas)
-        self.free = (thresholds[: self.ones + 1] == 0).nonzero()[0]
-        self.coef = estimate.coef
-        if fit.lambda2 and fit.lambda1 and not self.is_narrow:
-            self.coef = _without_k(self.solved)
-        self.predictor = self.rows.predictor(self.coef)
-        self.loss: Loss = self.problem.family.make_loss(self.rows.outcome).adapted(self.predictor)
+
+    def setting_of(self, term: int) -> Setting:
+        return self.within if self.compares_within and self.varies_within[term] else self.whole
+
+    def comparison(self, term: int) -> str:
+        """Whether the term's estimate compares rows within clusters, or clusters, or both."""
+        fixed, groups = self.whole.fixed, self.prepared.sample.groups
+        if groups is None and not self.units.are_clusters:
+            return "within" if fixed else ""
+        if not self.varies_within[term]:
+            return "between"
+        codes = self._clusters.codes
+        is_absorbed = any(
+            t.codes is not None and codes is not None and is_nested(t.codes, codes) for t in fixed
+        )
+        return "within" if is_absorbed or self._has_means else "both"
+
+    @cached_property
+    def block_columns(self) -> dict[Hashable, list[int]]:
+        """The columns of each categorical, of each term of a formula, and of each block."""
+        own, coding = self.source.covariates, self.prepared.recipe.schema.coding
+        found: dict[Hashable, list[int]] = {}
+        for j, owner in enumerate(coding.owners[self.prepared.recipe.kept]):
+            found.setdefault(owner, []).append(j)
+        return found | {
+            name: np.flatnonzero(own.groups == g).tolist() for g, name in own.group_names.items()
+        }
 
     @property
-    def is_unpenalized(self) -> bool:
-        return len(self.free) == len(self.usable) and not self.fit.lambda2
+    def _has_means(self) -> bool:
+        maps = [block.feature_map for block in self.prepared.recipe.blocks if block.feature_map]
+        return any(each.transform is cluster_means.transform for each in maps)
+
+    @cached_property
+    def compares_within(self) -> bool:
+        """Whether H holds cluster means, and nothing else in the fit already does their job."""
+        if self.is_unpenalized or not self._has_means:
+            return False
+        codes = pd.factorize(self.prepared.sample.groups)[0]
+        return not any(t.codes is not None and is_nested(t.codes, codes) for t in self.whole.fixed)
+
+    @cached_property
+    def varies_within(self) -> Bools:
+        """Which columns vary within the clusters."""
+        rows = self.source.rows
+        shares = rows.outcome.weights[None] / rows.outcome.weights.sum()
+        within = with_rows_mapped(
+            rows.columns, Whitening([self._clusters.block()], rows.outcome.weights), lazy=True
+        )
+        return within.power_sums(shares)[1, 0] > _VARIES
 
     @cached_property
     def observations(self) -> float:
         """What carries the information: events, the rarer class, or rows."""
-        (y, weights, _), kind = self.rows.outcome, self.fit.family.outcome_kind
+        (y, weights, _), kind = self.source.rows.outcome, self.fit.family.outcome_kind
+        weights = weights * self.information_count / weights.sum()
         if kind == "binary":
             return min(float(weights @ y), float(weights @ (1 - y)))
         return float(weights @ y[:, 2] if kind == "survival" else weights.sum())
 
     @property
-    def is_narrow(self) -> bool:
-        """Whether every column can be a control."""
-        return self.is_unpenalized or is_narrow(len(self.usable), self.observations)
+    def information_count(self) -> float:
+        """The sample size of the likelihood. Trials count in full, and other weights only if repeats."""
+        return float(self.source.rows.outcome.weights.sum()) if self.has_trials else self.units.rows
 
     @cached_property
-    def curvature(self) -> Floats:
-        """Row weights under which columns are regressed on each other. They sum to one."""
-        weights = self.loss.row_information(self.predictor)
-        return weights / weights.sum()
+    def has_trials(self) -> bool:
+        return self.fit.family.outcome_kind == "binary" and bool(
+            (self.source.rows.outcome.y % 1).any()
+        )
 
+    @cached_property
+    def together(self) -> Ints:
+        """A code for each column, which the levels of a categorical or the columns of a block share."""
+        coding, own = self.prepared.recipe.schema.coding, self.source.covariates
+        codes = (
+            pd.factorize(coding.owners[self.prepared.recipe.kept])[0]
+            if own.groups is None
+            else own.groups
+        )
+        return np.append(codes, len(codes) + np.arange(self.problem.q + 1))
 
-def _without_k(solved: Solved) -> SparseVector:
-    """The fit at λ2 = 0. Under K other columns make up for the shrinkage, and mislead a refit."""
-    full, curve = solved.tuned.full, solved.curve
-    spec = PathSpec(
-        curve.rule._replace(lambda2=0.0), curve.lambda_max, [solved.estimate.lambdas.lambda1]
-    )
-    (record,) = next(trace([full], spec))
-    return full.own_coef(record.solution.coef)
+    @cached_property
+    def _clusters(self) -> EliminatedTerm:
+        groups, weights = self.prepared.sample.groups, self.source.rows.outcome.weights
+        labels = self.units.codes if groups is None else groups
+        return factor_term(
+            "cluster means", labels, np.empty((len(weights), 0)), (), weights, is_random=False
+        )
+
+    def _repeats_clusters(self, term: EliminatedTerm) -> bool:
+        own = self._clusters.codes
+        return (
+            term.codes is not None
+            and own is not None
+            and len(term.columns) == 1
+            and is_nested(own, term.codes)
+        )
+
+    def _units(self, labels: Labels | None) -> Units:
+        repeated = self.prepared.counts_repeats(labels) and not self.has_trials
+        return Units.of(labels, self.source.rows.outcome.weights, repeated=repeated)
+
+    def _cluster_labels(self, cluster: Clustering | None) -> list[Labels | None]:
+        sample, family = self.prepared.sample, self.problem.family
+        # These likelihoods join a level's rows, so no finer unit is independent.
+        joined = [
+            term
+            for term in self.source.eliminated
+            if term.codes is not None
+            and not is_least_squares(family)
+            and (term.kind == "random" or getattr(family, "is_conditional", False))
+        ]
+        if cluster is not None:
+            found: list[Labels | None] = list(self._read_clusters(cluster))
+        else:
+            found = [
+                sample.groups
+                if self.prepared.recipe.clusters.are_units
+                else next((t.codes for t in joined), None)
+            ]
+        for term in joined:
+            if not any(
+                each is not None
+                and term.codes is not None
+                and is_nested(term.codes, pd.factorize(each)[0])
+                for each in found
+            ):
+                raise InputError(
+                    f"cluster splits the levels of {term.name!r}, whose rows the likelihood joins. Cluster by that factor."
+                )
+        return found
+
+    def _read_clusters(self, cluster: Clustering) -> list[Labels]:
+        sample, reader = self.prepared.sample, RowReader(np.empty((self.prepared.sample.given, 0)))
+        known: dict[Hashable, Labels] = {
+            t.name: t.codes for t in self.source.eliminated if t.codes is not None
+        }
+        if self.prepared.recipe.clusters.are_units and sample.groups is not None:
+            known |= {
+                "groups": sample.groups,
+                self.prepared.recipe.schema.taken.get("groups", "groups"): sample.groups,
+            }
+        reader.index = sample.given_index
+        if isinstance(cluster, list | tuple) and len(cluster) <= 2 < sample.used:
+            parts = list(cluster)
+        elif len(getattr(cluster, "shape", ())) == 2:
+            table = pd.DataFrame(reader.aligned(cluster, "cluster"))
+            parts = [column.to_numpy() for _, column in table.items()]
+        else:
+            parts = [cluster]
+        if not 1 <= len(parts) <= 2:
+            raise InputError(f"cluster must be one or two sets of labels, not {len(parts)}.")
+        found = []
+        for part in parts:
+            if isinstance(part, str):
+                if part not in known:
+                    names = f"It used {listing(known)}" if known else "It used none"
+                    raise InputError(
+                        f"cluster={part!r} is no column that the fit used for groups, absorb or random. {names}. Pass the labels."
+                    )
+                found.append(known[part])
+            elif np.ndim(part) and len(part) == sample.used != sample.given:
+                found.append(
+                    RowReader(np.empty((sample.used, 0))).labels(
+                        part if not isinstance(part, pd.Series) else part.reindex(sample.index),
+                        "cluster",
+                    )
+                )
+            else:
+                found.append(reader.labels(part, "cluster")[sample.positions])
+        if any(pd.isna(labels).any() for labels in found):
+            raise InputError("cluster has missing labels. Give every fitted row one.")
+        return found
+
+    def _check_weights(self) -> None:
+        weights = self.source.rows.outcome.weights
+        is_guessed = (
+            self.prepared.options.weight_type is None
+            and self.prepared.sample.weight_type == "frequency"
+        )
+        if (
+            is_guessed
+            and not (self.units.are_clusters or self.has_trials)
+            and weights[weights > 0].mean() > _LARGE_WEIGHT
+        ):
+            warn(
+                f"The weights are whole numbers, so they count as {weights.sum():,.0f} independent rows, "
+                "which makes every error tiny. If they are populations or survey weights, fit with "
+                'weight_type="sampling". If they do count rows, say weight_type="frequency".'
+            )

@@ -42,6 +42,7 @@ class Schema:
     ready: tuple[Coding, ...]
     classes: tuple[Any, Any] | None = None
     factors: tuple[FactorSchema, ...] = ()
+    outcome: Hashable | None = None  # y's name, if it has one.
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,17 @@ def read_dataset(raw: RawData, kind: str, ready: Sequence[Any]) -> tuple[Dataset
     given = tuple(reader.table.columns) if coding.named else coding.sources
     codings = tuple(Coding.learn(table, "h") for table in tables)
     schema = Schema(
-        coding, given, reader.taken, codings, classes, tuple(each for each, _ in factors)
+        coding,
+        given,
+        reader.taken,
+        codings,
+        classes,
+        tuple(each for each, _ in factors),
+        raw.y
+        if isinstance(raw.y, str)
+        else getattr(raw.y, "name", None)
+        if isinstance(raw.y, pd.Series)
+        else None,
     )
     return _coded(reader, covariates, tables, schema, y=y, **vectors), schema
 

@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -177,9 +178,13 @@ class Coding:
             start += width
         return matrix
 
+    @cached_property
+    def owners(self) -> pd.Index:
+        """For each coded column, the column of the table that it came from."""
+        return pd.Index([s for s in self.sources for _ in self.names_of(s)], tupleize_cols=False)
+
     def source_of(self, position: int) -> Hashable:
-        owners = [source for source in self.sources for _ in self.names_of(source)]
-        return owners[position]
+        return self.owners[position]
 
 
 def _unusual_columns(frame: pd.DataFrame) -> list[Hashable]:

@@ -52,6 +52,8 @@ Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 Rule: TypeAlias = Literal["min", "1se"]
 Criterion: TypeAlias = Literal["cv", "aic", "bic", "ebic", "plugin"]
 WeightType: TypeAlias = Literal["frequency", "sampling"]
+Errors: TypeAlias = Literal["auto", "cr1", "cr2", "jackknife", "wild", "model"]
+Clustering: TypeAlias = str | Column | Sequence[str | Column]
 Missing: TypeAlias = Literal["raise", "drop"]
 Progress: TypeAlias = bool | Literal["auto"]
 

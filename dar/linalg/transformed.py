@@ -21,9 +21,10 @@ class RowMap(Protocol):
     def transposed_times(self, vectors: Floats) -> Floats: ...
 
 
-def with_rows_mapped(columns: Columns, by: RowMap) -> Columns:
+def with_rows_mapped(columns: Columns, by: RowMap, *, lazy: bool = False) -> Columns:
     """T Z. Only a dense Z is computed, so that a sparse one stays sparse."""
-    return _computed_if_dense(_RowsMapped(columns, by), columns)
+    mapped = _RowsMapped(columns, by)
+    return mapped if lazy else _computed_if_dense(mapped, columns)
 
 
 def with_basis(columns: Columns, basis: sparse.csc_array) -> Columns:

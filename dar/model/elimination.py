@@ -113,7 +113,7 @@ def with_fixed_variances(problem: Problem) -> Problem:
     return replace(problem, eliminated=tuple(terms))
 
 
-def eliminate(problem: Problem) -> Problem:
+def eliminate(problem: Problem, *, may_be_flat: bool = False) -> Problem:
     """Least squares gets whitened rows, and any other family a loss with the effects inside it.
 
     In every family the columns lose their fixed effects, so that they are standardized by their
@@ -143,7 +143,7 @@ def eliminate(problem: Problem) -> Problem:
                 outcome=rows.outcome._replace(y=y),
                 absorbed_rank=absorbed_rank(fixed, weights),
             )
-            if weights @ y**2 <= 1e-24 * (weights @ problem.rows.outcome.y**2):
+            if not may_be_flat and weights @ y**2 <= 1e-24 * (weights @ problem.rows.outcome.y**2):
                 raise InputError(
                     "y is constant within the levels of absorb, so nothing is left to fit. Use random, or neither."
                 )

@@ -13,6 +13,7 @@ from dar.errors import InputError, listing, warn
 from dar.families.base import Outcome, is_least_squares
 from dar.inputs.dataset import Dataset, RawData, Schema, read_dataset, settle_missing
 from dar.inputs.options import ModelOptions
+from dar.inputs.tables import index_of
 from dar.inputs.types import WeightType
 from dar.linalg.columns import StackedColumns
 from dar.model import nuisance
@@ -48,6 +49,8 @@ class SampleInfo:
     y: Floats | None = None
     weight_type: WeightType | None = None  # As the weights were read, if there are any.
     set_aside: SetAside | None = None
+    given_index: pd.Index | None = None  # The labels of all the rows that the user gave.
+    has_given_strata: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,14 +61,23 @@ class Prepared:
     sample: SampleInfo
     k_name: str | None
 
-    def units(self, clusters: Labels | None = None) -> Units:
-        """The independent units, by default those that folds keep whole."""
+    def units(self) -> Units:
+        """The independent units, which are those that folds keep whole."""
         y, weights, _ = self.problem.rows.outcome
         # The weight of a proportion is its number of trials, which do not share its residual.
         are_trials = self.problem.family.outcome_kind == "binary" and (y % 1).any()
-        repeated = self.sample.weight_type != "sampling" and not are_trials
         return Units.of(
-            self.sample.units if clusters is None else clusters, weights, repeated=repeated
+            self.sample.units,
+            weights,
+            repeated=self.counts_repeats(self.sample.units) and not are_trials,
+        )
+
+    def counts_repeats(self, clusters: Labels | None) -> bool:
+        """Among clusters, whole weights add to the sample size only if the user has said so."""
+        return (
+            self.sample.weight_type != "sampling"
+            if clusters is None
+            else self.options.weight_type == "frequency"
         )
 
 
@@ -165,6 +177,8 @@ def prepare(
         if data.are_frequencies
         else "sampling",
         set_aside=aside,
+        given_index=index_of(raw.X),
+        has_given_strata=raw.strata is not None,
     )
     prepared = Prepared(with_fixed_variances(problem), options, recipe, sample, describe_k(k))
     return prepared, rebuild if per_fold else None

@@ -11,11 +11,9 @@ from statistics import NormalDist
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.linalg.symmetric import Factored
-from dar.linalg.transformed import pooled_squares
 from dar.linalg.vectors import SparseVector
 from dar.model.problem import FoldProblem
-from dar.model.units import Units
+from dar.model.units import Units, gradient_variances
 from dar.solver.path import Status, solve
 from dar.solver.refit import Refitter
 from dar.tuning.grids import LambdaRule
@@ -66,18 +64,10 @@ def _gradient_errors(
 ) -> Floats:
     """Of each column, once the free columns are partialled out of it."""
     problem, columns = full.problem, full.problem.rows.columns
-    everything, pooling = np.arange(columns.width), units.pooling(gradient)
-    variances = pooled_squares(columns, pooling)
+    free = free[(free == problem.intercept_column) | (len(free) < units.rows / 2)]
     if not problem.family.has_intercept:
         free = np.append(free, problem.intercept_column)
-    if 0 < len(free) < units.rows / 2:
-        products, pooled = (
-            Factored(columns, information).block(free, everything),
-            pooling @ columns.take(free).T,
-        )
-        slopes = np.linalg.pinv(products[:, free], 1e-10, hermitian=True) @ products
-        mixed = columns.cross(everything, np.ascontiguousarray((pooling.T @ pooled).T))
-        variances += (slopes * (pooled.T @ pooled @ slopes - 2 * mixed)).sum(axis=0)
+    variances = gradient_variances(columns, columns.take(free), gradient, information, units)[1]
     errors = full.regularizer.norms(np.sqrt(np.maximum(variances, 0)))
     return errors / full.regularizer.norms(
         np.ones(len(errors))

@@ -91,18 +91,18 @@ def _with_variances(
         )
         coef, free = _selection(_traced(plain, pilot, (), None))
         problem, values, components = with_variances(problem, unknown, coef, free)
-    for turns_left in reversed(range(3 if is_searched else 10)):
+    turns_left = 3 if is_searched else 10
+    while True:
         tuned, last_values, last_coef = traced(problem), values, coef
-        if options.tune is None and is_searched:
-            break
         coef, free = _selection(tuned)
-        if last_coef is not None and set(coef.support) == set(last_coef.support):
-            break
+        is_same = last_coef is not None and set(coef.support) == set(last_coef.support)
+        if is_same or (options.tune is None and is_searched):
+            return replace(tuned, components=components)
         problem, values, components = with_variances(problem, unknown, coef, free)
+        turns_left -= 1
         if not turns_left or np.abs(values - last_values).max() < (0.05 if is_searched else 1e-6):
-            break
+            return replace(tuned, components=components)
         del tuned  # It holds a whitened copy of the columns.
-    return replace(tuned, components=components)
 
 
 def _selection(tuned: Tuned) -> tuple[SparseVector, Ints]:

@@ -16,7 +16,7 @@ mixed <- function(fit) {
 }
 cox <- function(fit, count) list(coef = unname(coef(fit)[1:count]), errors = unname(sqrt(diag(vcov(fit)))[1:count]))
 frail <- function(fit, count) {
-  c(cox(fit, count), list(variances = I(fit$history[[1]]$theta), effects = fit$frail[1:3]))
+  c(cox(fit, count), list(variances = I(fit$history[[1]]$theta), effects = unname(coef(fit)[count + 1:3])))
 }
 exact <- coxph.control(eps = 1e-11, iter.max = 200, outer.max = 100)
 
@@ -34,7 +34,7 @@ found <- list(
   trials = mixed(glmer(share ~ period + (1 | herd), table("cbpp"), binomial, weights = size, nAGQ = 25, control = tight_glm)),
   poisson = mixed(glmer(y ~ lbase + trt + V4 + (1 | subject), table("epil"), poisson, nAGQ = 25, control = tight_glm)),
   "negative binomial" = c(mixed(counts(theta)), list(theta = theta)),
-  frailty = frail(coxph(Surv(time, status) ~ age + sex + frailty(id, eps = 1e-12), table("kidney"), control = exact), 2),
+  frailty = frail(coxph(Surv(time, status) ~ age + sex + frailty(id, eps = 1e-12, sparse = FALSE), table("kidney"), control = exact), 2),
   matched = cox(clogit(case ~ spontaneous + induced + strata(stratum), table("infert")), 2),
   conditional = cox(clogit(use ~ age + urban + livch + strata(district), table("Contraception")), 5),
   strata = cox(coxph(Surv(time, status) ~ age + sex + strata(inst), table("cancer")), 2)

@@ -65,8 +65,8 @@ def test_a_fit_without_h_is_refused():
 
 def test_a_share_of_the_score_is_that_of_a_refit_without_its_cluster():
     data = dar.simulate.clustered(m=400, p=20)
-    subject = Subject(means_fit(data), "test")
-    null = refit(subject, np.append(np.arange(20), subject.ones), hold=False)
+    subject = Subject(means_fit(data), "test").whole
+    null = refit(subject, np.append(np.arange(20), subject.problem.intercept_column))
     Z, own = np.c_[data.X, np.ones(1600)], data.groups == 7
     with_it, without = (np.linalg.lstsq(Z[s], data.y[s], rcond=None)[0] for s in (..., ~own))
     # To first order, so up to a factor of 1 − H for the cluster's block H of the hat matrix.

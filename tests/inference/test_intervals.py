@@ -32,7 +32,9 @@ def test_an_unpenalized_fit_has_the_cluster_robust_errors_of_statsmodels(family)
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_cox_errors_are_those_of_r(model, ties):
     _, fit, expected = cox_example(model, ties)
-    np.testing.assert_allclose(dar.infer(fit)["std_error"], expected["robust_error"], rtol=1e-6)
+    np.testing.assert_allclose(
+        dar.infer(fit, errors="cr1")["std_error"], expected["robust_error"], rtol=1e-6
+    )
 
 
 def test_with_few_columns_it_undoes_the_lasso_and_k():
@@ -47,7 +49,7 @@ def test_with_many_columns_it_undoes_them_too():
     data = dar.simulate.clustered(m=100, p=200)
     fit = dar.fit(data.X, data.y, h="cluster_means", k="cov", lambda2=0.5, groups=data.groups)
     table, truth = dar.infer(fit, data.support), data.coef[data.support]
-    assert ((fit.coef - data.coef)[data.support] / table["std_error"]).max() < -3
+    assert (fit.coef[data.support] < table["lower"]).all()
     assert ((table["estimate"] - truth) / table["std_error"]).abs().max() < 3.5
 
 
@@ -86,7 +88,7 @@ def test_default_terms_are_adjusted_for_every_covariate_that_could_have_been_sel
 def test_whole_weights_are_repeated_rows(family, groups):
     case, counts = make_case(family, n=300, p=4), np.arange(300) % 3
     rows = np.repeat(np.arange(300), counts)
-    weighted = case.fit(weights=counts, groups=groups, lambda1=0.01)
+    weighted = case.fit(weights=counts, weight_type="frequency", groups=groups, lambda1=0.01)
     repeated = case.but(X=case.X[rows], y=case.y[rows], H=case.H[rows]).fit(
         groups=None if groups is None else groups[rows], lambda1=0.01
     )
@@ -126,9 +128,10 @@ def test_a_term_that_others_reproduce_gets_no_interval():
     case = make_case("gaussian", "d", n=300, p=6)
     fit = case.fit(lambda1=0)
     with pytest.raises(dar.InputError, match="'x3' can have no interval"):
-        dar.infer(fit, ["x2", "x3"])
-    with pytest.warns(dar.DarWarning, match="leaves it out"):
-        assert list(dar.infer(fit).index) == ["x2", "x5"]
+        dar.infer(fit, "x3")
+    with pytest.warns(dar.DarWarning, match="'x3' can have no interval: the other columns"):
+        table = dar.infer(fit, ["x2", "x3"])
+    assert table.loc["x3"].isna().all() and table.loc["x2"].notna().all()
 
 
 def test_an_outcome_that_is_constant_within_clusters_says_nothing_within_them():

@@ -1,0 +1,229 @@
+"""Each term refitted beside its controls, with its variance or the reason that it has none."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.errors import InputError
+from dar.families import Binomial
+from dar.inference.bootstrap import bootstrapped
+from dar.inference.linearized import Linearized
+from dar.inference.refit import Refit, logistic_bias, refit
+from dar.inference.selection import Controls
+from dar.inference.subject import Setting, Subject
+from dar.inference.variance import Variance, variance_of, with_intersection
+from dar.inference.variance_components import joint_adjustment
+from dar.inference.wild import wild_test
+from dar.inputs.options import check_choice, check_count
+from dar.inputs.types import Errors
+from dar.progress import progress_bar
+
+COLLINEAR = "the other columns reproduce it, or it is constant, absorbed or removed"
+UNINFORMED = (
+    "its controls leave nothing to estimate it from, as when y is constant within clusters and H "
+    "holds its cluster mean"
+)
+TIED = "y has so many ties at this quantile that the estimate does not vary between samples"
+
+
+class Request(NamedTuple):
+    errors: Errors = "auto"
+    level: float = 0.95
+    draws: int = 200
+    far_tail: bool = False
+    keeps_parts: bool = True  # Whether covariances between terms are wanted.
+
+
+class Estimate(NamedTuple):
+    """One coefficient, in the user's units."""
+
+    value: float
+    variance: Variance
+    controls: Ints
+    is_within: bool  # Whether cluster means were controlled for.
+    is_one_step: bool = False
+    wild: tuple[float, float, float] | None = None  # The p-value and the interval.
+
+
+def check_request(subject: Subject, request: Request) -> None:
+    check_choice("errors", request.errors, get_args(Errors))
+    check_count("draws", request.draws, least=2)
+    is_two_way = len(subject.clusterings) > 1
+    if subject.is_piecewise and (request.errors != "auto" or is_two_way):
+        raise InputError(
+            f'A {subject.fit.family.name} fit has one kind of error, a bootstrap by one clustering. Use errors="auto".'
+        )
+    if is_two_way and request.errors not in ("auto", "cr1"):
+        raise InputError(
+            f'errors={request.errors!r} has no two-way form. Use "auto" or "cr1", or one set of clusters.'
+        )
+    if (
+        request.errors == "wild"
+        and not subject.units.are_clusters
+        and subject.units.copies.max() > 1
+    ):
+        raise InputError(
+            'errors="wild" cannot resample rows with frequency weights. Use "auto", or give cluster.'
+        )
+
+
+def estimate_terms(
+    subject: Subject,
+    terms: Sequence[int],
+    request: Request,
+    left_out: Mapping[int, Ints] | None = None,
+    controls: dict[Setting, Controls] | None = None,
+) -> dict[int, Estimate | str]:
+    """Terms with the same controls share a refit. `left_out` bars some columns from a term's controls."""
+    found: dict[int, Estimate | str] = {}
+    selectors, left_out = controls or {}, left_out or {}
+    sharing: dict[tuple[Setting, bytes], tuple[Ints, list[int]]] = {}
+    with progress_bar(subject.solved.tuned.options.progress, 2 * len(terms), "infer") as advance:
+        for term in terms:
+            setting = subject.setting_of(term)
+            if setting.is_usable[term]:
+                if setting not in selectors:
+                    selectors[setting] = Controls(setting, len(terms))
+                chosen = selectors[setting].of(np.array([term]), left_out.get(term))
+                sharing.setdefault((setting, chosen.tobytes()), (chosen, []))[1].append(term)
+            else:
+                found[term] = COLLINEAR
+            advance(1)
+        for (setting, _), (chosen, own) in sharing.items():
+            found |= _from_one_refit(setting, chosen, own, request)
+            advance(len(own))
+    return {term: found[term] for term in terms}
+
+
+def _from_one_refit(
+    setting: Setting, chosen: Ints, terms: list[int], request: Request
+) -> Iterator[tuple[int, Estimate | str]]:
+    subject, full = setting.subject, refit(setting, chosen, one_step=setting.subject.is_piecewise)
+    places = {
+        int(term): place for place, term in enumerate(full.columns) if full.is_identified[place]
+    }
+    yield from ((term, COLLINEAR) for term in terms if term not in places)
+    for is_finite in (True, False):
+        if not (
+            own := [
+                term
+                for term in terms
+                if term in places and full.is_finite[places[term]] == is_finite
+            ]
+        ):
+            continue
+        source = full if is_finite else refit(setting, chosen, one_step=True)
+        estimator = _by_bootstrap if setting.subject.is_piecewise else _by_linearization
+        for term, result in zip(
+            own, estimator(setting, source, [places[t] for t in own], request), strict=True
+        ):
+            if isinstance(result, str):
+                yield term, result
+                continue
+            (value, variance, wild), scale = result, setting.problem.scaling.scale[term]
+            variance = variance._replace(
+                value=variance.value / scale**2, parts=variance.parts if request.keeps_parts else ()
+            )
+            wild = wild and (wild[0], (value + wild[1]) / scale, (value + wild[2]) / scale)
+            yield (
+                term,
+                Estimate(
+                    value / scale,
+                    variance,
+                    chosen[chosen != term],
+                    setting is not subject.whole,
+                    not is_finite,
+                    wild,
+                ),
+            )
+
+
+_Result = tuple[float, Variance, tuple[float, float, float] | None] | str
+
+
+def _by_linearization(
+    setting: Setting, source: Refit, places: list[int], request: Request
+) -> Iterator[_Result]:
+    subject = setting.subject
+    clusterings = with_intersection(subject.clusterings, setting.rows.outcome.weights)
+    views = [Linearized(setting, source, units) for units in clusterings]
+    change, added = joint_adjustment(setting, source)
+    if request.errors == "model" and not subject.fit.family.has_intercept:
+        added = 0 * added  # R's survival package takes the frailty's variance as known.
+    if (
+        type(setting.problem.family) is Binomial
+        and source.is_finite.all()
+        and not subject.is_unpenalized
+        and request.errors != "wild"
+    ):
+        change = -logistic_bias(setting, source) * np.all(
+            np.abs(source.values @ setting.loss.gradient(source.predictor)) < 1e-8
+        )
+    for place in places:
+        variance = variance_of(views, place, request.errors, far_tail=request.far_tail)
+        shares = views[0].direction(place) * views[0].residuals
+        rounding = 1e-24 * source.inverse[place, place] * setting.outcome_size
+        least = max(1e-12 * shares @ shares / subject.units.copies.max(), rounding)
+        if not variance.value > (rounding if variance.lost_share > 0.5 else least):
+            yield UNINFORMED
+            continue
+        value = variance.value * _noise_ratio(setting, views[0].direction(place)) + added[place]
+        wild = (
+            wild_test(views[0], place, request.level, subject.prepared.recipe.random_state)
+            if request.errors == "wild"
+            else None
+        )
+        variance = variance._replace(value=value, kind="wild" if wild else variance.kind)
+        yield source.coef[place] + change[place], variance, wild
+
+
+def _by_bootstrap(
+    setting: Setting, source: Refit, places: list[int], request: Request
+) -> Iterator[_Result]:
+    units, (coef, draws) = setting.subject.units, bootstrapped(setting, source, request.draws)
+    df, spread = units.degrees_of_freedom(len(coef)), np.sqrt(setting.outcome_size)
+    view = Linearized(
+        setting,
+        source._replace(
+            curved=source.values * setting.loss.weights,
+            inverse=np.linalg.inv(source.values * setting.loss.weights @ source.values.T),
+        ),
+        units,
+    )
+    for place in places:
+        deviations = draws[:, place] - draws[:, place].mean()
+        value = deviations @ deviations / (len(draws) - 1) * units.count / (units.count - 1)
+        lower, upper = np.quantile(draws[:, place], [0.25, 0.75])
+        # The bootstrap has no more degrees of freedom than the design leaves to a sandwich.
+        direction = view.direction(place)
+        moments = view.moments(direction, (1.0, 0.0))
+        bias = max(moments.mean / view.unit_variances(direction, (1.0, 0.0)).sum(), 1e-3)
+        if bias < 0.9 or moments.degrees_of_freedom < 20:
+            variance = Variance(
+                value / bias,
+                min(df, max(moments.degrees_of_freedom, 1)),
+                "bootstrap, adjusted",
+                [(1, deviations)],
+                1 - bias,
+            )
+        else:
+            variance = Variance(value, df, "bootstrap", [(1, deviations)])
+        yield (coef[place], variance, None) if upper - lower > 1e-8 * spread else TIED
+
+
+def _noise_ratio(setting: Setting, direction: Floats) -> float:
+    """The trim transform T also shrinks the noise, and most in the directions that it trims.
+
+    An estimate's variance is σ²‖Td‖² (Guo, Ćevid and Bühlmann, 2022), where a sandwich of the
+    transformed rows gives σ²‖d‖² times the mean of T²'s diagonal.
+    """
+    if (trim := setting.trim) is None:
+        return 1.0
+    whitening, mean_square = trim
+    roots = np.sqrt(setting.rows.outcome.weights)
+    image = whitening.transposed_times((direction * roots)[None])[0] / np.where(
+        roots > 0, roots, np.inf
+    )
+    return float(image @ image / (direction @ direction) / mean_square)

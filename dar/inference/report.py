@@ -1,0 +1,279 @@
+"""`report`: the table of `infer`, with an account of how it was made."""
+
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from dar.arrays import Floats
+from dar.errors import InputError, listing
+from dar.inference.estimates import Estimate, Request
+from dar.inference.intervals import inferred, interval
+from dar.inference.joint import covariance, wald_test
+from dar.inference.subject import Subject
+from dar.inputs.columns import as_list
+from dar.inputs.types import Clustering, Errors, Names
+from dar.results.describe import effect_facts, sample_facts
+from dar.results.fit import Fit
+from dar.results.printing import Fact, Printed, Summary, render
+from dar.runtime import running
+
+_KINDS = {
+    "cr1": "cluster-robust (CR1)",
+    "hc1": "heteroskedasticity-robust (HC1)",
+    "cr2": "cluster-robust (CR2), with Satterthwaite's degrees of freedom",
+    "hc2": "heteroskedasticity-robust (HC2), with Satterthwaite's degrees of freedom",
+    "jackknife": "the jackknife",
+    "wild": "CR1, with tests and intervals by the wild bootstrap",
+    "model": "model-based",
+    "bootstrap": "a bootstrap",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report(Printed):
+    """Estimates that are ready to publish. `dar.report` and `dar.regress` give one.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The columns of `dar.infer`, then the degrees of freedom `df`, the kind of `errors`, and
+        whether the term is `compared` within clusters, between them, or both.
+    fit : Fit
+    level : float
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=100, p=50)
+    >>> fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups)
+    >>> dar.report(fit, ["x0", "x5"]).table["compared"].tolist()
+    ['within', 'within']
+    """
+
+    table: pd.DataFrame
+    fit: Fit
+    level: float
+    _subject: Subject
+    _estimates: dict[Hashable, Estimate]
+    _outcome: Hashable | None = None
+
+    @cached_property
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        names = pd.Index(list(self._estimates), tupleize_cols=False)
+        matrix = pd.DataFrame(covariance(list(self._estimates.values())), names, names)
+        return matrix.reindex(index=self.table.index, columns=self.table.index)
+
+    @property
+    def controls(self) -> dict[Hashable, list[Hashable]]:
+        """For each term, the columns of X and H that it was adjusted for."""
+        names = self._subject.problem.names
+        return {
+            name: [names[j] for j in each.controls if j < len(names) - 1]
+            for name, each in self._estimates.items()
+        }
+
+    @property
+    def ratios(self) -> pd.DataFrame | None:
+        """The odds, rate or hazard ratios with their intervals, or None if the family has none."""
+        if (name := self.fit.family.ratio_name) is None:
+            return None
+        with np.errstate(over="ignore"):
+            return np.exp(self.table[["estimate", "lower", "upper"]]).rename(
+                columns={"estimate": name}
+            )
+
+    def test(self, hypothesis: str | Sequence[str]) -> pd.Series:
+        """A Wald test of linear restrictions on the terms.
+
+        Parameters
+        ----------
+        hypothesis : str or list of str
+            Equations such as `"a + b = 0"`, joined by commas or given as a list. A bare name means
+            that the term is zero, or for a categorical or a block that all its columns are.
+
+        Returns
+        -------
+        Series
+            The F `statistic`, `df_numerator`, `df_denominator` and `p_value`. For one restriction
+            it also has the `estimate` of the left side less the right, with `std_error`, `lower`
+            and `upper`.
+
+        Examples
+        --------
+        >>> data = dar.simulate.clustered(m=100, p=50)
+        >>> report = dar.report(dar.fit(data.X, data.y, groups=data.groups, absorb=True))
+        >>> bool(report.test("x15 = x0")["p_value"] < 0.001)
+        True
+        """
+        parsed = [self._restrictions(each) for each in as_list(hypothesis)]
+        if not parsed:
+            raise InputError('hypothesis is empty. Give an equation, such as "a + b = 0".')
+        matrix, values = (np.concatenate(part) for part in zip(*parsed, strict=True))
+        estimates = list(self._estimates.values())
+        if (result := wald_test(estimates, matrix, values)) is None:
+            raise InputError(
+                f"The {len(matrix)} restrictions of hypothesis cannot be tested together: they repeat "
+                "each other, or there are too few clusters for so many. Test fewer."
+            )
+        figures = dict(
+            zip(["statistic", "df_numerator", "df_denominator", "p_value"], result, strict=True)
+        )
+        if len(matrix) == 1:
+            gap = float(matrix[0] @ [each.value for each in estimates] - values[0])
+            error = float(np.sqrt(matrix[0] @ covariance(estimates) @ matrix[0]))
+            return pd.Series(interval(gap, error, result[2], self.level) | figures, dtype=float)
+        return pd.Series(figures, dtype=float)
+
+    def _restrictions(self, text: object) -> tuple[Floats, Floats]:
+        from formulaic.errors import FormulaicError
+        from formulaic.utils.constraints import LinearConstraints
+
+        names, subject = [str(name) for name in self._estimates], self._subject
+        if not isinstance(text, str):
+            raise InputError(f'hypothesis must be text, such as "a + b = 0", not {text!r}.')
+        whole = (
+            text.removesuffix("0").rstrip().removesuffix("=").strip()
+            if text.rstrip().endswith(("= 0", "=0"))
+            else text.strip()
+        )
+        if whole not in names and whole in subject.block_columns:
+            own = [str(subject.problem.names[j]) for j in subject.block_columns[whole]]
+            if set(own) <= set(names):
+                return np.eye(len(names))[[names.index(name) for name in own]], np.zeros(len(own))
+        try:
+            found = LinearConstraints.from_spec(
+                _with_names_quoted(text, names), variable_names=names
+            )
+        except (FormulaicError, KeyError, RuntimeError, ValueError) as error:
+            raise InputError(
+                f"hypothesis {text!r} is no linear equation in the report's terms, which are "
+                f"{listing(names, 10)}. {str(error).splitlines()[0]}"
+            ) from None
+        return np.asarray(found.constraint_matrix, float), np.asarray(
+            found.constraint_values, float
+        )
+
+    def _summary(self) -> Summary:
+        fit, table = self.fit, self.table
+        shown = table[["estimate", "std_error", "lower", "upper", "p_value"]]
+        if self.ratios is not None:
+            shown = shown.join(self.ratios.iloc[:, 0])
+        for column in ("df", "errors", "compared"):
+            if table[column].nunique() > 1:
+                shown = shown.join(table[column].round(1) if column == "df" else table[column])
+        of = "" if self._outcome is None else f" of {self._outcome}"
+        title = f"Regression{of}: {fit.family.name}, {self._subject.prepared.sample.used:,} rows, {100 * self.level:g}% intervals"
+        return render(title, list(self._facts()), shown.rename_axis(None))
+
+    def _facts(self) -> Iterator[Fact]:
+        subject, table = self._subject, self.table.dropna(subset="estimate")
+        yield from sample_facts(subject.prepared)
+        yield from effect_facts(subject.solved)
+        if blocks := subject.prepared.recipe.blocks:
+            yield "H", " + ".join(block.label for block in blocks)
+        yield "Controls", self._controls_text()
+        kinds = dict.fromkeys(_KINDS[kind.partition(",")[0]] for kind in table["errors"])
+        counts = " and ".join(f"{units.count:,.0f}" for units in subject.clusterings)
+        by = (
+            f", by {counts} clusters"
+            if subject.units.are_clusters and set(table["errors"]) != {"model"}
+            else ""
+        )
+        df = (
+            f"; {table['df'].iloc[0]:.4g} df"
+            if table["df"].nunique() == 1 and np.isfinite(table["df"].iloc[0])
+            else ""
+        )
+        yield "Errors", ("; or ".join(kinds) or "none") + by + df
+        if table["errors"].str.contains("adjusted").any():
+            yield (
+                "Adjusted",
+                f"for leverage: {listing(table.index[table['errors'].str.contains('adjusted')])}, on which few units bear",
+            )
+        if len(between := table.index[table["compared"] == "between"]):
+            yield (
+                "Between",
+                f"{listing(between)}: compared between clusters, so open to confounding by their effects",
+            )
+        elif set(table["compared"]) == {"within"}:
+            yield "Compared", "within clusters"
+        if self.fit.family.ratio_name and (
+            subject.units.are_clusters or subject.prepared.recipe.schema.factors
+        ):
+            is_conditional = bool(subject.prepared.recipe.schema.factors)
+            yield (
+                "Scale",
+                "conditional on the cluster's effect"
+                if is_conditional
+                else "marginal: averaged over the clusters' unmodelled effects",
+            )
+
+    def _controls_text(self) -> str:
+        terms, controls = set(self.table.index), self.controls
+        used = list(
+            dict.fromkeys(name for own in controls.values() for name in own if name not in terms)
+        )
+        means = ", and the cluster means of the terms and controls" * any(
+            e.is_within for e in self._estimates.values()
+        )
+        candidates = sum(name not in terms for name in self._subject.problem.covariates.columns)
+        chosen = sum(name in set(self._subject.problem.covariates.columns) for name in used)
+        if not used:
+            return "no other columns" + means
+        return f"{'all' if chosen == candidates else f'{chosen} of'} {candidates:,} other covariates{f' and {len(used) - chosen} features' * (len(used) > chosen)} ({listing(used, 4)}){means}"
+
+
+def report(
+    fit: Fit,
+    terms: Names | None = None,
+    level: float = 0.95,
+    *,
+    cluster: Clustering | None = None,
+    errors: Errors = "auto",
+    draws: int = 200,
+) -> Report:
+    """The estimates of `dar.infer`, with their sample, controls, covariances and tests.
+
+    The arguments are those of `dar.infer`.
+
+    Returns
+    -------
+    Report
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=100, p=20, family="binomial")
+    >>> fit = dar.fit(data.X, data.y, family="binomial", groups=data.groups)
+    >>> dar.report(fit, "x15").ratios.columns.tolist()
+    ['odds ratio', 'lower', 'upper']
+    """
+    with running():
+        subject = Subject(fit, "report", cluster)
+        table, results = inferred(subject, terms, Request(errors, level, draws))
+        found = {term: each for term, each in results.items() if isinstance(each, Estimate)}
+        table["df"] = [
+            found[j].variance.degrees_of_freedom if j in found else np.nan for j in results
+        ]
+        table["errors"] = pd.Series(
+            [found[j].variance.kind if j in found else "" for j in results], table.index, str
+        )
+        table["compared"] = pd.Series(
+            [subject.comparison(j) if j in found else "" for j in results], table.index, str
+        )
+        estimates = {subject.problem.names[term]: each for term, each in found.items()}
+        return Report(table, fit, level, subject, estimates, subject.prepared.recipe.schema.outcome)
+
+
+def _with_names_quoted(text: str, names: Sequence[str]) -> str:
+    """Names such as `arm[b]` or `np.log(x)` get the backticks that the parser needs."""
+    odd = sorted(
+        (name for name in names if not name.isidentifier() and not name[:1].isdigit()),
+        key=len,
+        reverse=True,
+    )
+    pattern = "|".join(["`[^`]*`", *(rf"(?<!\w){re.escape(name)}" for name in odd)])
+    return re.sub(pattern, lambda found: f"`{found[0].strip('`')}`", text)

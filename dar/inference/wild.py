@@ -1,0 +1,74 @@
+"""The wild cluster bootstrap with the null imposed (Cameron, Gelbach and Miller, 2008).
+
+Outside least squares it resamples the linearized problem. Each draw's t statistic is a ratio of
+polynomials in the hypothesized value, so the interval needs no new draws (Roodman et al., 2019).
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dar.arrays import Floats
+from dar.inference.linearized import Linearized
+
+_DRAWS = 9999
+_WEBB = np.sqrt([0.5, 1.0, 1.5])
+_STRIP_ENTRIES = 2**21
+
+
+def wild_test(view: Linearized, place: int, level: float, seed: int) -> tuple[float, float, float]:
+    """The p-value for a coefficient of zero, and the interval's ends less the estimate."""
+    direction, basis, summing = view.direction(place), view.basis, view.units.summing
+    used, slope = view.units.copies > 0, direction / (direction @ direction)
+    # The restricted residuals are the fitted ones plus (estimate − hypothesis) × slope.
+    scores = np.array([view.scores(place), summing @ (direction * slope)])[:, used]
+    fitted = [(summing @ (each[:, None] * basis))[used] for each in (view.residuals, slope)]
+    pooled, parts = (summing @ (direction[:, None] * basis))[used], []
+    for signs in _signs(int(used.sum()), seed):
+        first, second = (
+            signs * own - signs @ change @ pooled.T
+            for own, change in zip(scores, fitted, strict=True)
+        )
+        parts.append(
+            [
+                *(scores @ signs.T),
+                *(
+                    (a * b).sum(axis=1)
+                    for a, b in [(first, first), (first, second), (second, second)]
+                ),
+            ]
+        )
+    constant, linear, a, b, c = np.hstack(parts)
+    error = float(np.linalg.norm(scores[0]))
+
+    def p_value(distance: float) -> float:
+        squares = (constant + distance * linear) ** 2 / (
+            a + 2 * distance * b + distance**2 * c + 1e-300
+        )
+        return float(np.mean(squares > (distance / error) ** 2 * (1 + 1e-9)))
+
+    def end(sign: float) -> float:
+        inside, outside = 0.0, sign * error
+        while p_value(outside) > 1 - level:
+            inside, outside = outside, 1.5 * outside
+            if abs(outside) > 1e4 * error:
+                return sign * np.inf
+        for _ in range(30):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if p_value(middle) > 1 - level else (inside, middle)
+        return inside
+
+    return max(p_value(view.source.coef[place]), 1 / (len(a) + 1)), -end(1.0), -end(-1.0)
+
+
+def _signs(count: int, seed: int) -> Iterable[Floats]:
+    """Every pattern of signs for 10 to 13 units, and else draws, of Webb's six values for fewer."""
+    if count >= 10 and 2**count <= _DRAWS:
+        return [2.0 * (np.arange(2**count)[:, None] >> np.arange(count) & 1) - 1]
+    rng, values = (
+        np.random.default_rng(seed),
+        np.append(_WEBB, -_WEBB) if count < 10 else np.array([-1.0, 1.0]),
+    )
+    draws = _DRAWS if count <= 2000 else _DRAWS // 10
+    strips = np.array_split(np.arange(draws), min(draws * count // _STRIP_ENTRIES + 1, draws))
+    return (rng.choice(values, (len(strip), count)) for strip in strips)
