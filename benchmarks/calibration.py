@@ -58,7 +58,8 @@ def panel(rng, name, keep=1.0):
     X, _, groups = _panel(name)
     rows = rng.random(len(X)) < keep
     X = ((X - X.mean()) / X.std()).to_numpy()[rows]
-    return X[:, rng.permutation(X.shape[1])], groups.to_numpy()[rows]
+    X = np.column_stack([X[:, rng.permutation(X.shape[1])], rng.normal(size=len(X))])
+    return X, groups.to_numpy()[rows]
 
 
 def mice(rng):

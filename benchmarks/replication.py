@@ -103,17 +103,6 @@ def features(data, name, **options):
 
 def recommended(options):
     selection.relaxed(options)
-    table = studies.resumed("debiased", CAUSAL, {"debiased": debiased}, options)
-    rows = studies.summary(table.rename(columns={"error": "bias"}), ["setting"], bias=3, covered=2)
-    best = read_published(2).groupby("setting")["bias"].min()
-    studies.show(
-        "dar.treatment_effect's default",
-        [row | {"best published bias": f"{best[row['setting']]:.3f}"} for row in rows],
-    )
-
-
-def debiased(data):
-    return dar.treatment_effect(data.X, data.y, treatment=data.treatment, z=data.z, w=data.w)
 
 
 def read_published(number):

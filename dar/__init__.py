@@ -9,11 +9,14 @@ if TYPE_CHECKING:
     from dar import simulate as simulate
     from dar import sklearn as sklearn
     from dar import testing as testing
+    from dar import toolkit as toolkit
     from dar.api import fit, path
+    from dar.causal.result import TreatmentEffect
+    from dar.causal.sensitivity import Sensitivity, sensitivity
+    from dar.causal.treatment import treatment_effect
     from dar.errors import ConvergenceWarning, DarWarning, InputError, PluginError
     from dar.inference.comparison import Distortion, distortion
     from dar.inference.discovery import discover
-    from dar.inference.effects import TreatmentEffect, treatment_effect
     from dar.inference.intervals import infer
     from dar.inference.report import Report, report
     from dar.inputs.effects import Effect
@@ -42,6 +45,7 @@ __all__ = [
     "PluginError",
     "Ratio",
     "Report",
+    "Sensitivity",
     "TreatmentEffect",
     "available",
     "discover",
@@ -56,19 +60,22 @@ __all__ = [
     "penalties",
     "register",
     "report",
+    "sensitivity",
     "treatment_effect",
     "unregister",
 ]
 
 # Names load on first use, since pandas, SciPy and Numba take about a second to import.
-_SUBMODULES = ("families", "penalties", "plot", "simulate", "sklearn", "testing")
+_SUBMODULES = ("families", "penalties", "plot", "simulate", "sklearn", "testing", "toolkit")
 _NAMES_BY_MODULE = {
     "api": ("fit", "path"),
+    "causal.result": ("TreatmentEffect",),
+    "causal.sensitivity": ("Sensitivity", "sensitivity"),
+    "causal.treatment": ("treatment_effect",),
     "errors": ("ConvergenceWarning", "DarWarning", "InputError", "PluginError"),
     "inference.comparison": ("Distortion", "distortion"),
     "inference.discovery": ("discover",),
     "inference.report": ("Report", "report"),
-    "inference.effects": ("TreatmentEffect", "treatment_effect"),
     "inference.intervals": ("infer",),
     "inputs.effects": ("Effect",),
     "inputs.options": ("Iterate", "Ratio"),

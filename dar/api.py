@@ -28,7 +28,7 @@ from dar.inputs.types import (
     PenaltyLike,
     Progress,
     Quadratic,
-    Rule,
+    RuleLike,
     Seed,
     Table,
     TiedGrid,
@@ -63,7 +63,7 @@ def fit(
     blocks: Blocks | None = None,
     tune: Criterion = "cv",
     cv: Folds = 10,
-    rule: Rule = "1se",
+    rule: RuleLike = "1se",
     relax: bool = False,
     iterate: Iteration | None = None,
     weights: ColumnOrName | float | None = None,
@@ -94,8 +94,8 @@ def fit(
         Numbers, two classes, or for Cox (time, event), (start, stop, event) or scikit-survival's
         structured array. For Cox it can also be a list of column names.
     family : str or object, default "gaussian"
-        "binomial", "poisson", "gamma", "negative_binomial", "cox", "quantile", or an instance
-        from `dar.families`.
+        "binomial", "poisson", "gamma", "negative_binomial", "cox", "quantile", "huber", "tweedie",
+        "probit", a plugin's name, or an instance from `dar.families`.
     h : str, FeatureMap, matrix, or a list of these, optional
         The nuisance features. `dar.available()` lists the names.
     k : str, function, matrix or LowRank, optional
@@ -106,7 +106,8 @@ def fit(
     absorb, random : True, labels, column name, Effect, or a list of these, optional
         Fixed effects, and random effects. True stands for `groups`, and a `dar.Effect` adds slopes.
     penalty, nuisance_penalty : str or object, default "lasso"
-        P and Q: "lasso", "scad", "mcp", or an instance from `dar.penalties`. Q can also be "ridge".
+        P and Q: "lasso", "scad", "mcp", a plugin's name, or an instance from `dar.penalties`.
+        Q can also be "ridge".
     lambda1, lambda2, lambda3 : float or sequence, optional
         A number is fixed and a sequence is searched. By default λ1 and λ2 get automatic grids,
         and λ3 is λ1·sqrt(log q / log p). The last two also take a `dar.Ratio`.
@@ -121,8 +122,9 @@ def fit(
         "plugin" computes λ1 from the noise in the gradient, with no folds.
     cv : int, fold ids, splitter or (train, test) pairs, default 10
         One pair is a validation sample.
-    rule : {"1se", "min"}
-        For cross-validation. An information criterion is always minimized.
+    rule : {"1se", "min"} or function
+        An information criterion is minimized under either name. A function gets the table `Fit.cv`,
+        and returns one of its rows or that row's label.
     relax : bool, default False
         Tune and report the refit, without P and Q, of each selected set.
     iterate : {"min", "1se"} or Iterate, optional

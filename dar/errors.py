@@ -29,7 +29,16 @@ class ConvergenceWarning(DarWarning):
 
 
 def warn(message: str, category: type[DarWarning] = DarWarning) -> None:
-    """Warn at the first line outside this package, however deep the call is."""
+    """Give a `dar.DarWarning`, at the first line outside this package however deep the call is.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as said:
+    ...     dar.toolkit.warn("Few clusters.")
+    >>> said[0].category.__name__
+    'DarWarning'
+    """
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1

@@ -29,6 +29,12 @@ def memory_limit() -> float:
 
 
 def require_memory(what: str, rows: int, columns: int, fix: str) -> None:
+    """Raise `dar.InputError`, ending with `fix`, if a fit could not hold so large a dense matrix.
+
+    Examples
+    --------
+    >>> dar.toolkit.require_memory("H", 100, 10, "Name fewer columns.")
+    """
     needed = 8 * _COPIES * rows * columns
     if needed > _ALWAYS_FITS and needed > (limit := memory_limit()):
         raise InputError(

@@ -24,7 +24,13 @@ def tiles(X: Floats) -> Iterator[tuple[slice, slice]]:
 
 
 def mean_and_spread(X: Matrix, weights: Floats) -> tuple[Floats, Floats]:
-    """The weighted means and standard deviations (divisor n). A constant's is exactly 0."""
+    """The weighted means and standard deviations (divisor n). A constant's is exactly 0.
+
+    Examples
+    --------
+    >>> dar.toolkit.mean_and_spread(np.array([[0.0], [4.0]]), np.ones(2))
+    (array([2.]), array([2.]))
+    """
     shares = weights / weights.sum()
     if sparse.issparse(X):
         return _sparse_moments(sparse.csc_array(X), shares)
@@ -82,6 +88,11 @@ def group_means(X: Matrix, codes: Ints, weights: Floats) -> tuple[Matrix, Floats
     """Each group's weighted means, sparse if X is, and its total weight.
 
     A group with no weight at all gets its plain means.
+
+    Examples
+    --------
+    >>> dar.toolkit.group_means(np.array([[0.0], [4.0]]), np.zeros(2, int), np.ones(2))
+    (array([[2.]]), array([2.]))
     """
     totals = np.bincount(codes, weights)
     weights = np.where(totals[codes] > 0, weights, 1.0)
@@ -97,4 +108,11 @@ def group_means(X: Matrix, codes: Ints, weights: Floats) -> tuple[Matrix, Floats
 
 
 def dense(X: Matrix) -> Floats:
+    """A sparse matrix as an array, and anything else as it is.
+
+    Examples
+    --------
+    >>> dar.toolkit.dense(np.ones(2))
+    array([1., 1.])
+    """
     return X.toarray() if sparse.issparse(X) else X

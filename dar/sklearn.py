@@ -14,7 +14,6 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 import dar
 from dar.arrays import Floats
 from dar.families.base import sigmoid
-from dar.families.lookup import read_family
 from dar.inputs.types import (
     Blocks,
     Criterion,
@@ -32,6 +31,7 @@ from dar.inputs.types import (
     Seed,
     TiedGrid,
 )
+from dar.registry.losses import read_family
 
 __all__ = ["DARClassifier", "DARRegressor"]
 

@@ -12,11 +12,17 @@ import pandas as pd
 
 import dar
 from dar.arrays import Floats
+from dar.families import Outcome
+from dar.inputs.types import FamilyLike, PenaltyLike
 from dar.moments import dense
+from dar.penalties import Penalty
 from dar.registry.checks import CheckedFeatures, call_k, call_summarize, call_transform
 from dar.registry.contract import Design, FeatureMap, hookimpl
+from dar.registry.discovery import entries
+from dar.registry.losses import penalty_fault, read_family, read_penalty
+from dar.solver.loss import hessian_times
 
-__all__ = ["check_feature_map", "check_k_matrix", "registered"]
+__all__ = ["check_family", "check_feature_map", "check_k_matrix", "check_penalty", "registered"]
 
 
 class _Failed(dar.PluginError, AssertionError):
@@ -122,6 +128,71 @@ def check_k_matrix(
         _fit(design, None, k=function, lambda2=0.1)
 
 
+def check_family(family: FamilyLike, y: Floats | None = None) -> None:
+    """Check a family's derivatives numerically, and raise `dar.PluginError` if one is wrong.
+
+    The loss must be convex, the gradient and the Hessian must be its derivatives, a row of weight
+    zero must not count, and the family must work in `dar.fit`.
+
+    Parameters
+    ----------
+    family : str or object
+    y : array, optional
+        Outcomes that the family accepts. By default they are positive whole numbers, two classes
+        or survival times, by its `outcome_kind`.
+
+    Examples
+    --------
+    >>> dar.testing.check_family("probit")
+    """
+    family, rng = read_family(family), np.random.default_rng(0)
+    if y is None:
+        times = np.column_stack([np.zeros(80), rng.exponential(size=80), rng.random(80) < 0.7])
+        by_kind = {"binary": 1.0 * (rng.random(80) < 0.5), "survival": times}
+        y = by_kind.get(family.outcome_kind, 1.0 + rng.poisson(1.0, 80))
+    y, count = np.asarray(y, float), len(y)
+    outcome = Outcome(y, np.append(0.0, rng.uniform(0.5, 1.5, count - 1)), np.zeros(count, int))
+    known = family.with_parameters(outcome, None)[0] if family.has_unknown_parameters else family
+    loss, step = known.make_loss(outcome), 1e-6
+    for eta, direction in rng.normal(size=(5, 2, count)):
+        gradient, ends = loss.gradient(eta), (eta + step * direction, eta - step * direction)
+        curved = hessian_times(loss.hessian(eta), direction[None])[0]
+        slope = np.subtract(*map(loss.value, ends)) / (2 * step)
+        bend = np.subtract(*map(loss.gradient, ends)) / (2 * step)
+        faults = {
+            "a gradient that is not the derivative of its loss": not (
+                abs(slope - gradient @ direction) <= 1e-4 * np.abs(gradient).sum()
+            ),
+            "a loss that is not convex": not bend @ direction >= -1e-8,
+            "a curvature that is not the derivative of its gradient": not (
+                np.abs(bend - curved).sum() <= 1e-3 * np.abs(bend).sum() + 1e-9
+            ),
+            "a gradient in a row of weight zero": gradient[0] != 0,
+        }
+        if fault := next((text for text, is_found in faults.items() if is_found), None):
+            raise _Failed(f"The family {family.name!r} has {fault}.")
+    _fit(Design(rng.normal(size=(count, 5))), y, family=family)
+
+
+def check_penalty(penalty: PenaltyLike) -> None:
+    """Check a penalty's derivative numerically, and raise `dar.PluginError` if it is wrong.
+
+    The penalty must also keep the contract of `dar.penalties.Penalty`, and work in `dar.fit`.
+
+    Parameters
+    ----------
+    penalty : str or object
+
+    Examples
+    --------
+    >>> dar.testing.check_penalty(dar.penalties.MCP(gamma=2))
+    """
+    penalty = penalty if isinstance(penalty, Penalty) else read_penalty("penalty", penalty)
+    if fault := penalty_fault(penalty):
+        raise _Failed(f"The penalty {type(penalty).__name__} breaks the contract: {fault}")
+    _fit(_example_design(), None, penalty=penalty)
+
+
 @contextmanager
 def registered(
     plugin: Any = None,
@@ -149,7 +220,7 @@ def registered(
     """
     if plugin is not None and (h or k):
         raise dar.InputError("Give either plugin, or h and k.")
-    while name in set(dar.available()["source"]):  # Blocks may be nested.
+    while name in {entry.source for entry in entries()}:  # Blocks may be nested.
         name += "+"
     dar.register(_Offer(h or {}, k or {}) if plugin is None else plugin, name=name)
     try:
@@ -190,10 +261,10 @@ def _example_design() -> Design:
 def _fit(design: Design, y: Floats | None, **arguments: Any) -> None:
     X = pd.DataFrame(dense(design.X), columns=list(design.columns))
     y = np.random.default_rng(0).normal(size=len(X)) if y is None else y
-    family = "cox" if y.ndim == 2 else "gaussian"
+    arguments.setdefault("family", "cox" if y.ndim == 2 else "gaussian")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dar.DarWarning)  # They are about this made-up outcome.
-        fit = dar.fit(X, y, family=family, groups=design.groups, lambda1=0.05, **arguments)
+        fit = dar.fit(X, y, groups=design.groups, lambda1=0.05, **arguments)
     fit.predict(X, groups=design.groups)
 
 

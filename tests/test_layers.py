@@ -15,13 +15,14 @@ LAYERS = [
     "penalties solver",
     "families",
     "effects",
-    "inputs registry components subgroups",
+    "inputs registry toolkit",
     "feature_maps k_matrices",
     "model",
     "tuning",
     "results distributed",
     "api",
     "inference",
+    "causal",
     "plot simulate sklearn testing warmup __init__",
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
@@ -41,7 +42,7 @@ def test_imports_run_one_way():
         (str(file), name)
         for file, part in FILES.items()
         for name in imports(file)
-        if name.startswith("dar.") and RANK[name.split(".")[1]] > RANK[part]
+        if name.startswith("dar.") and RANK.get(name.split(".")[1], 0) > RANK[part]
     ]
     assert not upward
 

@@ -14,7 +14,6 @@ from dar.distributed.scope import check_scope, k_from_covariance
 from dar.distributed.summaries import ClusterSummary, merged, outcome_and_weights, summarized
 from dar.errors import InputError, warn
 from dar.feature_maps import cluster_means
-from dar.feature_maps.by_cluster import ClusterTable
 from dar.inputs.columns import warn_of_near_twins
 from dar.inputs.dataset import RawData
 from dar.inputs.options import ModelOptions, TuningOptions
@@ -31,6 +30,7 @@ from dar.model.recipe import Recipe
 from dar.model.standardize import measured
 from dar.model.terms import Role, intercept_term, make_term
 from dar.plan import Shape, choose_plan
+from dar.toolkit.clusters import ClusterTable
 from dar.tuning.estimate import Tuned
 from dar.tuning.folds import ONE_CLUSTER, deal, expected_folds, fold_count
 from dar.tuning.tune import tune

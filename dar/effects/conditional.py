@@ -16,6 +16,8 @@ _MOST_STEPS = 5 * 10**7
 class ConditionalLoss(Loss):
     """Whole weights repeat a row. Others must be a cluster's own, and multiply its likelihood."""
 
+    may_flatten = False
+
     def __init__(self, outcome: Outcome, codes: Ints) -> None:
         y, weights, _ = outcome
         self.total, self.weights, used = (

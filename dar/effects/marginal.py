@@ -38,6 +38,8 @@ def has_marginal_loss(family: object) -> bool:
 
 
 class MarginalLoss(Loss):
+    may_flatten = False
+
     def __init__(self, family: Family, outcome: Outcome, codes: Ints, variance: float) -> None:
         self.total, self.variance = float(outcome.weights.sum()), max(variance, 1e-12)
         self.weights, used = outcome.weights / self.total, outcome.weights.nonzero()[0]

@@ -41,6 +41,7 @@ class ProfiledLoss(Loss):
         self, inner: Loss, elimination: Elimination, total: float, frailty: Frailty | None = None
     ) -> None:
         self.inner, self.elimination, self.total, self.frailty = inner, elimination, total, frailty
+        self.may_flatten = inner.may_flatten
         self.weights, self.is_quadratic, self.can_diverge = (
             inner.weights,
             inner.is_quadratic,

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -43,6 +44,13 @@ class Outcome(NamedTuple):
         """The same rows, with no weight on any but these."""
         return self._replace(weights=self.weights * np.bincount(rows, minlength=len(self.y)))
 
+    def quantile(self, values: Floats, level: float, *, lower: bool = False) -> float:
+        """The weighted quantile of a value for each row. Between two, the midpoint or the lower."""
+        order = np.argsort(values)
+        cumulative = np.cumsum(self.weights[order])
+        ends = np.searchsorted(cumulative, (level + np.array([-1e-9, 1e-9])) * cumulative[-1])
+        return float(values[order[ends[: 2 - lower]]].mean())
+
 
 class BaseFamily(ABC):
     """All that dar asks of a model. Subclass it for a loss that is no sum of smooth terms.
@@ -63,7 +71,7 @@ class BaseFamily(ABC):
         Whether the held-out error has a natural zero. If not, the one-standard-error rule measures
         the noise of its difference from the null model's.
     has_dispersion : bool
-        Whether the likelihood has a free scale, which model-based errors must estimate.
+        Whether the likelihood has a free scale, which criteria and model-based errors estimate.
     ratio_name : str or None
         What reports call exp(β), if it has a meaning.
 
@@ -107,6 +115,8 @@ class BaseFamily(ABC):
     def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
         """−2 log-likelihood up to a constant, and the sample size, for AIC and BIC."""
         count = float(outcome.weights.sum())
+        if self.has_dispersion:  # It is estimated from the mean loss.
+            return count * math.log(max(2 * mean_loss, 1e-300)), count
         return 2 * count * mean_loss, count
 
     @property
@@ -138,7 +148,7 @@ class Family(BaseFamily):
     Attributes
     ----------
     can_diverge : bool
-        Whether the loss of some row falls for ever, so that columns can separate the outcome.
+        False declares that no row's loss falls for ever, so that no columns can separate y.
 
     Examples
     --------
@@ -199,11 +209,24 @@ def is_least_squares(family: BaseFamily) -> bool:
 class RowLoss(Loss):
     def __init__(self, family: Family, outcome: Outcome) -> None:
         self.family, self.weights = family, outcome.weights / outcome.weights.sum()
-        self.can_diverge, self.is_quadratic = family.can_diverge, is_least_squares(family)
+        self.is_quadratic, self.may_flatten = is_least_squares(family), family._kernel_code is None
         # A row of no weight gets a used row's y and the predictor 0, so that no overflow there
         # can turn 0 × inf into NaN.
         self._used = self.weights > 0
         self.y = np.where(self._used, outcome.y, outcome.y[self._used.argmax()])
+
+    @cached_property
+    def can_diverge(self) -> bool:  # type: ignore[override]
+        """Not if every row's loss rises again far out on both sides, as a robust loss does."""
+        if not self.family.can_diverge or self.family._kernel_code is not None:
+            return self.family.can_diverge
+        far = np.full(len(self.y), 1e3 * (1 + np.abs(self.y).max()))
+        try:
+            with np.errstate(all="ignore"):
+                slopes = self.family.gradient(self.y, far), -self.family.gradient(self.y, -far)
+        except ArithmeticError:
+            return True
+        return not np.min(slopes) > 0
 
     @property
     def compiled(self) -> CompiledLoss | None:  # type: ignore[override]
@@ -227,11 +250,12 @@ class RowLoss(Loss):
     def hessian(self, predictor: Floats) -> Floats:
         return self.weights * self.family.curvature(self.y, predictor * self._used)
 
-
-def profiled_criterion(outcome: Outcome, scale: float, power: int = 1) -> tuple[float, float]:
-    """`criterion_terms` for a family whose unknown scale is estimated from the mean loss."""
-    count = float(outcome.weights.sum())
-    return power * count * math.log(max(scale, 1e-300)), count
+    def row_information(self, predictor: Floats) -> Floats:
+        """The curvature, or its mean if it vanishes in rows whose gradient does not."""
+        curvature, squares = self.hessian(predictor), self.gradient(predictor) ** 2
+        mean = curvature.sum() * self.weights
+        is_erratic = squares @ (curvature < 1e-3 * mean) > 0.01 * squares.sum()
+        return mean if self.may_flatten and (is_erratic or self.family.is_location) else curvature
 
 
 def check_counts(y: Floats, family: str) -> None:

@@ -77,6 +77,8 @@ class Cox(BaseFamily):
 class PartialLikelihood(Loss):
     """Sorts the rows into the slots that `kernels.risk_sets` describes."""
 
+    may_flatten = False
+
     def __init__(self, outcome: Outcome, *, efron: bool) -> None:
         self.efron, self.strata = efron, outcome.strata
         self.total = float(outcome.weights.sum())

@@ -6,7 +6,7 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.errors import InputError
-from dar.families.base import Family, Outcome, profiled_criterion
+from dar.families.base import Family
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,3 @@ class Gamma(Family):
                 'For an outcome with zeros, use family="poisson".'
             )
         super().check_outcome(y)
-
-    def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
-        return profiled_criterion(outcome, 2 * mean_loss)

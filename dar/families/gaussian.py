@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dar.arrays import Floats
-from dar.families.base import Family, Outcome, profiled_criterion
+from dar.families.base import Family
 from dar.kernels import losses
 
 
@@ -34,6 +34,3 @@ class Gaussian(Family):
 
     def curvature(self, y: Floats, eta: Floats) -> Floats:
         return np.ones_like(eta)
-
-    def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
-        return profiled_criterion(outcome, 2 * mean_loss)

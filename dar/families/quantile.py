@@ -7,7 +7,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
-from dar.families.base import BaseFamily, HeldOut, Outcome, profiled_criterion, sigmoid
+from dar.families.base import BaseFamily, HeldOut, Outcome, sigmoid
 from dar.solver.loss import Loss, PiecewiseLinear
 
 
@@ -40,7 +40,7 @@ class Quantile(BaseFamily):
         return f"quantile (τ = {self.tau:g})"
 
     def make_loss(self, outcome: Outcome) -> Loss:
-        spread = _spread(outcome.y, outcome.weights) or 1.0
+        spread = _spread(outcome.y, outcome) or 1.0
         return SmoothedCheck(outcome, self.tau, spread, 1e-6 * spread)
 
     def held_out_error(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
@@ -51,7 +51,8 @@ class Quantile(BaseFamily):
         return errors
 
     def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
-        return profiled_criterion(outcome, mean_loss, power=2)
+        count = float(outcome.weights.sum())
+        return 2 * count * float(np.log(max(mean_loss, 1e-300))), count
 
     def finishing_loss(self, outcome: Outcome) -> PiecewiseLinear:
         shares = outcome.weights / outcome.weights.sum()
@@ -85,20 +86,14 @@ class SmoothedCheck(Loss):
         return self.weights  # The smoothed curvature is only a noisy estimate of a density.
 
     def adapted(self, predictor: Floats) -> Loss:
-        spread = max(_spread(self.outcome.y - predictor, self.weights), self.least_spread)
+        spread = max(_spread(self.outcome.y - predictor, self.outcome), self.least_spread)
         if 0.75 < spread / self.spread < 1.5:  # A steady width keeps the warm start good.
             return self
         return SmoothedCheck(self.outcome, self.tau, spread, self.least_spread)
 
 
-def _spread(values: Floats, weights: Floats) -> float:
+def _spread(values: Floats, outcome: Outcome) -> float:
     """The mean distance from the median, with the farthest tenth pulled in."""
-    distance = np.abs(values - _weighted_quantile(values, weights, 0.5))
-    cap = _weighted_quantile(distance, weights, 0.9) or np.inf
-    return float(np.average(np.minimum(distance, cap), weights=weights))
-
-
-def _weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
-    order = np.argsort(values)
-    cumulative = np.cumsum(weights[order])
-    return values[order[np.searchsorted(cumulative, (level - 1e-9) * cumulative[-1])]]
+    distance = np.abs(values - outcome.quantile(values, 0.5, lower=True))
+    cap = outcome.quantile(distance, 0.9, lower=True) or np.inf
+    return float(np.average(np.minimum(distance, cap), weights=outcome.weights))

@@ -5,13 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats
-from dar.components import Projection
-from dar.errors import InputError, warn
-from dar.feature_maps.shared import centred_predictor, first_stage
-from dar.inputs.columns import as_list
-from dar.inputs.options import check_flag, check_number
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap, InputError
+from dar.toolkit import Floats, Projection, check_number, first_stage, warn
 
 
 class Censoring(NamedTuple):
@@ -29,7 +24,9 @@ def summarize(design: Design, *, times: Any = None, own_time: bool = False) -> C
     """
     if design.y is None or design.y.ndim != 2:
         raise InputError('it models the censoring of survival times, so it needs family="cox".')
-    if check_flag("own_time", own_time):
+    if own_time not in (True, False):
+        raise InputError(f"own_time must be True or False, not {own_time!r}.")
+    if own_time:
         warn(
             "own_time makes H a function of each row's own event time, "
             "which can bias β badly. The default, landmark times, does not."
@@ -42,10 +39,12 @@ def summarize(design: Design, *, times: Any = None, own_time: bool = False) -> C
         times = ends
     elif times is None:
         times = np.quantile(ends, [0.25, 0.5, 0.75])
-    times = np.unique([check_number("Each of times", time) for time in as_list(times)])
+    times = np.unique([check_number("Each of times", time) for time in np.ravel(times).tolist()])
     fit = first_stage(design, design.X, np.column_stack([start, stop, 1 - event]), family="cox")
     at_mean = fit.survival(design.mean[None], times=times).to_numpy()[0]
-    return Censoring(centred_predictor(design, fit), times, at_mean, own_time)
+    return Censoring(
+        Projection(np.array(design.mean), fit.coef.to_numpy()[:, None]), times, at_mean, own_time
+    )
 
 
 def transform(design: Design, summary: Censoring) -> pd.DataFrame:

@@ -1,16 +1,24 @@
 """Cluster means (Mundlak, 1978), against a random intercept or slope that depends on X."""
 
 from collections.abc import Hashable
+from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Bools, Floats, Ints, Matrix
-from dar.feature_maps.by_cluster import ClusterTable, cluster_codes, screened
-from dar.memory import require_memory
-from dar.moments import dense, group_means, mean_and_spread
-from dar.registry.contract import ByGroup, Design, FeatureMap
+from dar import ByGroup, Design, FeatureMap, InputError
+from dar.toolkit import (
+    Bools,
+    ClusterTable,
+    Floats,
+    Ints,
+    Matrix,
+    dense,
+    group_means,
+    mean_and_spread,
+    require_memory,
+)
 
 
 class Means(NamedTuple):
@@ -31,7 +39,7 @@ def summarize(
     it is 0.05, and unpenalized covariates keep their means regardless. Those means are unpenalized
     too. For each covariate in `slopes`, H also gets its products with the means.
     """
-    codes, labels = cluster_codes(design)
+    codes, labels = pd.factorize(design.groups)
     means, totals = group_means(design.X, codes, design.weights)
     between = mean_and_spread(means, totals)[1] ** 2
     between = np.where(_varies_within(design, means, codes), between, design.spread**2)
@@ -45,7 +53,7 @@ def summarize(
         width = len(kept) * (1 + len(positions))
         require_memory("H", len(codes), width, "Name fewer slopes, or lower screen.")
     return summary_of(
-        ClusterTable(labels, means[:, kept]),
+        ClusterTable(pd.Index(labels, tupleize_cols=False), means[:, kept]),
         kept,
         design.columns,
         design.mean,
@@ -57,9 +65,9 @@ def summarize(
 def chosen_means(anova: tuple[Floats, Floats, float, int], free: Bools, screen: object) -> Ints:
     """A covariate that varies mostly over time fails the ANOVA, though its mean may confound it."""
     if not isinstance(screen, str) or screen != "auto":
-        return screened(*anova, screen)
-    every = screened(*anova, None)
-    return np.union1d(screened(*anova, 0.05), every[free[every]])
+        return _screened(*anova, screen)
+    every = _screened(*anova, None)
+    return np.union1d(_screened(*anova, 0.05), every[free[every]])
 
 
 def frees(summary: Means) -> list[Hashable]:
@@ -94,6 +102,25 @@ def transform(design: Design, summary: Means) -> ByGroup | pd.DataFrame:
     covariates = design.take(summary.slopes) - summary.mean[summary.slopes]
     products = [deviations * covariate[:, None] for covariate in covariates.T]
     return pd.DataFrame(np.hstack([means, *products]), columns=summary.names)
+
+
+def _screened(between: Floats, total: Floats, count: float, clusters: int, screen: object) -> Ints:
+    """The columns whose cluster means belong in H, from their variances between and in all.
+
+    The mean of a column that is constant within clusters is the column itself, and its η would
+    steal β. So it is left out, as is a mean that is the same in every cluster.
+    """
+    if screen is not None and not (isinstance(screen, Real) and 0 < float(screen) <= 1):
+        raise InputError(f"screen must be a level in (0, 1], or None for all, not {screen!r}.")
+    within = total - between
+    keep = (within > 1e-10 * total) & (between > 1e-14 * total) & (total > 0)
+    if screen is not None and keep.any():
+        from scipy.special import fdtrc
+
+        freedom = max(clusters - 1, 1), max(count - clusters, 1)
+        statistic = (between[keep] / freedom[0]) / (within[keep] / freedom[1])
+        keep[keep] = fdtrc(*freedom, statistic) <= screen
+    return keep.nonzero()[0]
 
 
 def _varies_within(design: Design, means: Matrix, codes: Ints) -> Bools:

@@ -5,16 +5,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from dar.arrays import Floats, Ints, Matrix
-from dar.errors import InputError
-from dar.feature_maps.by_cluster import ClusterTable, cluster_codes
-from dar.feature_maps.shared import chosen_columns
-from dar.inputs.columns import as_list
-from dar.inputs.options import check_count
-from dar.memory import require_memory
-from dar.moments import dense, group_means
-from dar.registry.contract import ByGroup, Design, FeatureMap
+from dar import ByGroup, Design, FeatureMap, InputError
+from dar.toolkit import (
+    ClusterTable,
+    Floats,
+    Ints,
+    Matrix,
+    check_count,
+    chosen_columns,
+    dense,
+    group_means,
+    require_memory,
+)
 
 
 class Moments(NamedTuple):
@@ -31,21 +35,25 @@ def summarize(
     Each of `columns`, by default all, gets a moment of each of the `orders`. `covariances` holds
     pairs of columns.
     """
-    powers = [check_count("Each of orders", order, least=2) for order in as_list(orders)]
+    powers = [check_count("Each of orders", order, least=2) for order in np.ravel(orders).tolist()]
     terms = [(j,) * power for power in powers for j in chosen_columns(design, columns)]
-    for pair in as_list(covariances):
+    for pair in covariances:
         if len(positions := design.positions(pair)) != 2:
             raise InputError(f"covariances must hold pairs of numeric columns, not {pair!r}.")
         terms.append(tuple(sorted(positions)))
     terms = list(dict.fromkeys(terms))
-    codes, labels = cluster_codes(design)
+    codes, labels = pd.factorize(design.groups)
     require_memory("H", len(labels), len(terms), "Name fewer columns.")
     table = _moments(design.X, codes, design.weights, terms)
     # A column that is constant within clusters has moments of pure rounding error.
     sizes = np.array([design.spread[list(term)].prod() for term in terms])
     kept = np.flatnonzero(np.ptp(table, axis=0) > 1e-10 * sizes)
     terms = [terms[j] for j in kept]
-    return Moments(ClusterTable(labels, table[:, kept]), terms, [_name(design, t) for t in terms])
+    return Moments(
+        ClusterTable(pd.Index(labels, tupleize_cols=False), table[:, kept]),
+        terms,
+        [_name(design, t) for t in terms],
+    )
 
 
 def transform(design: Design, summary: Moments) -> ByGroup:

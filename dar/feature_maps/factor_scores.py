@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats
-from dar.components import Projection, Standardized
-from dar.feature_maps.shared import numbered
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap
+from dar.toolkit import Floats, Projection, Standardized, numbered
 
 _MOST_EM_STEPS = 100
 # Without a floor, a factor can collapse onto one covariate (a Heywood case).

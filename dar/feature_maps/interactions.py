@@ -5,11 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Ints
-from dar.components import Projection
-from dar.feature_maps.shared import chosen_columns
-from dar.memory import require_memory
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap
+from dar.toolkit import Floats, Ints, Projection, chosen_columns, require_memory
 
 
 class Products(NamedTuple):

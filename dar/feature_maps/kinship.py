@@ -5,13 +5,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Ints
-from dar.components import Projection, Standardized
-from dar.errors import InputError, listing
-from dar.feature_maps.shared import numbered
-from dar.inputs.types import Table
-from dar.moments import dense
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap, InputError
+from dar.toolkit import Floats, Ints, Matrix, Projection, Standardized, dense, numbered
 
 
 class Relatives(NamedTuple):
@@ -22,7 +17,9 @@ class Relatives(NamedTuple):
     features: Floats
 
 
-def summarize(design: Design, *, matrix: Table | None = None) -> Projection | Relatives:
+def summarize(
+    design: Design, *, matrix: pd.DataFrame | Matrix | None = None
+) -> Projection | Relatives:
     """A root of a relationship matrix, by default XXᵀ/p of the standardized covariates.
 
     A DataFrame `matrix` is labelled by `groups` or by X's index, and may hold relatives who are
@@ -47,7 +44,7 @@ def summarize(design: Design, *, matrix: Table | None = None) -> Projection | Re
                 return Relatives(key, matrix.index, _features(values, rows))
         if not isinstance(matrix.index, pd.RangeIndex):
             raise InputError(
-                f"matrix has the labels {listing(matrix.index, 3)}, which cover neither groups nor X's index."
+                f"matrix has labels such as {matrix.index[:3].tolist()}, which cover neither groups nor X's index."
             )
     if len(values) != count:
         raise InputError(

@@ -5,11 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Ints
-from dar.components import Projection
-from dar.feature_maps.shared import centred_predictor, first_stage
-from dar.inputs.options import check_count
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap
+from dar.toolkit import Ints, Projection, check_count, first_stage
 
 # With fewer rows in a class than folds, the response model cannot be tuned.
 _LEAST_IN_CLASS = 10
@@ -40,7 +37,12 @@ def summarize(design: Design, *, degree: int = 2) -> Response:
         fit = first_stage(design, design.X, observed, family="binomial", relax=True)
         if fit.selected:
             at_mean = fit.intercept + design.mean @ fit.coef.to_numpy()
-            return Response(centred_predictor(design, fit), at_mean, degree, incomplete)
+            return Response(
+                Projection(np.array(design.mean), fit.coef.to_numpy()[:, None]),
+                at_mean,
+                degree,
+                incomplete,
+            )
     return Response(None, 0.0, degree, incomplete)
 
 

@@ -4,9 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from dar.components import Projection, Standardized
-from dar.feature_maps.shared import numbered
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap
+from dar.toolkit import Projection, Standardized, numbered
 
 
 def summarize(design: Design, *, columns: Any = None, count: int | None = None) -> Projection:

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Ints
-from dar.inputs.options import check_count
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap
+from dar.toolkit import Floats, Ints, check_count
 
 
 class Proxies(NamedTuple):

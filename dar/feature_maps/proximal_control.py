@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats
-from dar.errors import InputError
-from dar.feature_maps.shared import first_stage
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap, InputError
+from dar.toolkit import Floats, first_stage
 
 
 class FirstStages(NamedTuple):

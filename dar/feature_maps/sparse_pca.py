@@ -5,11 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats
-from dar.components import Projection, Standardized
-from dar.feature_maps.shared import numbered
-from dar.inputs.options import check_count
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap
+from dar.toolkit import Floats, Projection, Standardized, check_count, numbered
 
 _STEPS = 25
 _COLUMN_STARTS = 8

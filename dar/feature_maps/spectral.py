@@ -1,15 +1,15 @@
 """The trim transform of Ćevid, Bühlmann and Meinshausen (2020), against dense confounding."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 import pandas as pd
 
-from dar.components import Projection, Standardized
-from dar.feature_maps.shared import numbered
-from dar.inputs.types import Names
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap
+from dar.toolkit import Projection, Standardized, numbered
 
 
-def summarize(design: Design, *, columns: Names | None = None) -> Projection:
+def summarize(design: Design, *, columns: Sequence[Hashable] | None = None) -> Projection:
     """Principal components above the median, under a ridge that trims them to the median.
 
     With singular values d of the standardized `columns`, by default all, and their median τ, a

@@ -6,11 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats
-from dar.feature_maps.shared import chosen_columns
-from dar.inputs.options import check_count
-from dar.memory import require_memory
-from dar.registry.contract import Design, FeatureMap
+from dar import Design, FeatureMap
+from dar.toolkit import Floats, check_count, chosen_columns, require_memory
 
 
 class Spline(NamedTuple):

@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from dar.feature_maps.shared import numbered
-from dar.registry.contract import Design, FeatureMap
-from dar.subgroups import Subgroups, learn_subgroups
+from dar import Design, FeatureMap
+from dar.toolkit import Subgroups, learn_subgroups, numbered
 
 
 def summarize_distances(design: Design, *, count: int | None = None) -> Subgroups:

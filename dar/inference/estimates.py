@@ -100,44 +100,42 @@ def estimate_terms(
 def _from_one_refit(
     setting: Setting, chosen: Ints, terms: list[int], request: Request
 ) -> Iterator[tuple[int, Estimate | str]]:
-    subject, full = setting.subject, refit(setting, chosen, one_step=setting.subject.is_piecewise)
+    full = refit(setting, chosen, one_step=setting.subject.is_piecewise)
     places = {
         int(term): place for place, term in enumerate(full.columns) if full.is_identified[place]
     }
     yield from ((term, COLLINEAR) for term in terms if term not in places)
     for is_finite in (True, False):
-        if not (
-            own := [
-                term
-                for term in terms
-                if term in places and full.is_finite[places[term]] == is_finite
-            ]
-        ):
+        own = {
+            t: places[t] for t in terms if t in places and full.is_finite[places[t]] == is_finite
+        }
+        if own:
+            source = full if is_finite else refit(setting, chosen, one_step=True)
+            yield from estimates_from(setting, source, own, chosen, request, one_step=not is_finite)
+
+
+def estimates_from(
+    setting: Setting,
+    source: Refit,
+    places: Mapping[int, int],
+    chosen: Ints,
+    request: Request,
+    *,
+    one_step: bool = False,
+) -> Iterator[tuple[int, Estimate | str]]:
+    """In the user's units, for the terms that stand at these places in a refit."""
+    estimator = _by_bootstrap if setting.subject.is_piecewise else _by_linearization
+    results = estimator(setting, source, list(places.values()), request)
+    for term, result in zip(places, results, strict=True):
+        if isinstance(result, str):
+            yield term, result
             continue
-        source = full if is_finite else refit(setting, chosen, one_step=True)
-        estimator = _by_bootstrap if setting.subject.is_piecewise else _by_linearization
-        for term, result in zip(
-            own, estimator(setting, source, [places[t] for t in own], request), strict=True
-        ):
-            if isinstance(result, str):
-                yield term, result
-                continue
-            (value, variance, wild), scale = result, setting.problem.scaling.scale[term]
-            variance = variance._replace(
-                value=variance.value / scale**2, parts=variance.parts if request.keeps_parts else ()
-            )
-            wild = wild and (wild[0], (value + wild[1]) / scale, (value + wild[2]) / scale)
-            yield (
-                term,
-                Estimate(
-                    value / scale,
-                    variance,
-                    chosen[chosen != term],
-                    setting is not subject.whole,
-                    not is_finite,
-                    wild,
-                ),
-            )
+        (value, variance, wild), scale = result, setting.problem.scaling.scale[term]
+        parts = variance.parts if request.keeps_parts else ()
+        variance = variance._replace(value=variance.value / scale**2, parts=parts)
+        wild = wild and (wild[0], (value + wild[1]) / scale, (value + wild[2]) / scale)
+        controls, is_within = chosen[chosen != term], setting is not setting.subject.whole
+        yield term, Estimate(value / scale, variance, controls, is_within, one_step, wild)
 
 
 _Result = tuple[float, Variance, tuple[float, float, float] | None] | str
@@ -198,8 +196,10 @@ def _by_bootstrap(
         lower, upper = np.quantile(draws[:, place], [0.25, 0.75])
         # The bootstrap has no more degrees of freedom than the design leaves to a sandwich.
         direction = view.direction(place)
-        moments = view.moments(direction, (1.0, 0.0))
-        bias = max(moments.mean / view.unit_variances(direction, (1.0, 0.0)).sum(), 1e-3)
+        moments = view.moments(direction, view.working_variances)
+        bias = max(
+            moments.mean / view.unit_variances(direction, view.working_variances).sum(), 1e-3
+        )
         if bias < 0.9 or moments.degrees_of_freedom < 20:
             variance = Variance(
                 value / bias,

@@ -72,7 +72,7 @@ def inferred(
     """The table of `infer`, and the estimates behind it by column."""
     check_level(request.level)
     check_request(subject, request)
-    results = estimate_terms(subject, _positions(subject, terms), request)
+    results = estimate_terms(subject, positions(subject, terms), request)
     warn_of_failures(subject, results, must_succeed=terms is not None)
     table = interval_table(subject, results, request.level)
     candidates = (
@@ -167,24 +167,20 @@ def interval(
     }
 
 
-def _positions(subject: Subject, terms: Names | None) -> list[int]:
+def positions(subject: Subject, terms: Names | None, what: str = "terms") -> list[int]:
     names = subject.problem.covariates.columns
     if terms is None:
         chosen = np.union1d(subject.whole.free, subject.coef.trimmed().support)
         return chosen[chosen < len(names)].tolist()
     schema, position = subject.prepared.recipe.schema, {name: j for j, name in enumerate(names)}
-    blocks = subject.block_columns
-    found = (
-        j
-        for term in as_list(terms)
-        for j in (
-            [position[term]]
-            if isinstance(term, str) and term in position
-            else blocks[term]
-            if isinstance(term, str) and term in blocks
-            else [position[n] for n in resolve(term, schema, names, "terms")]
-        )
-    )
+    found: list[int] = []
+    for term in as_list(terms):
+        if isinstance(term, str) and term in position:
+            found.append(position[term])
+        elif isinstance(term, str) and term in subject.block_columns:
+            found += subject.block_columns[term]
+        else:
+            found += [position[name] for name in resolve(term, schema, names, what)]
     return list(dict.fromkeys(found))
 
 

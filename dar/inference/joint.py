@@ -6,6 +6,7 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.inference.estimates import Estimate
+from dar.inference.variance import ADJUSTED
 
 
 def covariance(estimates: Sequence[Estimate]) -> Floats:
@@ -46,7 +47,7 @@ def wald_test(
         gap @ np.linalg.solve(middle, gap) / count,
         min(v.degrees_of_freedom for v in involved),
     )
-    if any("2" in variance.kind for variance in involved) and count > 1:
+    if any("2" in each.kind or ADJUSTED in each.kind for each in involved) and count > 1:
         df = float(np.mean([variance.degrees_of_freedom for variance in involved]))
         if df - count + 1 <= 0:
             return None

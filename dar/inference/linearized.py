@@ -45,10 +45,14 @@ class Linearized:
         )
         self._inverse_root = 1 / np.where(self.root > 0, self.root, np.inf)
         self.residuals = -loss.gradient(source.predictor) * self._inverse_root
-        self.design = source.curved * self._inverse_root
         are_counts = setting.subject.has_trials or units.rows != np.count_nonzero(weights)
         self.psi = (self.root > 0) * (1.0 if are_counts else weights / weights[weights > 0].mean())
         self.has_diagonal_hessian = not callable(loss.hessian(source.predictor))
+        self.design = (
+            source.values * self.root
+            if self.has_diagonal_hessian
+            else source.curved * self._inverse_root
+        )
         self.rank = len(source.values) + setting.absorbed_rank
         self._copies = np.maximum(units.copies, 1)
 
@@ -85,6 +89,10 @@ class Linearized:
             if nested:
                 dummies = Whitening(nested, self.root**2).times(dummies)
             design = np.vstack([design, dummies * self.root])
+        if not setting.problem.family.has_intercept and not self._models_clusters:
+            design = np.vstack(
+                [design, self.root]
+            )  # The baseline hazard has an intercept's leverage.
         gram = design @ design.T
         sizes = np.sqrt(
             np.where(gram.diagonal() > 1e-22 * gram.diagonal().max(), gram.diagonal(), np.inf)
@@ -169,7 +177,7 @@ class Linearized:
         plain = float(squares.sum() / max(self._row_count - self.rank, 1))
         if (
             not units.are_clusters
-            or not self.has_diagonal_hessian
+            or (not self.has_diagonal_hessian and self._models_clusters)
             or any(self.setting.is_nested(t, units) for t in self.setting.fixed)
         ):
             return plain, 0.0
@@ -247,6 +255,10 @@ class Linearized:
         return self.units.rows - np.count_nonzero(
             (self.root == 0) & (self.setting.loss.weights > 0)
         )
+
+    @property
+    def _models_clusters(self) -> bool:
+        return any(self.setting.is_nested(t, self.units) for t in self.setting.source.eliminated)
 
     @property
     def _has_repeats(self) -> bool:

@@ -14,6 +14,7 @@ from dar.inference.estimates import Estimate, Request
 from dar.inference.intervals import inferred, interval
 from dar.inference.joint import covariance, wald_test
 from dar.inference.subject import Subject
+from dar.inference.variance import Variance
 from dar.inputs.columns import as_list
 from dar.inputs.types import Clustering, Errors, Names
 from dar.results.describe import effect_facts, sample_facts
@@ -176,19 +177,7 @@ class Report(Printed):
         if blocks := subject.prepared.recipe.blocks:
             yield "H", " + ".join(block.label for block in blocks)
         yield "Controls", self._controls_text()
-        kinds = dict.fromkeys(_KINDS[kind.partition(",")[0]] for kind in table["errors"])
-        counts = " and ".join(f"{units.count:,.0f}" for units in subject.clusterings)
-        by = (
-            f", by {counts} clusters"
-            if subject.units.are_clusters and set(table["errors"]) != {"model"}
-            else ""
-        )
-        df = (
-            f"; {table['df'].iloc[0]:.4g} df"
-            if table["df"].nunique() == 1 and np.isfinite(table["df"].iloc[0])
-            else ""
-        )
-        yield "Errors", ("; or ".join(kinds) or "none") + by + df
+        yield "Errors", errors_text(subject, self._variances)
         if table["errors"].str.contains("adjusted").any():
             yield (
                 "Adjusted",
@@ -213,18 +202,30 @@ class Report(Printed):
             )
 
     def _controls_text(self) -> str:
-        terms, controls = set(self.table.index), self.controls
-        used = list(
-            dict.fromkeys(name for own in controls.values() for name in own if name not in terms)
-        )
-        means = ", and the cluster means of the terms and controls" * any(
-            e.is_within for e in self._estimates.values()
-        )
-        candidates = sum(name not in terms for name in self._subject.problem.covariates.columns)
-        chosen = sum(name in set(self._subject.problem.covariates.columns) for name in used)
+        terms, covariates = set(self.table.index), set(self._subject.problem.covariates.columns)
+        every = (name for own in self.controls.values() for name in own)
+        used = [name for name in dict.fromkeys(every) if name not in terms]
+        is_within = any(each.is_within for each in self._estimates.values())
+        means = ", and the cluster means of the terms and controls" * is_within
         if not used:
             return "no other columns" + means
-        return f"{'all' if chosen == candidates else f'{chosen} of'} {candidates:,} other covariates{f' and {len(used) - chosen} features' * (len(used) > chosen)} ({listing(used, 4)}){means}"
+        chosen, candidates = len(covariates.intersection(used)), len(covariates - terms)
+        count = "all" if chosen == candidates else f"{chosen} of"
+        features = f" and {len(used) - chosen} features" * (len(used) > chosen)
+        return f"{count} {candidates:,} other covariates{features} ({listing(used, 4)}){means}"
+
+    @property
+    def _variances(self) -> list[Variance]:
+        return [each.variance for each in self._estimates.values()]
+
+
+def errors_text(subject: Subject, variances: Sequence[Variance]) -> str:
+    kinds = dict.fromkeys(each.kind.partition(",")[0] for each in variances)
+    text = "; or ".join(_KINDS[kind] for kind in kinds) or "none"
+    if subject.units.are_clusters and set(kinds) != {"model"}:
+        text += f", by {' and '.join(f'{u.count:,.0f}' for u in subject.clusterings)} clusters"
+    df = {each.degrees_of_freedom for each in variances}
+    return text + (f"; {max(df):.5g} df" if len(df) == 1 and max(df) < np.inf else "")
 
 
 def report(
@@ -252,20 +253,20 @@ def report(
     ['odds ratio', 'lower', 'upper']
     """
     with running():
-        subject = Subject(fit, "report", cluster)
-        table, results = inferred(subject, terms, Request(errors, level, draws))
-        found = {term: each for term, each in results.items() if isinstance(each, Estimate)}
-        table["df"] = [
-            found[j].variance.degrees_of_freedom if j in found else np.nan for j in results
-        ]
-        table["errors"] = pd.Series(
-            [found[j].variance.kind if j in found else "" for j in results], table.index, str
-        )
-        table["compared"] = pd.Series(
-            [subject.comparison(j) if j in found else "" for j in results], table.index, str
-        )
-        estimates = {subject.problem.names[term]: each for term, each in found.items()}
-        return Report(table, fit, level, subject, estimates, subject.prepared.recipe.schema.outcome)
+        return make_report(Subject(fit, "report", cluster), terms, Request(errors, level, draws))
+
+
+def make_report(subject: Subject, terms: Names | None, request: Request) -> Report:
+    table, results = inferred(subject, terms, request)
+    found = {term: each for term, each in results.items() if isinstance(each, Estimate)}
+    table["df"] = [found[j].variance.degrees_of_freedom if j in found else np.nan for j in results]
+    kinds = [found[j].variance.kind if j in found else "" for j in results]
+    table["errors"] = pd.Series(kinds, table.index, str)
+    comparisons = [subject.comparison(j) if j in found else "" for j in results]
+    table["compared"] = pd.Series(comparisons, table.index, str)
+    estimates = {subject.problem.names[term]: each for term, each in found.items()}
+    outcome = subject.prepared.recipe.schema.outcome
+    return Report(table, subject.fit, request.level, subject, estimates, outcome)
 
 
 def _with_names_quoted(text: str, names: Sequence[str]) -> str:

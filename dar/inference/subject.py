@@ -9,10 +9,10 @@ import pandas as pd
 
 from dar.arrays import Bools, Floats, Ints, Labels
 from dar.effects.terms import EliminatedTerm, absorbed_rank, factor_term, is_nested
-from dar.errors import InputError, listing, warn
+from dar.errors import InputError, warn
 from dar.families.base import is_least_squares
 from dar.feature_maps import cluster_means
-from dar.inputs.rows import RowReader
+from dar.inference.clusters import read_clusters
 from dar.inputs.types import Clustering
 from dar.linalg.columns import Columns
 from dar.linalg.elimination import Whitening
@@ -265,7 +265,7 @@ class Subject:
             and (term.kind == "random" or getattr(family, "is_conditional", False))
         ]
         if cluster is not None:
-            found: list[Labels | None] = list(self._read_clusters(cluster))
+            found: list[Labels | None] = list(read_clusters(cluster, self.prepared))
         else:
             found = [
                 sample.groups
@@ -282,48 +282,6 @@ class Subject:
                 raise InputError(
                     f"cluster splits the levels of {term.name!r}, whose rows the likelihood joins. Cluster by that factor."
                 )
-        return found
-
-    def _read_clusters(self, cluster: Clustering) -> list[Labels]:
-        sample, reader = self.prepared.sample, RowReader(np.empty((self.prepared.sample.given, 0)))
-        known: dict[Hashable, Labels] = {
-            t.name: t.codes for t in self.source.eliminated if t.codes is not None
-        }
-        if self.prepared.recipe.clusters.are_units and sample.groups is not None:
-            known |= {
-                "groups": sample.groups,
-                self.prepared.recipe.schema.taken.get("groups", "groups"): sample.groups,
-            }
-        reader.index = sample.given_index
-        if isinstance(cluster, list | tuple) and len(cluster) <= 2 < sample.used:
-            parts = list(cluster)
-        elif len(getattr(cluster, "shape", ())) == 2:
-            table = pd.DataFrame(reader.aligned(cluster, "cluster"))
-            parts = [column.to_numpy() for _, column in table.items()]
-        else:
-            parts = [cluster]
-        if not 1 <= len(parts) <= 2:
-            raise InputError(f"cluster must be one or two sets of labels, not {len(parts)}.")
-        found = []
-        for part in parts:
-            if isinstance(part, str):
-                if part not in known:
-                    names = f"It used {listing(known)}" if known else "It used none"
-                    raise InputError(
-                        f"cluster={part!r} is no column that the fit used for groups, absorb or random. {names}. Pass the labels."
-                    )
-                found.append(known[part])
-            elif np.ndim(part) and len(part) == sample.used != sample.given:
-                found.append(
-                    RowReader(np.empty((sample.used, 0))).labels(
-                        part if not isinstance(part, pd.Series) else part.reindex(sample.index),
-                        "cluster",
-                    )
-                )
-            else:
-                found.append(reader.labels(part, "cluster")[sample.positions])
-        if any(pd.isna(labels).any() for labels in found):
-            raise InputError("cluster has missing labels. Give every fitted row one.")
         return found
 
     def _check_weights(self) -> None:

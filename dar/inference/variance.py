@@ -57,6 +57,9 @@ def variance_of(
         scores = view.scores(place)
         df = min(df, effective) if far_tail and errors == "auto" and effective else df
         return Variance(_correction(view) * float(scores @ scores), df, f"{name}1", [(1, scores)])
+    if view.units.are_clusters and not view.setting.problem.family.has_intercept:
+        # In a Cox model CR2 is still too small (Wang, Turner and Li, 2023).
+        return _adjusted(view, place, f"jackknife, {ADJUSTED}", power=1.0)
     return _adjusted(view, place, f"{name}2, {ADJUSTED}")
 
 
@@ -78,14 +81,17 @@ def _effective_units(view: Linearized, direction: Floats) -> float | None:
     return moments.degrees_of_freedom if size <= _TOLERATED_SIZE else None
 
 
-def _adjusted(view: Linearized, place: int, kind: str) -> Variance:
+def _adjusted(view: Linearized, place: int, kind: str, power: float = 0.5) -> Variance:
     """CR2, plus whatever the working model says that it misses, with Satterthwaite's df for the sum.
 
     It misses all the variance that lies where a unit is fitted exactly, and some of a large
     cluster's random effect (Imbens and Kolesár, 2016).
     """
     direction, variances, units = view.direction(place), view.working_variances, view.units
-    adjusted, total = view.adjusted(direction, 0.5), view.unit_variances(direction, variances).sum()
+    adjusted, total = (
+        view.adjusted(direction, power),
+        view.unit_variances(direction, variances).sum(),
+    )
     scores, moments = view.scores(place, adjusted), view.moments(adjusted, variances)
     if not total > 0:
         return Variance(0.0, 1.0, kind, [(1.0, scores)])
@@ -132,7 +138,7 @@ def _model_based(view: Linearized, place: int) -> Variance:
     if setting.source.family.has_dispersion:
         df = view.units.rows - view.rank
         pearson = view.residuals @ view.residuals
-        if not setting.is_linear:  # Its rows' expected information is their weight.
+        if not setting.source.family.is_location:  # A row's expected information is its weight.
             pearson = (view.residuals * view.root) ** 2 @ (
                 1 / np.where(view.root > 0, setting.loss.weights, np.inf)
             )

@@ -9,7 +9,6 @@ import numpy as np
 
 from dar.errors import InputError, suggestion
 from dar.families.base import BaseFamily
-from dar.families.lookup import read_family
 from dar.inputs.types import (
     Blocks,
     Criterion,
@@ -25,14 +24,15 @@ from dar.inputs.types import (
     Progress,
     Quadratic,
     Rule,
+    RuleLike,
     Seed,
     TiedGrid,
     WeightType,
 )
-from dar.penalties import MCP, SCAD, Lasso, Penalty
+from dar.penalties import Penalty
+from dar.registry.losses import read_family, read_penalty
 
 RULES = get_args(Rule)
-_PENALTIES: dict[str, type[Penalty]] = {"lasso": Lasso, "scad": SCAD, "mcp": MCP}
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class TuningOptions(NamedTuple):
     lambda3: tuple[float | Ratio, ...] | None
     tune: Criterion | None  # None asks for the path alone.
     cv: Folds
-    rule: Rule
+    rule: RuleLike
     relax: bool
     iterate: Iterate | None
     n_jobs: int | None
@@ -165,10 +165,10 @@ def read_model(
         family=read_family(family),
         h=h,
         k=k,
-        penalty=_read_penalty("penalty", penalty),
+        penalty=read_penalty("penalty", penalty),
         nuisance_penalty="ridge"
         if nuisance_penalty == "ridge"
-        else _read_penalty("nuisance_penalty", nuisance_penalty),
+        else read_penalty("nuisance_penalty", nuisance_penalty),
         unpenalized=() if unpenalized is None else unpenalized,
         penalty_factor=penalty_factor,
         blocks=blocks,
@@ -221,13 +221,13 @@ def read_tuning(
     *,
     tune: Criterion,
     cv: Folds,
-    rule: Rule,
+    rule: RuleLike,
     relax: bool,
     iterate: Iteration | None,
 ) -> TuningOptions:
     """The options of a path, with those that choose a point on it."""
     check_choice("tune", tune, get_args(Criterion))
-    check_choice("rule", rule, RULES)
+    check_rule("rule", rule)
     if tune == "plugin" and (
         path.lambda1 or iterate or any(len(each or ()) > 1 for each in path[1:3])
     ):
@@ -280,26 +280,34 @@ def check_flag(name: str, value: object) -> bool:
 
 
 def check_number(name: str, value: object) -> float:
+    """The option as a float, or a `dar.InputError` unless it is finite and not negative.
+
+    Examples
+    --------
+    >>> dar.toolkit.check_number("width", 2)
+    2.0
+    """
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number of 0 or more, not {value!r}.")
     return float(value)
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
+    """The option as an int, or a `dar.InputError` unless it is whole and at least `least`.
+
+    Examples
+    --------
+    >>> dar.toolkit.check_count("knots", 3, least=2)
+    3
+    """
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
     return int(value)
 
 
-def _read_penalty(name: str, penalty: PenaltyLike) -> Penalty:
-    if isinstance(penalty, Penalty):
-        return penalty
-    if penalty == "ridge":
-        raise InputError(
-            'penalty="ridge" is for nuisance_penalty. For a ridge on β, use k="identity".'
-        )
-    check_choice(name, penalty, tuple(_PENALTIES))
-    return _PENALTIES[penalty]()
+def check_rule(name: str, rule: object) -> None:
+    if not callable(rule):
+        check_choice(name, rule, RULES)
 
 
 def _read_lambda(name: str, value: Any) -> Any:

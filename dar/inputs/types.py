@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, Union
 
 import numpy as np
+import pandas as pd
 
 from dar.arrays import Floats, Ints
 from dar.families import BaseFamily
@@ -50,6 +51,7 @@ Folds: TypeAlias = int | Column | Splitter | Iterable[tuple[Column, Column]]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 Rule: TypeAlias = Literal["min", "1se"]
+RuleLike: TypeAlias = Rule | Callable[[pd.DataFrame], Hashable | pd.Series]
 Criterion: TypeAlias = Literal["cv", "aic", "bic", "ebic", "plugin"]
 WeightType: TypeAlias = Literal["frequency", "sampling"]
 Errors: TypeAlias = Literal["auto", "cr1", "cr2", "jackknife", "wild", "model"]

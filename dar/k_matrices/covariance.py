@@ -6,11 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dar.arrays import Floats, Ints, Matrix
-from dar.errors import InputError, listing
-from dar.moments import dense, group_means, shifted, sparse_shift, tiles
-from dar.registry.contract import Design, LowRank
-from dar.subgroups import learn_subgroups
+from dar import Design, InputError, LowRank
+from dar.toolkit import Floats, Ints, Matrix, dense, group_means, learn_subgroups, recentred
 
 _STRIP_ENTRIES = 2**22
 
@@ -61,7 +58,7 @@ def subgroup_cov(
     if group is not None:
         known = [label for label, total in zip(labels.tolist(), totals, strict=True) if total]
         if group not in known:
-            raise InputError(f"group={group!r} is not among the labels {listing(known)}.")
+            raise InputError(f"group={group!r} is not among the labels {known[:10]}.")
         shares = shares * (codes == labels.tolist().index(group))
     return _scatter(design, codes, shares)
 
@@ -76,13 +73,10 @@ def _squared_lengths(design: Design, inverse: Floats) -> Floats:
     """The squared length of each centred and scaled row."""
     X, mean, weights = design.X, design.mean, inverse**2
     if sparse.issparse(X):
-        shift = sparse_shift(mean, design.spread)
-        X, mean = shifted(X, shift), mean - shift
+        X, mean = recentred(design)
         return X.power(2) @ weights - 2 * (X @ (mean * weights)) + mean**2 @ weights
-    lengths = np.zeros(len(X))
-    for rows, columns in tiles(X):
-        lengths[rows] += (X[rows, columns] - mean[columns]) ** 2 @ weights[columns]
-    return lengths
+    strips = np.array_split(X, X.size // _STRIP_ENTRIES + 1)
+    return np.concatenate([(strip - mean) ** 2 @ weights for strip in strips])
 
 
 def _squared_norm(k: Matrix | LowRank, inverse: Floats) -> float:
@@ -102,7 +96,7 @@ def _scatter(design: Design, codes: Ints, weights: Floats) -> Matrix | LowRank:
     """The weighted mean of (x − its group's mean)(x − its group's mean)ᵀ."""
     X, (rows, width) = design.X, design.X.shape
     if sparse.issparse(X):
-        X = shifted(X, sparse_shift(design.mean, design.spread))
+        X = recentred(design)[0]
     means, totals = group_means(X, codes, weights / weights.sum())
     roots = np.sqrt(weights / weights.sum())[:, None]
     if sparse.issparse(X):

@@ -3,11 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from dar.arrays import Matrix
-from dar.components import Standardized
-from dar.errors import InputError
-from dar.inputs.options import check_number
-from dar.registry.contract import Design, LowRank
+from dar import Design, InputError, LowRank
+from dar.toolkit import Matrix, Standardized, check_number
 
 # Past this many rows and columns, only the leading directions are found.
 _LARGEST_WHOLE, _LEADING = 2000, 100

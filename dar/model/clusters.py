@@ -14,7 +14,7 @@ from dar.inputs.columns import as_labels
 from dar.inputs.dataset import Dataset, Schema
 from dar.moments import dense
 from dar.registry.contract import Design
-from dar.subgroups import Subgroups, learn_subgroups
+from dar.toolkit.subgroups import Subgroups, learn_subgroups
 
 _LABEL_NAME = re.compile(
     r"(?:^|[\W_])(?:id|nr|cluster|group|unit|site|subject|patient|school|firm|state)s?(?:$|[\W_])|(?-i:[a-z]I[dD]$)",

@@ -8,7 +8,7 @@ import pandas as pd
 from dar.arrays import Floats
 from dar.errors import InputError
 from dar.families.base import BaseFamily, Outcome
-from dar.families.lookup import check_own_family
+from dar.families.checks import check_own_family
 from dar.inputs.dataset import Dataset
 
 # No logged exposure makes one row's mean so many times another's.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ def blaming(kind: str, function: Any) -> Iterator[None]:
 
 def call_summarize(feature_map: FeatureMap, design: Design) -> Any:
     with blaming("h", feature_map.summarize):
-        return feature_map.summarize(design)
+        return feature_map.summarize(_as_seen_by(feature_map, design))
 
 
 def call_transform(
@@ -66,7 +67,7 @@ def call_transform(
 ) -> CheckedFeatures:
     """H for these rows. With `names`, it must have the columns that it had when fitted."""
     with blaming("h", feature_map.summarize):
-        result = feature_map.transform(design, summary)
+        result = feature_map.transform(_as_seen_by(feature_map, design), summary)
         features = _checked_features(result, design.X.shape[0], feature_map.name)
         if names is not None and features.names != tuple(names):
             raise Unusable(
@@ -74,6 +75,14 @@ def call_transform(
                 f"ones ({listing(names)}). Choose columns in summarize, not in transform."
             )
         return features
+
+
+def _as_seen_by(feature_map: FeatureMap, design: Design) -> Design:
+    if not feature_map.ignores:
+        return design
+    seen = np.ones(len(design.columns))
+    seen[design.positions(feature_map.ignores)] = 0
+    return replace(design, X=design.X * seen)
 
 
 def call_k(function: Callable[[Design], Any], design: Design) -> Matrix | LowRank:

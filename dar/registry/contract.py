@@ -12,8 +12,10 @@ from scipy import sparse
 
 from dar.arrays import Bools, Floats, Ints, Matrix
 from dar.errors import InputError
+from dar.families import BaseFamily
 from dar.inputs.columns import positions_of
 from dar.moments import dense, mean_and_spread
+from dar.penalties import Penalty
 
 hookspec = pluggy.HookspecMarker("dar")
 hookimpl = pluggy.HookimplMarker("dar")
@@ -148,6 +150,8 @@ class FeatureMap:
         For "ridge". By default it is estimated, as a variance component.
     frees : callable, optional
         `frees(summary)` returns the names of those features that are unpenalized.
+    ignores : tuple, optional
+        Names of columns of X that the map sees as zero in every row.
     name : str, optional
         How results and errors call the map. Registration sets it.
 
@@ -172,6 +176,7 @@ class FeatureMap:
     penalty: Literal["free", "ridge"] | None = None
     variance: float | None = None
     frees: Callable[[Any], Sequence[Hashable]] | None = None
+    ignores: tuple[Hashable, ...] = ()
     name: str = ""
 
     def __post_init__(self) -> None:
@@ -258,3 +263,13 @@ def dar_feature_maps() -> dict[str, FeatureMap]:  # type: ignore[empty-body]
 @hookspec
 def dar_k_matrices() -> dict[str, Callable[..., Any]]:  # type: ignore[empty-body]
     """The plugin's functions `(design, **options) -> K`, by name."""
+
+
+@hookspec
+def dar_families() -> dict[str, BaseFamily | Callable[[], BaseFamily]]:  # type: ignore[empty-body]
+    """The plugin's families, or classes that need no arguments, by name."""
+
+
+@hookspec
+def dar_penalties() -> dict[str, Penalty | Callable[[], Penalty]]:  # type: ignore[empty-body]
+    """The plugin's penalties, or classes that need no arguments, by name."""

@@ -4,41 +4,54 @@ import importlib
 import inspect
 import os
 import threading
+import traceback
 from collections.abc import Mapping
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import pluggy
 
 from dar.errors import InputError, PluginError, suggestion, warn
+from dar.families import BaseFamily
+from dar.penalties import Penalty
 from dar.registry import contract
 
-_HOOKS = {"dar_feature_maps": "h", "dar_k_matrices": "k"}
-_BUILT_IN = ("dar.feature_maps", "dar.k_matrices")
+Kind: TypeAlias = Literal["h", "k", "family", "penalty"]
+_HOOKS: dict[str, Kind] = {
+    "dar_feature_maps": "h",
+    "dar_k_matrices": "k",
+    "dar_families": "family",
+    "dar_penalties": "penalty",
+}
+_BUILT_IN = ("dar.feature_maps", "dar.k_matrices", "dar.registry.built_in")
 
 
 class Entry(NamedTuple):
-    kind: str
+    kind: Kind
     name: str
     source: str
     value: Any
 
 
+class _Registered(NamedTuple):
+    plugin: object
+    entries: list[Entry]
+
+
 _lock = threading.RLock()
-_manager = pluggy.PluginManager("dar")
-_manager.add_hookspecs(contract)
-_entries: dict[str, list[Entry]] = {}  # By the manager's name for the plugin.
+_plugins: dict[str, _Registered] = {}
+_unloaded: list[metadata.EntryPoint] = []
 _discovered = False
 
 
 def entries() -> list[Entry]:
     with _lock:
         _discover()
-        return [entry for group in _entries.values() for entry in group]
+        return [entry for each in _plugins.values() for entry in each.entries]
 
 
-def register(plugin: Any, *, name: str | None = None) -> None:
-    """Add the feature maps and K matrices of a module or object, for this process.
+def register(plugin: object, *, name: str | None = None) -> None:
+    """Add the maps, matrices, families and penalties of a module or object, for this process.
 
     Parameters
     ----------
@@ -62,14 +75,12 @@ def register(plugin: Any, *, name: str | None = None) -> None:
     source = name or getattr(plugin, "__name__", type(plugin).__name__)
     with _lock:
         _discover()
-        if _manager.is_registered(plugin) and _manager.get_name(plugin) != source:
-            raise InputError(f"plugin is registered already, as {_manager.get_name(plugin)!r}.")
-        if source in _entries:
-            unregister(source)
+        if (key := _key_of(plugin)) not in (None, source):
+            raise InputError(f"plugin is registered already, as {key!r}.")
         _add(plugin() if inspect.isclass(plugin) else plugin, source, source)
 
 
-def unregister(plugin: Any) -> None:
+def unregister(plugin: object) -> None:
     """Remove a plugin.
 
     Parameters
@@ -91,25 +102,28 @@ def unregister(plugin: Any) -> None:
     """
     with _lock:
         _discover()
-        key = plugin if isinstance(plugin, str) else _manager.get_name(plugin)
+        key = plugin if isinstance(plugin, str) else _key_of(plugin)
         key = key or getattr(plugin, "__name__", None)
-        if key not in _entries:
-            raise InputError(f"plugin {plugin!r} is not registered. {suggestion(key, _entries)}")
-        _manager.unregister(name=key)
-        del _entries[key]
+        if key not in _plugins:
+            raise InputError(f"plugin {plugin!r} is not registered. {suggestion(key, _plugins)}")
+        del _plugins[key]
+
+
+def _key_of(plugin: object) -> str | None:
+    return next((key for key, each in _plugins.items() if each.plugin is plugin), None)
 
 
 def _discover() -> None:
     global _discovered
-    if _discovered:
-        return
-    _discovered = True
-    for module in _BUILT_IN:
-        _add(importlib.import_module(module), module, "dar")
-    if os.environ.get("DAR_DISABLE_PLUGINS", "") not in ("", "0"):
-        return
+    if not _discovered:
+        _discovered = True
+        for module in _BUILT_IN:
+            _add(importlib.import_module(module), module, "dar")
+        if os.environ.get("DAR_DISABLE_PLUGINS", "") in ("", "0"):
+            _unloaded.extend(metadata.entry_points(group="dar"))
     faults = []
-    for point in metadata.entry_points(group="dar"):
+    while point := next((each for each in _unloaded if not _is_being_imported(each)), None):
+        _unloaded.remove(point)
         source = point.dist.name if point.dist else point.name
         try:
             _add(point.load(), f"{source}:{point.name}", source)
@@ -119,37 +133,52 @@ def _discover() -> None:
         warn(fault)
 
 
-def _add(plugin: Any, key: str, source: str) -> None:
+def _is_being_imported(point: metadata.EntryPoint) -> bool:
+    """A plugin that looks up a name while it is imported has no hooks yet, so it must wait."""
+    importing = (
+        frame.f_globals.get("__name__")
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+        if frame.f_code.co_name == "<module>"
+    )
+    return any(f"{point.module}.".startswith(f"{name}.") for name in importing)
+
+
+def _add(plugin: object, key: str, source: str) -> None:
     """Register all of a plugin, or none of it."""
     try:
-        _manager.register(plugin, key)
-        found = _collect(plugin, source)
+        _plugins[key] = _Registered(plugin, _collect(plugin, source))
     except Exception as error:
-        if _manager.has_plugin(key):
-            _manager.unregister(name=key)
         raise PluginError(f"{source!r} cannot be registered: {error}") from error
-    _entries[key] = found
 
 
-def _collect(plugin: Any, source: str) -> list[Entry]:
-    found: list[Entry] = []
-    callers = _manager.get_hookcallers(plugin) or []
-    for caller in callers:
-        if caller.name not in _HOOKS:
-            raise ValueError(f"{caller.name!r} is no hook. {suggestion(caller.name, _HOOKS)}")
-        others = [other for other in _manager.get_plugins() if other is not plugin]
-        for offered in _manager.subset_hook_caller(caller.name, others)():
+def _collect(plugin: object, source: str) -> list[Entry]:
+    # With a manager of its own, a plugin is never hashed or compared with another.
+    manager, found = pluggy.PluginManager("dar"), list[Entry]()
+    manager.add_hookspecs(contract)
+    manager.register(plugin, source)
+    if not (callers := manager.get_hookcallers(plugin)):
+        raise ValueError(f"it has no hook. Mark one of {', '.join(_HOOKS)} with @dar.hookimpl.")
+    for name, caller in {caller.name: caller for caller in callers}.items():
+        if name not in _HOOKS:
+            if all(each.optionalhook for each in caller.get_hookimpls()):
+                continue
+            raise ValueError(f"{name!r} is no hook. {suggestion(name, _HOOKS)}")
+        for offered in caller():
             if not isinstance(offered, Mapping):
-                raise ValueError(f"{caller.name} must return a dict by name, not {offered!r}.")
-            found += [_entry(_HOOKS[caller.name], *item, source) for item in offered.items()]
-    if not callers:
-        raise ValueError(f"it has no hook. Mark {' or '.join(_HOOKS)} with @dar.hookimpl.")
+                raise ValueError(f"{name} must return a dict by name, not {offered!r}.")
+            found += [_entry(_HOOKS[name], *item, source) for item in offered.items()]
     return found
 
 
-def _entry(kind: str, name: Any, value: Any, source: str) -> Entry:
+def _entry(kind: Kind, name: object, value: object, source: str) -> Entry:
     if not isinstance(name, str) or not name or ":" in name:
         raise ValueError(f"{name!r} is no valid name: use text without a colon.")
-    if not (isinstance(value, contract.FeatureMap) if kind == "h" else callable(value)):
-        raise ValueError(f"{name!r} must be {'a dar.FeatureMap' if kind == 'h' else 'a function'}.")
+    is_valid, wanted = {
+        "h": (isinstance(value, contract.FeatureMap), "a dar.FeatureMap"),
+        "k": (callable(value), "a function"),
+        "family": (callable(value) or isinstance(value, BaseFamily), "a family or its class"),
+        "penalty": (callable(value) or isinstance(value, Penalty), "a penalty or its class"),
+    }[kind]
+    if not is_valid:
+        raise ValueError(f"{name!r} must be {wanted}.")
     return Entry(kind, name, source, value)

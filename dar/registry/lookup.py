@@ -3,13 +3,13 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
 from dar.errors import InputError, listing, suggestion
 from dar.registry.contract import Design, FeatureMap
-from dar.registry.discovery import Entry, entries
+from dar.registry.discovery import Entry, Kind, entries
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def feature_map(name: str | FeatureMap, /, **options: Any) -> FeatureMap:
     20
     """
     entry = (
-        Entry("h", name.name or "h", "", name) if isinstance(name, FeatureMap) else _find("h", name)
+        Entry("h", name.name or "h", "", name) if isinstance(name, FeatureMap) else find("h", name)
     )
     summarize = _configure(entry, entry.value.summarize, options)
     return replace(entry.value, summarize=summarize, name=entry.name)
@@ -76,31 +76,41 @@ def k_matrix(name: str | Callable[..., Any], /, **options: Any) -> Callable[[Des
     if callable(name):
         entry = Entry("k", getattr(name, "__name__", "function"), "", name)
     else:
-        entry = _find("k", name)
+        entry = find("k", name)
     return _configure(entry, entry.value, options)
 
 
-def available() -> pd.DataFrame:
-    """Every registered feature map and K matrix.
+def available(*, kind: Kind | None = None) -> pd.DataFrame:
+    """What is registered: by default every feature map and K matrix.
+
+    Parameters
+    ----------
+    kind : {"h", "k", "family", "penalty"}, optional
+        List this kind alone.
 
     Returns
     -------
     DataFrame
-        With the columns `kind` ("h" or "k"), `name`, `source` and `description`.
+        With the columns `kind`, `name`, `source` and `description`.
 
     Examples
     --------
     >>> dar.available().query("name == 'cov'")["kind"].item()
     'k'
+    >>> dar.available(kind="penalty")["name"].tolist()
+    ['lasso', 'mcp', 'scad']
     """
+    if kind is not None and kind not in get_args(Kind):
+        raise InputError(f"kind={kind!r} is unknown. {suggestion(kind, get_args(Kind))}")
     rows = []
-    for kind, name, source, value in entries():
-        described = inspect.getdoc(value.summarize if kind == "h" else value) or ""
-        rows.append((kind, name, source, described.partition("\n")[0]))
+    for entry in entries():
+        if entry.kind in ((kind,) if kind else ("h", "k")):
+            described = inspect.getdoc(entry.value.summarize if entry.kind == "h" else entry.value)
+            rows.append((*entry[:3], (described or "").partition("\n")[0]))
     return pd.DataFrame(sorted(rows), columns=["kind", "name", "source", "description"])
 
 
-def _find(kind: str, name: Any) -> Entry:
+def find(kind: str, name: Any) -> Entry:
     if not isinstance(name, str):
         raise InputError(f"{kind} must be named by text, not by {name!r}.")
     known = [entry for entry in entries() if entry.kind == kind]

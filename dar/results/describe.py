@@ -155,11 +155,16 @@ def _tuning_facts(solved: Solved) -> Iterator[Fact]:
             "Tuning",
             f"the plug-in penalty, with {'robust' if solved.prepared.sample.units is None else 'cluster'} loadings",
         )
+    elif callable(rule) and tuned.options.tune != "cv":
+        yield "Tuning", f"your own rule, on {str(tuned.options.tune).upper()}"
     elif tuned.options.tune == "cv":
         folds, index = len(curve.points[0]) - 1, curve.lambda1.index(lambdas.lambda1)
         method = f"{folds}-fold cross-validation" if folds > 1 else "a validation sample"
         score = f"{curve.scores[index]:.4g} ± {curve.std_errors[index]:.2g}"
-        yield "Tuning", f"{method}, {rule} rule; {problem.family.error_name} {score}"
+        yield (
+            "Tuning",
+            f"{method}, {'your own' if callable(rule) else rule} rule; {problem.family.error_name} {score}",
+        )
     else:
         yield "Tuning", f"the minimum of {str(tuned.options.tune).upper()}"
     if tuned.rounds:

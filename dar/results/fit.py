@@ -12,13 +12,13 @@ from dar.arrays import Floats
 from dar.errors import InputError, listing, warn
 from dar.families.base import BaseFamily
 from dar.inputs.dataset import RawData
-from dar.inputs.options import RULES, check_choice, check_number
+from dar.inputs.options import check_choice, check_number, check_rule
 from dar.inputs.types import (
     Column,
     ColumnOrName,
     Effects,
     Features,
-    Rule,
+    RuleLike,
     Table,
 )
 from dar.model.effects import all_coefficients
@@ -29,7 +29,8 @@ from dar.results.path import Path, as_index, frozen, make_path
 from dar.results.printing import Summary
 from dar.runtime import running
 from dar.tuning.estimate import Solved, Tuned, finish, warn_of_trouble
-from dar.tuning.search import Curve, choose
+from dar.tuning.search import Curve
+from dar.tuning.tables import chosen_point, fold_scores, tuning_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,12 +126,14 @@ class Fit:
         Its columns are `lambda1`, `lambda2`, `lambda3`, `score`, `std_error`, `n_selected` and
         `n_nuisance`. An information criterion has `df` in place of `std_error`.
         """
-        if not self._solved.tuned.is_scored:
-            return None
-        return pd.concat(
-            [_curve_table(self._solved.tuned, curve) for curve in self._solved.tuned.curves],
-            ignore_index=True,
-        )
+        tuned = self._solved.tuned
+        return tuning_table(tuned) if tuned.is_scored else None
+
+    @property
+    def fold_scores(self) -> pd.DataFrame | None:
+        """Each fold's held-out error, with the rows of `cv`, or None without cross-validation."""
+        tuned = self._solved.tuned
+        return fold_scores(tuned.curves) if tuned.is_scored and tuned.options.tune == "cv" else None
 
     @property
     def rounds(self) -> pd.DataFrame | None:
@@ -141,13 +144,14 @@ class Fit:
             else None
         )
 
-    def at(self, where: Rule | float) -> "Fit":
+    def at(self, where: RuleLike | float) -> "Fit":
         """The fit under another rule, or solved exactly at another λ1.
 
         Parameters
         ----------
-        where : {"min", "1se"} or float
-            For a number, λ2 and λ3 stay as they were chosen: fixed, or tied to λ1.
+        where : {"min", "1se"}, function or float
+            A function is as for `rule` in `dar.fit`. For a number, λ2 and λ3 stay as they were
+            chosen: fixed, or tied to λ1.
 
         Returns
         -------
@@ -161,8 +165,8 @@ class Fit:
         (True, 0.05)
         """
         tuned = self._solved.tuned
-        if isinstance(where, str):
-            check_choice("at's rule", where, RULES)
+        if isinstance(where, str) or callable(where):
+            check_rule("at's rule", where)
             if not tuned.is_scored:
                 raise InputError(f"at({where!r}) needs a tuning curve, and every λ was fixed.")
             if where == "1se" and tuned.options.tune != "cv":
@@ -170,7 +174,7 @@ class Fit:
                     f'at("1se") needs standard errors, which {tuned.options.tune} lacks.'
                 )
         with running():
-            if isinstance(where, str):
+            if isinstance(where, str) or callable(where):
                 return make_fit(tuned, where)
             return _fit_on(tuned, self._solved.curve, check_number("at's λ1", where), None)
 
@@ -287,17 +291,12 @@ def solved(fit: Fit) -> Solved:
     return fit._solved
 
 
-def make_fit(tuned: Tuned, rule: str) -> Fit:
-    curve, index = choose(tuned.curves, rule)
-    return _fit_on(
-        tuned,
-        curve,
-        curve.lambda1[index],
-        rule if tuned.is_scored or tuned.options.tune == "plugin" else None,
-    )
+def make_fit(tuned: Tuned, rule: RuleLike) -> Fit:
+    is_chosen = tuned.is_scored or tuned.options.tune == "plugin"
+    return _fit_on(tuned, *chosen_point(tuned, rule), rule if is_chosen else None)
 
 
-def _fit_on(tuned: Tuned, curve: Curve, lambda1: float, rule: str | None) -> Fit:
+def _fit_on(tuned: Tuned, curve: Curve, lambda1: float, rule: RuleLike | None) -> Fit:
     estimate = finish(tuned, curve, lambda1)
     warn_of_trouble(tuned, curve, estimate)
     source = tuned.prepared.problem.source
@@ -325,17 +324,3 @@ def _fit_on(tuned: Tuned, curve: Curve, lambda1: float, rule: str | None) -> Fit
         _model=model,
         _solved=Solved(tuned, curve, estimate, rule),
     )
-
-
-def _curve_table(tuned: Tuned, curve: Curve) -> pd.DataFrame:
-    p, end = tuned.full.problem.p, tuned.full.problem.intercept_column
-    supports = [tuned.full.own_coef(point[0].solution.coef).support for point in curve.points]
-    table = pd.DataFrame([curve.rule.at(lambda1) for lambda1 in curve.lambda1])
-    table["score"] = curve.scores
-    if tuned.options.tune == "cv":
-        table["std_error"] = curve.std_errors
-    else:
-        table["df"] = [point[0].scores[1] for point in curve.points]
-    table["n_selected"] = [np.sum(support < p) for support in supports]
-    table["n_nuisance"] = [np.sum((support >= p) & (support < end)) for support in supports]
-    return table

@@ -11,6 +11,7 @@ from dar.linalg.columns import DenseColumns
 from dar.linalg.symmetric import Embedded
 from dar.plan import Plan, stores_k
 from dar.runtime import raise_if_cancelled
+from dar.solver.damped_newton import DampedNewton
 from dar.solver.inner.cholesky import CholeskySolver
 from dar.solver.loss import CompiledLoss
 from dar.solver.newton import EXPECTED_STEPS, Newton, Point
@@ -37,7 +38,8 @@ def make_newton(objective: Objective, regularizer: Regularizer, plan: Plan) -> N
         entries = np.empty((0, 0)) if k is None else k.inner.entries
         arrays = columns.values, stepping, objective.offset, entries
         return CompiledNewton(objective, regularizer, plan, loss, arrays)
-    return Newton(objective, regularizer, plan)
+    may_flatten = isinstance(objective, RowObjective) and objective.loss.may_flatten
+    return (DampedNewton if may_flatten else Newton)(objective, regularizer, plan)
 
 
 class CompiledNewton(Newton):

@@ -50,6 +50,8 @@ class Loss(ABC):
         Whether the Hessian is the same everywhere.
     can_diverge : bool
         Whether the loss can fall for ever along a direction, as it does under separation.
+    may_flatten : bool
+        Whether the curvature may vanish far from the minimum, so that steps may need damping.
 
     Examples
     --------
@@ -61,6 +63,7 @@ class Loss(ABC):
     weights: Floats
     is_quadratic = False
     can_diverge = True
+    may_flatten = True
     compiled: CompiledLoss | None = None  # The same loss in `kernels.losses`. It adds only speed.
 
     @abstractmethod

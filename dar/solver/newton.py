@@ -24,7 +24,6 @@ from dar.solver.inner.sparse_descent import SparseDescent
 from dar.solver.objectives import GramObjective, Objective, State
 from dar.solver.regularizer import Lambdas, Regularizer
 
-_MOST_STEPS = 2000
 _MOST_IDLE_STEPS = 10
 _ANDERSON_DEPTH = 12
 # What a solve takes with a new Hessian. Steps beyond these are blamed on a stale one.
@@ -57,6 +56,7 @@ class Newton:
     # Screening continues each gradient in a straight line, and allows it to depart this fast with
     # λ1. The strong rule (Tibshirani et al., 2012) is a flat line and 1.
     screening_margin = 0.3
+    most_steps = 2000
 
     def __init__(self, objective: Objective, regularizer: Regularizer, plan: Plan) -> None:
         self.objective, self.regularizer, self.plan = objective, regularizer, plan
@@ -164,7 +164,7 @@ class Newton:
         best = self.violation(self.point)
         history = np.empty((2, _ANDERSON_DEPTH, len(self.working_set)))
         steps = steps_on_hessian = idle_steps = 0
-        while best > 1 and steps < _MOST_STEPS and idle_steps < _MOST_IDLE_STEPS:
+        while best > 1 and steps < self.most_steps and idle_steps < _MOST_IDLE_STEPS:
             raise_if_cancelled()
             is_due = self._is_hessian_due or steps_on_hessian >= _ANDERSON_DEPTH
             if is_due and not self._is_hessian_current:

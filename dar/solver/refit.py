@@ -9,7 +9,7 @@ from dar.linalg.vectors import SparseVector
 from dar.penalties import Lasso
 from dar.plan import Plan
 from dar.solver.compiled_newton import make_newton
-from dar.solver.newton import Newton, Point, Target
+from dar.solver.newton import Point, Target
 from dar.solver.objectives import Objective
 from dar.solver.path import PathState, Solution, Status
 from dar.solver.regularizer import Lambdas, Regularizer
@@ -54,7 +54,7 @@ def minimize_unpenalized(objective: Objective, start: Floats, tol: float = 1e-13
     """The minimum over all columns, by default to rounding. Under separation it is far out."""
     size = len(start)
     regularizer = Regularizer(np.zeros(size), np.ones(size), np.zeros(size, bool), intercept=-1)
-    newton = Newton(objective, regularizer, Plan(most_cholesky=size))
+    newton = make_newton(objective, regularizer, Plan(most_cholesky=size))
     newton.move_to(SparseVector(np.arange(size), start))
     rounding = tol * objective.magnitude(newton.point.state) + 1e-300
     newton.retarget(Target(np.zeros(size), Lambdas(0.0), 0.0, rounding))

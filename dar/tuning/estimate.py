@@ -9,6 +9,7 @@ from dar.arrays import Floats
 from dar.effects.variances import Components
 from dar.errors import ConvergenceWarning, warn
 from dar.inputs.options import TuningOptions
+from dar.inputs.types import RuleLike
 from dar.linalg.vectors import SparseVector
 from dar.model.prepare import Prepared
 from dar.model.problem import FoldProblem
@@ -57,7 +58,7 @@ class Solved(NamedTuple):
     tuned: Tuned
     curve: Curve
     estimate: Estimate
-    rule: str | None  # None if λ1 was given.
+    rule: RuleLike | None  # None if λ1 was given.
 
     @property
     def prepared(self) -> Prepared:

@@ -20,7 +20,7 @@ from dar.tuning.estimate import Tuned, finish
 from dar.tuning.grids import lambda_rules
 from dar.tuning.iteration import iterate
 from dar.tuning.plugin import with_plugin_penalty
-from dar.tuning.search import choose
+from dar.tuning.tables import chosen_point
 
 
 def tune(
@@ -150,5 +150,4 @@ def _traced(
 
 
 def _reported(tuned: Tuned) -> SparseVector:
-    curve, index = choose(tuned.curves, tuned.options.rule)
-    return finish(tuned, curve, curve.lambda1[index]).coef
+    return finish(tuned, *chosen_point(tuned, tuned.options.rule)).coef

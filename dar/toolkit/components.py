@@ -18,12 +18,19 @@ _LARGEST_EXACT = 1200
 
 
 class Projection(NamedTuple):
-    """Scores (X − mean) @ loadings, with the loadings in X's own units."""
+    """Scores (X − mean) @ loadings, with the loadings in X's own units.
+
+    Examples
+    --------
+    >>> dar.toolkit.Projection(np.ones(2), np.ones((2, 1))).scores(np.array([[2.0, 3.0]]))
+    array([[3.]])
+    """
 
     mean: Floats
     loadings: Floats
 
     def scores(self, X: Matrix) -> Floats:
+        """A row for each of X, and a column for each of the loadings."""
         if sparse.issparse(X):
             return X @ self.loadings - self.mean @ self.loadings
         step = max(1, 2**20 // max(X.shape[1], 1))
@@ -34,45 +41,53 @@ class Projection(NamedTuple):
 class Standardized:
     """The matrix Z for which ZᵀZ is the weighted correlation matrix. Sparse X stays sparse.
 
-    With `columns`, Z is zero in all others.
+    With `columns`, Z is zero in all others. `whole` is Z itself, or None if X is sparse.
+
+    Examples
+    --------
+    >>> design = dar.Design(np.array([[0.0, 1.0], [2.0, 1.0]]))
+    >>> dar.toolkit.Standardized(design).eigen(1)[0].round(9)
+    array([1.])
     """
 
     def __init__(self, design: Design, columns: Any = None) -> None:
-        self.design = design
+        self._design = design
         used = design.spread > 0
         if columns is not None:
             used &= np.isin(np.arange(len(used)), design.positions(columns))
-        self.inverse_spread = 1 / np.where(used, design.spread, np.inf)
-        self.roots = np.sqrt(design.weights / design.weights.sum())[:, None]
+        self._inverse_spread = 1 / np.where(used, design.spread, np.inf)
+        self._roots = np.sqrt(design.weights / design.weights.sum())[:, None]
         self.whole, self._found = None, np.empty(0)
         if sparse.issparse(design.X):
-            shift = sparse_shift(design.mean, design.spread)
-            self.sparse, self.sparse_mean = shifted(design.X, shift), design.mean - shift
+            self._sparse, self._sparse_mean = recentred(design)
         else:
             self.whole = design.X - design.mean
-            self.whole *= self.inverse_spread
-            self.whole *= self.roots
+            self.whole *= self._inverse_spread
+            self.whole *= self._roots
 
     def projection(self, directions: Floats) -> Projection:
-        return Projection(np.array(self.design.mean), directions * self.inverse_spread[:, None])
+        """The scores along some directions of Z's row space."""
+        return Projection(np.array(self._design.mean), directions * self._inverse_spread[:, None])
 
     def times(self, directions: Floats) -> Floats:
+        """Z @ directions."""
         if self.whole is not None:
             return self.whole @ directions
-        return self.roots * self.projection(directions)._replace(mean=self.sparse_mean).scores(
-            self.sparse
+        return self._roots * self.projection(directions)._replace(mean=self._sparse_mean).scores(
+            self._sparse
         )
 
     def transposed_times(self, vectors: Floats) -> Floats:
+        """Zᵀ @ vectors."""
         if self.whole is not None:
             return self.whole.T @ vectors
-        weighted = self.roots * vectors
-        centred = self.sparse.T @ weighted - np.outer(self.sparse_mean, weighted.sum(axis=0))
-        return centred * self.inverse_spread[:, None]
+        weighted = self._roots * vectors
+        centred = self._sparse.T @ weighted - np.outer(self._sparse_mean, weighted.sum(axis=0))
+        return centred * self._inverse_spread[:, None]
 
     def eigen(self, count: int) -> tuple[Floats, Floats]:
         """The largest positive eigenvalues of the correlation matrix, and their eigenvectors."""
-        rows, width = self.design.X.shape
+        rows, width = self._design.X.shape
         count = min(count, rows, width)
         if min(rows, width) <= max(_LARGEST_EXACT, 2 * count):
             from scipy.linalg import eigh
@@ -81,7 +96,7 @@ class Standardized:
             basis = eigh(self._smaller_gram(), subset_by_index=(size - count, size - 1))[1]
             basis = basis if width <= rows else self.transposed_times(basis)
         else:  # Subspace iteration (Halko, Martinsson and Tropp, 2011).
-            rng = np.random.default_rng(self.design.random_state)
+            rng = np.random.default_rng(self._design.random_state)
             basis = rng.normal(size=(width, min(count + 10, width)))
             for _ in range(8):
                 basis = self.transposed_times(self.times(np.linalg.qr(basis)[0]))
@@ -95,7 +110,7 @@ class Standardized:
 
     def whole_spectrum(self) -> tuple[Floats, Floats]:
         """`eigen` for all the components."""
-        rows, width = self.design.X.shape
+        rows, width = self._design.X.shape
         size = min(rows, width)
         require_memory(
             "The components", 2 * size, max(rows, width), "Use fewer columns, or pca with a count."
@@ -108,8 +123,8 @@ class Standardized:
         return values, _with_signs_fixed(vectors)
 
     def warn_if_more_are_strong(self, count: int) -> None:
-        """Whether the next component stands far above the Marchenko–Pastur edge of what is left."""
-        rows, width = self.design.weights.sum(), np.count_nonzero(self.inverse_spread)
+        """Warn if the next component is far above the Marchenko–Pastur edge of what is left."""
+        rows, width = self._design.weights.sum(), np.count_nonzero(self._inverse_spread)
         values = self._found if len(self._found) > count else self.eigen(count + 1)[0]
         if width < 50 or len(values) <= count:
             return
@@ -122,12 +137,12 @@ class Standardized:
 
     def _smaller_gram(self) -> Floats:
         """ZᵀZ or ZZᵀ."""
-        rows, width = self.design.X.shape
+        rows, width = self._design.X.shape
         if self.whole is not None:
             return self.whole.T @ self.whole if width <= rows else self.whole @ self.whole.T
         # Z is the sparse `scaled` less roots·meanᵀ.
-        scaled = sparse.csr_array(self.sparse * self.roots * self.inverse_spread)
-        mean, roots = self.sparse_mean * self.inverse_spread, self.roots[:, 0]
+        scaled = sparse.csr_array(self._sparse * self._roots * self._inverse_spread)
+        mean, roots = self._sparse_mean * self._inverse_spread, self._roots[:, 0]
         if width <= rows:
             return (scaled.T @ scaled).toarray() - np.outer(mean, mean)
         mixed = np.outer(scaled @ mean - roots * (mean @ mean) / 2, roots)
@@ -139,7 +154,7 @@ class Standardized:
             check_count("count", count)
         values, vectors = self.eigen(count or MOST_AUTOMATIC + 1)
         if count is None:
-            rows, width = self.design.weights.sum(), np.count_nonzero(self.inverse_spread)
+            rows, width = self._design.weights.sum(), np.count_nonzero(self._inverse_spread)
             # The Marchenko–Pastur edge, for the variance that the larger components leave.
             left = np.maximum(width - np.cumsum(values), 0) / np.maximum(
                 width - 1 - np.arange(len(values)), 1
@@ -148,6 +163,19 @@ class Standardized:
             clear = (values[:-1] > 1.25 * values[1:]) & (values > edge)[:-1]
             count = int(np.flatnonzero(clear[: width // 2]).max(initial=0)) + 1
         return values[:count], vectors[:, :count]
+
+
+def recentred(design: Design) -> tuple[Matrix, Floats]:
+    """A sparse X and its means, less any mean that dwarfs its spread and so would cost digits.
+
+    Examples
+    --------
+    >>> from scipy import sparse
+    >>> dar.toolkit.recentred(dar.Design(sparse.csc_array([[0, 99.0], [2, 101]])))[1]
+    array([1., 0.])
+    """
+    shift = sparse_shift(design.mean, design.spread)
+    return shifted(design.X, shift), design.mean - shift
 
 
 def _with_signs_fixed(vectors: Floats) -> Floats:

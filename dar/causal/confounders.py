@@ -12,10 +12,10 @@ import pandas as pd
 from scipy import sparse
 
 from dar.arrays import Floats
-from dar.components import Projection, Standardized
-from dar.inference.regressions import Regressions
+from dar.causal.regressions import Regressions
 from dar.model.standardize import measured, standardized_columns
 from dar.registry.contract import Design, FeatureMap
+from dar.toolkit.components import Projection, Standardized
 
 NAME = "confounder"
 _ROUNDS = 6

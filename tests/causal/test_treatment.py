@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
+import pyfixest
 import pytest
 import statsmodels.api as sm
 from reference import public_data
+from scipy import stats
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import dar
@@ -122,3 +124,87 @@ def test_bad_arguments_are_refused(narrow, arguments, message):
 def test_the_classical_methods_need_more_rows_than_columns():
     with pytest.raises(dar.InputError, match='method="debiased"'):
         effect(dar.simulate.causal(n=50, p=60), method="ols")
+
+
+def test_proximal_is_p2sls_with_few_columns_and_strong_proxies(narrow):
+    expected, result = (effect(narrow, method=m, errors="cr1") for m in ("p2sls", "proximal"))
+    assert (result.estimate, result.std_error) == pytest.approx(
+        (expected.estimate, expected.std_error)
+    )
+    X = pd.read_csv(public_data("rhc_design67.csv"))
+    roles = {"treatment": "rhc", "z": ["pafi1", "paco21"], "w": ["ph1", "hema1"]}
+    assert (
+        round(dar.treatment_effect(X, "t3d30", method="proximal", **roles).estimate, 4) == -1.7984
+    )
+
+
+def test_the_proximal_interval_ends_where_anderson_and_rubins_test_rejects(narrow):
+    result, X = effect(narrow, method="proximal"), sm.add_constant(narrow.X)
+    controls = X.drop(columns=["a", "z0", "w0"])
+    y, a, z, w = (sm.OLS(v, controls).fit().resid.to_numpy() for v in (narrow.y, X.a, X.z0, X.w0))
+
+    def statistic(slope, tau):
+        terms = np.array([a, z]) * (y - tau * a - slope * w)
+        return terms.sum(axis=1) @ np.linalg.solve(terms @ terms.T, terms.sum(axis=1))
+
+    for end in (result.lower, result.upper):
+        least = min(statistic(slope, end) for slope in np.linspace(0, 3, 3001))
+        assert least * (1000 - 24) / 1000 == pytest.approx(stats.t(977).ppf(0.975) ** 2, rel=1e-3)
+
+
+def test_unrelated_proxies_give_an_unbounded_interval(narrow):
+    with pytest.warns(dar.DarWarning, match="too weak to bound"):
+        result = effect(narrow, narrow.X.assign(z0=np.sin(np.arange(1000))), method="proximal")
+    assert (result.lower, result.upper) == (-np.inf, np.inf) and result.diagnostics["strength"] < 4
+
+
+def test_proximal_learns_the_signs_and_units_of_proxies_with_more_columns_than_rows():
+    data = dar.simulate.causal("outcome", n=600, p=700)
+    result = effect(data, method="proximal")
+    flipped = effect(data, data.X.assign(w1=-100 * data.X.w1, z2=-data.X.z2), method="proximal")
+    assert result.lower < 1 < result.upper < result.lower + 0.7
+    assert flipped.estimate == pytest.approx(result.estimate)
+
+
+def test_a_z_that_acts_on_y_fails_the_overidentification_test():
+    data = dar.simulate.causal(n=2000, p=20, proxies=3)
+    roles = {"treatment": "a", "z": data.z, "w": "w0", "method": "proximal"}
+    valid, invalid = (
+        dar.treatment_effect(data.X.drop(columns=["w1", "w2"]), y, **roles)
+        for y in (data.y, data.y + data.X.z0 / 2)
+    )
+    assert (
+        invalid.diagnostics["overidentification_p"]
+        < 1e-4
+        < valid.diagnostics["overidentification_p"]
+    )
+
+
+@pytest.mark.parametrize("method", ["ols", "debiased", "p2sls", "proximal"])
+def test_absorbed_effects_and_clusters_agree_with_pyfixest(narrow, method):
+    table = narrow.X[["a", "z0", "w0", "x0", "x5"]].assign(
+        site=np.arange(1000) % 20, ward=np.arange(1000) // 10
+    )
+    result = effect(narrow, table, method=method, absorb="site", cluster="ward", errors="cr1")
+    formula = (
+        "y ~ a + x0 + x5 | site | w0 ~ z0" if "p" in method else "y ~ a + x0 + x5 + z0 + w0 | site"
+    )
+    peer = pyfixest.feols(formula, table.assign(y=narrow.y), {"CRV1": "ward"})
+    assert (result.estimate, result.std_error) == pytest.approx((peer.coef()["a"], peer.se()["a"]))
+
+
+@pytest.mark.parametrize("name", ["interactions", "splines"])
+def test_a_map_is_applied_to_the_treatment_only_when_asked(narrow, name):
+    X = narrow.X[["a", "x0", "x1"]].assign(a=narrow.X.a + narrow.X.x5)
+    plain, asked = (
+        dar.treatment_effect(X, narrow.y, treatment="a", h=h).fit.nuisance_coef.index
+        for h in (name, dar.feature_map(name, columns=["a", "x0"]))
+    )
+    assert len(plain) and not plain.str.contains(r"\ba\b").any()
+    assert asked.str.contains(r"\ba\b").any()
+
+
+def test_the_printout_says_what_was_done(narrow):
+    text = repr(effect(narrow))
+    for part in ("Estimand", "z: 'z0'; w: 'w0'", "plain least squares", 'method="proximal"'):
+        assert part in text

@@ -8,11 +8,11 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from dar.arrays import Floats, Ints, Matrix
-from dar.components import Projection, Standardized
 from dar.errors import InputError
 from dar.inputs.options import check_count
 from dar.moments import dense, group_means, mean_and_spread
 from dar.registry.contract import Design
+from dar.toolkit.components import Projection, Standardized
 
 _MOST_SUBGROUPS = 10
 # With no more columns than this, k-means sees them all. With more, noise would drown the groups.
@@ -23,21 +23,38 @@ _EXPLAINED, _MOST_OBSERVED = 0.75, 5
 
 
 class Subgroups(NamedTuple):
+    """Centres among the scores of a projection. `learn_subgroups` gives them.
+
+    Examples
+    --------
+    >>> line = dar.toolkit.Projection(np.zeros(1), np.eye(1))
+    >>> dar.toolkit.Subgroups(line, np.array([[0.0], [5.0]])).assign(np.array([[4.0]]))
+    array([1])
+    """
+
     projection: Projection
     centres: Floats
 
     def distances(self, X: Matrix) -> Floats:
+        """From each row to each centre."""
         return _distances(self.projection.scores(X), self.centres)
 
     def assign(self, X: Matrix) -> Ints:
+        """Each row's nearest centre."""
         return self.distances(X).argmin(axis=1)
 
 
 def learn_subgroups(design: Design, count: int | None = None) -> Subgroups:
-    """With no `count`, the one from 2 to 10 that has the best silhouette.
+    """k-means subgroups: `count` of them, or else the 2 to 10 that have the best silhouette.
 
-    Subgroups are for what is hidden. If they turn out to be an observed category, such as a species,
-    they would take its effect, so they are learned again from what that category leaves.
+    Subgroups are for what is hidden. If they turn out to be an observed category, such as a
+    species, they would take its effect, so they are learned again from what that category leaves.
+
+    Examples
+    --------
+    >>> X = np.array([[0.0], [0.1], [5.0], [5.1]])
+    >>> dar.toolkit.learn_subgroups(dar.Design(X), 2).assign(X)
+    array([0, 0, 1, 1])
     """
     standardized, width = Standardized(design), design.X.shape[1]
     directions = standardized.leading(width if width <= _FEW_COLUMNS else None)[1]

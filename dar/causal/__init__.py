@@ -1,0 +1,1 @@
+"""The effect of one treatment, and how far it could be overturned."""

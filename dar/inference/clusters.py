@@ -1,0 +1,76 @@
+"""The `cluster` argument, as one or two sets of labels for the fitted rows."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dar.arrays import Labels
+from dar.errors import InputError, listing
+from dar.inputs.dataset import RawData
+from dar.inputs.rows import RowReader
+from dar.inputs.tables import as_table
+from dar.inputs.types import Clustering, Column
+from dar.model.prepare import Prepared
+
+
+def read_clusters(cluster: Clustering, prepared: Prepared) -> list[Labels]:
+    reader = RowReader(np.empty((prepared.sample.given, 0)))
+    reader.index = prepared.sample.given_index
+    if isinstance(cluster, list | tuple) and len(cluster) <= 2 < prepared.sample.used:
+        parts = list(cluster)
+    elif len(getattr(cluster, "shape", ())) == 2:
+        parts = [c.to_numpy() for _, c in pd.DataFrame(reader.aligned(cluster, "cluster")).items()]
+    else:
+        parts = [cluster]
+    if not 1 <= len(parts) <= 2:
+        raise InputError(f"cluster must be one or two sets of labels, not {len(parts)}.")
+    found = [_labels(part, prepared, reader) for part in parts]
+    if any(pd.isna(labels).any() for labels in found):
+        raise InputError("cluster has missing labels. Give every fitted row one.")
+    return found
+
+
+def with_clusters_named(
+    raw: RawData, cluster: Clustering | None
+) -> tuple[RawData, Clustering | None]:
+    """For a call that has X at hand: the labels that `cluster` names, and X without their columns."""
+    is_pair = isinstance(cluster, list | tuple) and len(cluster) <= 2
+    parts: list[Any] = list(cluster) if is_pair else [cluster]  # type: ignore[arg-type]
+    if not any(isinstance(part, str) for part in parts):
+        return raw, cluster
+    reader = RowReader(as_table(raw.X, "X"))
+    names = [part for part in parts if isinstance(part, str) and reader.has_column(part)]
+    parts = [reader.labels(p, "cluster") if isinstance(p, str) and p in names else p for p in parts]
+    uses = [raw.groups, *_listed(raw.absorb), *_listed(raw.random)]
+    used = {by for each in uses if isinstance(by := getattr(each, "by", each), str)}
+    unused = [name for name in names if name not in used and name in reader.table.columns]
+    return raw._replace(X=reader.table.drop(columns=unused) if unused else raw.X), parts
+
+
+def _listed(effects: object) -> list[object]:
+    return list(effects) if isinstance(effects, list | tuple) else [effects]
+
+
+def _labels(part: str | Column, prepared: Prepared, reader: RowReader) -> Labels:
+    sample = prepared.sample
+    if isinstance(part, str):
+        if part not in (known := _named_labels(prepared)):
+            raise InputError(
+                f"cluster={part!r} is no column that the fit used for groups, absorb or random. "
+                f"It used {listing(known) or 'none'}. Pass the labels."
+            )
+        return known[part]
+    if np.shape(part)[:1] == (sample.used,) != (sample.given,):  # The dropped rows are left out.
+        part = part.reindex(sample.index) if isinstance(part, pd.Series) else part
+        return RowReader(np.empty((sample.used, 0))).labels(part, "cluster")
+    return reader.labels(part, "cluster")[sample.positions]
+
+
+def _named_labels(prepared: Prepared) -> dict[Hashable, Labels]:
+    terms, groups = (prepared.problem.source or prepared.problem).eliminated, prepared.sample.groups
+    known: dict[Hashable, Labels] = {t.name: t.codes for t in terms if t.codes is not None}
+    if prepared.recipe.clusters.are_units and groups is not None:
+        known |= {"groups": groups, prepared.recipe.schema.taken.get("groups", "groups"): groups}
+    return known

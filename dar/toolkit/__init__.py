@@ -1,0 +1,37 @@
+"""What the built-in maps and matrices are made of, so that any of them can be copied as a plugin.
+
+`Floats`, `Ints` and `Bools` are type aliases for NumPy arrays, and a `Matrix` may also be sparse.
+"""
+
+from dar.arrays import Bools, Floats, Ints, Matrix
+from dar.errors import warn
+from dar.inputs.options import check_count, check_number
+from dar.memory import require_memory
+from dar.moments import dense, group_means, mean_and_spread
+from dar.toolkit.clusters import ClusterTable
+from dar.toolkit.components import Projection, Standardized, recentred
+from dar.toolkit.steps import chosen_columns, first_stage, numbered
+from dar.toolkit.subgroups import Subgroups, learn_subgroups
+
+__all__ = [
+    "Bools",
+    "ClusterTable",
+    "Floats",
+    "Ints",
+    "Matrix",
+    "Projection",
+    "Standardized",
+    "Subgroups",
+    "check_count",
+    "check_number",
+    "chosen_columns",
+    "dense",
+    "first_stage",
+    "group_means",
+    "learn_subgroups",
+    "mean_and_spread",
+    "numbered",
+    "recentred",
+    "require_memory",
+    "warn",
+]

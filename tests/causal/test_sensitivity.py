@@ -1,0 +1,65 @@
+"""The formulas, against regressions that do control for the confounder."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from models import TABLES
+
+import dar
+
+
+@pytest.fixture(scope="module")
+def roads():
+    return TABLES["Fatalities"]()[["rate", "beertax", "unemp", "spirits", "dry", "state"]]
+
+
+def effect(table, **options):
+    return dar.treatment_effect(table, "rate", treatment="beertax", absorb="state", **options)
+
+
+def partial_r2(model, name):
+    return model.tvalues[name] ** 2 / (model.tvalues[name] ** 2 + model.df_resid)
+
+
+def test_the_adjustment_is_that_of_controlling_for_a_confounder(roads):
+    full = smf.ols("rate ~ beertax + unemp + dry + spirits + state", roads).fit()
+    first = smf.ols("beertax ~ unemp + dry + spirits + state", roads).fit()
+    result = dar.sensitivity(effect(roads.drop(columns="unemp")))
+    row = result.adjusted(partial_r2(first, "unemp"), partial_r2(full, "unemp")).iloc[0]
+    assert abs(row["estimate"] - result.estimate) == pytest.approx(
+        abs(full.params["beertax"] - result.estimate)
+    )
+    assert row["std_error"] == pytest.approx(full.bse["beertax"])
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "state", "errors": "cr1", "level": 0.8}])
+def test_the_robustness_values_remove_the_effect_and_its_significance(roads, options):
+    result = dar.sensitivity(effect(roads, **options))
+    strengths = [result.robustness_value, result.significance_value]
+    table = result.adjusted(strengths, strengths)
+    assert table["estimate"][0] == pytest.approx(0, abs=1e-12)
+    assert table["p_value"][1] == pytest.approx(1 - result.level, rel=1e-3)
+
+
+def test_a_benchmark_bounds_a_confounder_that_is_as_strong(roads):
+    result = dar.sensitivity(effect(roads), benchmark="spirits", multiples=1)
+    formula = " ~ unemp + dry + spirits + state"
+    with_term = partial_r2(smf.ols("beertax" + formula, roads).fit(), "spirits")
+    with_y = partial_r2(smf.ols("rate" + formula + " + beertax", roads).fit(), "spirits")
+    odds = with_term / (1 - with_term)
+    expected = [odds, (1 + odds) / (1 - odds) * with_y / (1 - with_y)]
+    np.testing.assert_allclose(result.bounds[["r2_term", "r2_outcome"]].iloc[0], expected)
+
+
+def test_what_has_no_meaning_is_refused(roads):
+    fit = dar.fit(roads, "rate", absorb="state", lambda1=0)
+    counts = dar.fit(roads, "rate", family="poisson", absorb="state", lambda1=0)
+    for result, options, message in [
+        (fit, {}, r"dar.report\(fit\)"),
+        (dar.report(fit), {}, "term must name"),
+        (dar.report(counts), {"term": "dry"}, "least-squares"),
+        (dar.report(fit), {"term": "dry", "benchmark": "dry"}, "the term itself"),
+        (effect(roads), {"benchmark": "spirits", "multiples": 1e4}, "No confounder can be"),
+    ]:
+        with pytest.raises(dar.InputError, match=message):
+            dar.sensitivity(result, **options)
