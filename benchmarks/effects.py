@@ -116,7 +116,7 @@ def dense(options):
 
 
 def planted_mice(random_state):
-    """Ten effects of 0.2 on every fourth SNP, with polygenic, cage and noise variances of 0.4, 0.2 and 0.4."""
+    """Ten effects of 0.2 on every fourth SNP, beside polygenic, cage and noise variances."""
     snps, _, cages = read_mice()
     rng, X = np.random.default_rng(random_state), pd.DataFrame(snps[:, ::4]).add_prefix("x")
     X, (n, p), codes = (X - X.mean()) / X.std(ddof=0), X.shape, pd.factorize(cages)[0]

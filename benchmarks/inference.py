@@ -1,6 +1,7 @@
 """The coverage of dar.infer, the test of dar.distortion, and the discoveries of dar.discover.
 
-python benchmarks/inference.py [--parts coverage random discoveries noise speed] [--replications N] [--jobs N]
+python benchmarks/inference.py [--parts coverage random discoveries noise speed]
+    [--replications N] [--jobs N]
 """
 
 import time

@@ -15,16 +15,18 @@ if TYPE_CHECKING:
     from dar.causal.sensitivity import Sensitivity, sensitivity
     from dar.causal.treatment import treatment_effect
     from dar.errors import ConvergenceWarning, DarWarning, InputError, PluginError
-    from dar.inference.comparison import Distortion, distortion
     from dar.inference.discovery import discover
+    from dar.inference.distortion import Distortion, distortion
     from dar.inference.intervals import infer
     from dar.inference.report import Report, report
+    from dar.inference.tables import Table, table
     from dar.inputs.effects import Effect
     from dar.inputs.options import Iterate, Ratio
     from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank, hookimpl
     from dar.registry.discovery import register, unregister
     from dar.registry.lookup import available, feature_map, k_matrix
-    from dar.results.fit import Fit
+    from dar.regression import regress
+    from dar.results.fit import Fit, load
     from dar.results.path import Path
 
 __version__ = "0.1.0"
@@ -46,6 +48,7 @@ __all__ = [
     "Ratio",
     "Report",
     "Sensitivity",
+    "Table",
     "TreatmentEffect",
     "available",
     "discover",
@@ -56,11 +59,14 @@ __all__ = [
     "hookimpl",
     "infer",
     "k_matrix",
+    "load",
     "path",
     "penalties",
     "register",
+    "regress",
     "report",
     "sensitivity",
+    "table",
     "treatment_effect",
     "unregister",
 ]
@@ -73,16 +79,18 @@ _NAMES_BY_MODULE = {
     "causal.sensitivity": ("Sensitivity", "sensitivity"),
     "causal.treatment": ("treatment_effect",),
     "errors": ("ConvergenceWarning", "DarWarning", "InputError", "PluginError"),
-    "inference.comparison": ("Distortion", "distortion"),
+    "inference.distortion": ("Distortion", "distortion"),
     "inference.discovery": ("discover",),
     "inference.report": ("Report", "report"),
     "inference.intervals": ("infer",),
+    "inference.tables": ("Table", "table"),
+    "regression": ("regress",),
     "inputs.effects": ("Effect",),
     "inputs.options": ("Iterate", "Ratio"),
     "registry.contract": ("ByGroup", "Design", "FeatureMap", "LowRank", "hookimpl"),
     "registry.discovery": ("register", "unregister"),
     "registry.lookup": ("available", "feature_map", "k_matrix"),
-    "results.fit": ("Fit",),
+    "results.fit": ("Fit", "load"),
     "results.path": ("Path",),
 }
 

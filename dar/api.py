@@ -276,7 +276,8 @@ def _tuned(raw: RawData, model: ModelOptions, options: TuningOptions) -> Tuned:
         and (options.iterate or options.lambda3 not in (None, (0,)))
     ):
         raise InputError(
-            "lambda3 and iterate act on sparse features, and h has only ridge-penalized ones. Drop them."
+            "lambda3 and iterate act on sparse features, and h has only ridge-penalized ones. "
+            "Drop them."
         )
     folds = partial(make_folds, options.cv, prepared, index_of(raw.X))
     return tune_problem(prepared, options, folds, rebuild)

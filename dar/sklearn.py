@@ -1,6 +1,7 @@
 """`dar.fit` as scikit-learn estimators."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 
 import dar
 from dar.arrays import Floats
+from dar.errors import warn
 from dar.families.base import sigmoid
 from dar.inputs.types import (
     Blocks,
@@ -31,7 +33,8 @@ from dar.inputs.types import (
     Seed,
     TiedGrid,
 )
-from dar.registry.losses import read_family
+from dar.registry.losses import read_family, read_penalty
+from dar.results.fit import solved
 
 __all__ = ["DARClassifier", "DARRegressor"]
 
@@ -66,11 +69,32 @@ class _Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def set_params(self, **params: Any) -> Self:
+        """Also takes the options of a parameter, such as `penalty__gamma` or `h__screen`."""
+        super().set_params(**{key: value for key, value in params.items() if "__" not in key})
+        for key in (key for key in params if "__" in key):
+            name, _, option = key.partition("__")
+            setattr(self, name, _with_option(name, getattr(self, name, None), option, params[key]))
+        return self
+
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, **more: Any) -> Self:
         options = self.get_params(deep=False) | more
         weights, groups = _by_position(sample_weight), _by_position(groups)
         self.fit_ = dar.fit(X, y, weights=weights, groups=groups, progress=False, **options)
-        self.coef_, self.intercept_ = self.fit_.coef.to_numpy(copy=True), self.fit_.intercept
+        recipe = solved(self.fit_).prepared.recipe
+        if recipe.clusters.origin == "learned":
+            warn(
+                "The estimator got no groups, so it learned subgroups from X. "
+                "A search passes groups "
+                "on only with sklearn.set_config(enable_metadata_routing=True) and "
+                'set_fit_request(groups=True). For subgroups, use h="subgroup_indicators".'
+            )
+        names = (
+            name for each in recipe.schema.given for name in recipe.schema.coding.names_of(each)
+        )
+        coef = self.fit_.coef.to_dict()
+        self.coef_ = np.array([coef.get(name, 0.0) for name in names])
+        self.intercept_ = self.fit_.intercept
         return self
 
     def _read(self, X: Any, *, reset: bool) -> Any:
@@ -101,7 +125,8 @@ class DARRegressor(RegressorMixin, _Estimator):
     ----------
     fit_ : Fit
     coef_ : array
-        β, in the order of `fit_.coef`.
+        β, in the order of X's columns, with 0 for one that is no covariate. A categorical has an
+        entry for each dummy.
     intercept_ : float
 
     Examples
@@ -184,6 +209,20 @@ class DARClassifier(ClassifierMixin, _Estimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
         """The accuracy."""
         return float(accuracy_score(y, self.predict(X, groups), sample_weight=sample_weight))
+
+
+def _with_option(name: str, value: Any, option: str, setting: object) -> object:
+    """A new object, since those of dar are immutable and may be shared between estimators."""
+    if name in ("h", "k") and (isinstance(value, str | dar.FeatureMap) or callable(value)):
+        return (dar.feature_map if name == "h" else dar.k_matrix)(value, **{option: setting})
+    if name in ("penalty", "nuisance_penalty", "family"):
+        value = read_family(value) if name == "family" else read_penalty(name, value)
+    if is_dataclass(value) and option in [each.name for each in fields(value)]:
+        return replace(value, **{option: setting})  # type: ignore[type-var]
+    if option in getattr(value, "__dict__", ()):
+        setattr(value := copy.copy(value), option, setting)
+        return value
+    raise dar.InputError(f"{name}={value!r} has no option {option!r}.")
 
 
 def _by_position(column: Any) -> Any:

@@ -157,7 +157,7 @@ def check_family(family: FamilyLike, y: Floats | None = None) -> None:
     for eta, direction in rng.normal(size=(5, 2, count)):
         gradient, ends = loss.gradient(eta), (eta + step * direction, eta - step * direction)
         curved = hessian_times(loss.hessian(eta), direction[None])[0]
-        slope = np.subtract(*map(loss.value, ends)) / (2 * step)
+        slope = (loss.value(ends[0]) - loss.value(ends[1])) / (2 * step)
         bend = np.subtract(*map(loss.gradient, ends)) / (2 * step)
         faults = {
             "a gradient that is not the derivative of its loss": not (

@@ -27,8 +27,9 @@ def main() -> None:
                     X[:, :150], outcome, family=family, penalty=penalty, k="cov", lambda2=0.01, cv=3
                 )
         dar.fit(X[:, :20], y, blocks=np.arange(20) // 5, cv=3)
-        for effect in ("absorb", "random"):
-            dar.fit(X[:, :5], y > 0, family="binomial", cv=3, **{effect: np.arange(len(y)) // 6})
+        clusters = np.arange(len(y)) // 6
+        dar.fit(X[:, :5], y > 0, family="binomial", cv=3, absorb=clusters)
+        dar.fit(X[:, :5], y > 0, family="binomial", cv=3, random=clusters)
         dar.fit(X[:100], y[:100], k="cov", lambda2=0.01, cv=3)
         dar.fit(
             sparse.random(9000, 400, 0.02, random_state=rng),

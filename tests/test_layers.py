@@ -18,11 +18,11 @@ LAYERS = [
     "inputs registry toolkit",
     "feature_maps k_matrices",
     "model",
-    "tuning",
+    "tuning storage",
     "results distributed",
     "api",
     "inference",
-    "causal",
+    "causal regression",
     "plot simulate sklearn testing warmup __init__",
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}

@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from models import TABLES
 
 import dar
 
@@ -61,3 +62,49 @@ def test_survival_curves_start_at_one():
 def test_what_cannot_be_drawn_is_refused(data, name, message):
     with pytest.raises(dar.InputError, match=message):
         getattr(dar.plot, name)(dar.fit(data.X, data.y, lambda1=0.1))
+
+
+@pytest.fixture(scope="module")
+def sleep():
+    table, effect = TABLES["sleepstudy"](), dar.Effect("Subject", slopes=["Days"])
+    return table, dar.regress("Reaction ~ Days", table, random=effect)
+
+
+def lengths(ax):
+    return np.array([np.ptp(segment[:, 0]) for segment in ax.collections[0].get_segments()])
+
+
+def test_the_intervals_of_effects_are_lme4s_conditional_ones(sleep):
+    # m <- lmer(Reaction ~ Days + (Days | Subject), sleepstudy)
+    # sqrt(diag(attr(ranef(m)$Subject, "postVar")[, , 1]))
+    for slope, expected in ((None, 12.07086), ("Days", 2.304839)):
+        found = lengths(dar.plot.effects(sleep[1], slope=slope)) / 2 / 1.959964
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_several_reports_per_standard_deviation(sleep):
+    table, mixed = sleep
+    ax = dar.plot.coefficients(
+        {"mixed": mixed, "$1 or $2": dar.regress("Reaction ~ Days", table)}, per_sd=True
+    )
+    assert ax.lines[0].get_xdata() == pytest.approx(
+        mixed.table["estimate"].item() * table.Days.std(ddof=0)
+    )
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["mixed", r"\$1 or \$2"]
+
+
+def test_a_path_per_standard_deviation_ignores_units_and_the_curve_counts_covariates():
+    data = dar.simulate.clustered(m=50, p=20)
+    fits = [dar.fit(X, data.y) for X in (data.X, data.X * np.geomspace(1e-3, 1e3, 20))]
+    first, second = (
+        [line.get_ydata() for line in dar.plot.path(f, per_sd=True).lines[:-1]] for f in fits
+    )
+    np.testing.assert_allclose(first, second, atol=1e-6)
+    (top,) = dar.plot.cv(fits[0]).child_axes
+    assert top.get_xticklabels()[-1].get_text() == str(fits[0].cv["n_selected"].iloc[-1])
+
+
+def test_the_zero_contour_passes_through_the_robustness_value(sleep):
+    result = dar.sensitivity(dar.regress("Reaction ~ Days", sleep[0], absorb="Subject"))
+    points = dar.plot.sensitivity(result).collections[1].get_paths()[0].vertices
+    assert np.abs(points - result.robustness_value).max(axis=1).min() < 0.03

@@ -42,3 +42,27 @@ def test_groups_are_routed_through_a_pipeline_and_a_grid_search(kind, family):
         assert search.best_estimator_.predict(data.X, groups=data.groups).shape == (240,)
     assert "60, given by groups" in repr(search.best_estimator_[-1].fit_)
     assert search.best_index_ == 1 and search.best_score_ > 0.7
+
+
+@pytest.mark.parametrize("penalty", ["mcp", dar.penalties.MCP()])
+def test_a_search_reaches_the_options_of_a_penalty_and_a_map(penalty):
+    data = dar.simulate.clustered(m=40, p=20)
+    model = dar.sklearn.DARRegressor(penalty=penalty, h="pca", lambda1=0.3)
+    grid = {"penalty__gamma": [1.5, 50], "h__count": [1]}
+    best = GridSearchCV(model, grid, cv=2).fit(data.X, data.y).best_estimator_
+    options = {"penalty": dar.penalties.MCP(gamma=1.5), "h": dar.feature_map("pca", count=1)}
+    np.testing.assert_allclose(best.coef_, dar.fit(data.X, data.y, lambda1=0.3, **options).coef)
+
+
+def test_coefficients_line_up_with_the_columns():
+    data = dar.simulate.clustered(m=40, p=20)
+    model = dar.sklearn.DARRegressor(h=dar.feature_map("proxies", columns=["x1"]), lambda1=0.3)
+    coef = model.fit(data.X, data.y).coef_
+    np.testing.assert_array_equal(coef, model.fit_.coef.reindex(data.X.columns, fill_value=0))
+
+
+def test_groups_that_reach_only_the_splitter_are_noticed():
+    data = dar.simulate.clustered(m=40, p=20)
+    model = dar.sklearn.DARRegressor(h="cluster_means", lambda1=0.1)
+    with pytest.warns(dar.DarWarning, match="got no groups"):
+        GridSearchCV(model, {}, cv=GroupKFold(2)).fit(data.X, data.y, groups=data.groups)

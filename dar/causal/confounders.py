@@ -4,30 +4,26 @@ What the covariates contribute to a proxy is noise here. So lassos of the proxie
 take turns with a factor analysis of what they leave, and each sharpens the other.
 """
 
+from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from dar.arrays import Floats
 from dar.causal.regressions import Regressions
+from dar.inputs.types import Names
+from dar.model import confounder_scores
+from dar.model.confounder_scores import Scores
 from dar.model.standardize import measured, standardized_columns
-from dar.registry.contract import Design, FeatureMap
+from dar.registry.contract import Design
 from dar.toolkit.components import Projection, Standardized
 
-NAME = "confounder"
 _ROUNDS = 6
 _MOST_FACTORS = 3
 
 
-class Scores(NamedTuple):
-    projection: Projection
-    products: list[tuple[int, int]]
-
-
-def summarize(design: Design, *, proxies: Any, baseline: Any) -> Scores:
+def summarize(design: Design, *, proxies: Names, baseline: Names) -> Scores:
     places, usable = design.positions(proxies), design.positions(baseline)
     rows, shares = design.weights.sum(), design.weights / design.weights.sum()
     part = measured(design.X, None, design.weights, centre=True)
@@ -51,13 +47,6 @@ def summarize(design: Design, *, proxies: Any, baseline: Any) -> Scores:
     return Scores(projection, list(combinations_with_replacement(range(factors.shape[1]), 2)))
 
 
-def transform(design: Design, summary: Scores) -> pd.DataFrame:
-    scores = summary.projection.scores(design.X).T
-    features = {f"{NAME}[{k + 1}]": score for k, score in enumerate(scores)}
-    features |= {f"{NAME}[{a + 1}×{b + 1}]": scores[a] * scores[b] for a, b in summary.products}
-    return pd.DataFrame(features)
-
-
 def _factors(residuals: Floats, design: Design) -> tuple[Floats, Floats]:
     """The weights of the leading factors, and the part of each residual that they explain."""
     own = Design(residuals.T, weights=design.weights, random_state=design.random_state)
@@ -71,4 +60,4 @@ def _factors(residuals: Floats, design: Design) -> tuple[Floats, Floats]:
     return projection.loadings / np.sqrt(values), vectors @ signal.T * own.spread[:, None]
 
 
-MAP = FeatureMap(summarize, transform, name="confounder_scores")
+MAP = replace(confounder_scores.MAP, summarize=summarize)

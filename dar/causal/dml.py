@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol, TypeAlias
+from typing import Literal, Protocol, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -174,7 +174,7 @@ def dml(
     return Findings(figures, facts, diagnostics, report if estimand == "coefficient" else None)
 
 
-def _read_learners(learner: object) -> Sequence[Learner | None]:
+def _read_learners(learner: Learner | Sequence[Learner | None] | None) -> Sequence[Learner | None]:
     pair = list(learner) if isinstance(learner, list | tuple) else [learner, learner]
     if len(pair) != 2 or not all(
         each is None
@@ -185,7 +185,7 @@ def _read_learners(learner: object) -> Sequence[Learner | None]:
             "learner must be a scikit-learn estimator, such as RandomForestRegressor(), or a pair "
             f"of them for y and for the treatment, not {learner!r}."
         )
-    return pair
+    return cast("list[Learner | None]", pair)
 
 
 def _variables(

@@ -20,7 +20,7 @@ _UNIDENTIFIED = (
 
 
 class Partialled(NamedTuple):
-    """What the controls leave of each variable. Arrays have a row for each, and a column per row."""
+    """What the controls leave of each variable, with variables along the first axis."""
 
     setting: Setting
     controls: Refit
@@ -77,7 +77,7 @@ def two_stage(data: Partialled, request: Request) -> Estimate:
 
 
 def conditional_f(data: Partialled) -> float:
-    """The treatment's (Sanderson and Windmeijer, 2016). It is small if the fitted W can imitate it."""
+    """The treatment's (Sanderson and Windmeijer, 2016): small if the fitted W can imitate it."""
     weights, instruments = data.setting.loss.weights, data.basis(np.vstack([data.a, data.z]))
     fitted = data.projected(data.w, instruments)
     rest = (

@@ -158,7 +158,7 @@ def sensitivity(
         )
         values = _robustness(f), significance, partial_r2
         own = Sensitivity(term, found.value, error, *values, None, report.level, df, test_df)
-        strengths = {}
+        strengths: dict[str, tuple[float, float]] = {}
         for name in () if benchmark is None else as_list(benchmark):
             if isinstance(result, TreatmentEffect) and result.method == "dml":
                 raise InputError('benchmark needs a linear fit. Use method="debiased".')

@@ -39,6 +39,7 @@ from dar.inputs.types import (
     Table,
     WeightType,
 )
+from dar.model import confounder_scores
 from dar.model.prepare import Prepared, prepare
 from dar.registry.lookup import feature_map
 from dar.results.describe import sample_facts
@@ -155,7 +156,8 @@ def treatment_effect(
     ]:
         if is_given and method not in methods:
             raise InputError(
-                f"{name} has no meaning for method={method!r}, only for {listing(sorted(methods), 6)}."
+                f"{name} has no meaning for method={method!r}, "
+                f"only for {listing(sorted(methods), 6)}."
             )
     raw, cluster = with_clusters_named(RawData(X, y, groups, weights, absorb=absorb), cluster)
     roles, request = read_roles(raw, treatment, z, w, method), Request(errors, level)
@@ -203,8 +205,8 @@ def _unpenalized(raw: RawData, roles: Roles, options: dict[str, Any]) -> Fit:
     fix = 'Use method="debiased" or "proximal", which select among the columns.'
     if len(roles.names) + 1 >= roles.X.shape[0] and raw.weights is None:
         raise InputError(f"X has {len(roles.names)} columns for {roles.X.shape[0]} rows. {fix}")
-    lambdas = {"lambda1": 0.0} | ({} if options["h"] is None else {"lambda3": 0.0})
-    return fit(**raw._asdict(), **options, **lambdas)
+    options = options | {"lambda1": 0.0} | ({} if options["h"] is None else {"lambda3": 0.0})
+    return fit(**raw._asdict(), **options)
 
 
 def _penalized(raw: RawData, roles: Roles, method: str, options: dict[str, Any]) -> Fit:
@@ -224,7 +226,7 @@ def _penalized(raw: RawData, roles: Roles, method: str, options: dict[str, Any])
             and affordable_controls(count := len(free + roles.baseline), roles.X.shape[0]) < count
         ):
             parts.append(feature_map(confounders.MAP, proxies=proxies, baseline=roles.baseline))
-            free.append(confounders.NAME)
+            free.append(confounder_scores.NAME)
     elif method.startswith("proximal_g"):
         options["lambda3"] = Ratio(1.0)
     elif len(roles.baseline) > 2:

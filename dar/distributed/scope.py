@@ -33,8 +33,10 @@ def check_scope(
         fault = "strata cannot be used"
     elif model.blocks is not None or model.weight_type or tuning.tune == "plugin":
         fault = 'blocks, weight_type and tune="plugin" cannot be used'
-    elif raw.absorb not in (None, False) or raw.random not in (None, False):
-        fault = "absorb and random cannot be used"
+    elif any(each is not None and not isinstance(each, bool) for each in (raw.absorb, raw.random)):
+        fault = "absorb and random can only be True, for an effect of each of the groups"
+    elif (raw.absorb or raw.random) and (raw.groups is None or (raw.absorb and raw.random)):
+        fault = "one of absorb and random can be used, and it needs groups"
     elif parts and means is None:
         fault = 'h must be "cluster_means", with no slopes, or None'
     elif means and raw.groups is None:

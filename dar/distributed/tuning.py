@@ -6,8 +6,10 @@ from typing import Any
 
 import dask
 import numpy as np
+import pandas as pd
 
 from dar.arrays import Bools, Floats, Ints
+from dar.distributed.effects import equivalent_rows
 from dar.distributed.partitions import Partition, lazy_partitions
 from dar.distributed.sample import Layout, Summed, added, fold_sums, lazy_column, reduced
 from dar.distributed.scope import check_scope, k_from_covariance
@@ -15,11 +17,14 @@ from dar.distributed.summaries import ClusterSummary, merged, outcome_and_weight
 from dar.errors import InputError, warn
 from dar.feature_maps import cluster_means
 from dar.inputs.columns import warn_of_near_twins
-from dar.inputs.dataset import RawData
+from dar.inputs.dataset import Dataset, RawData
+from dar.inputs.effects import Factor, FactorSchema
 from dar.inputs.options import ModelOptions, TuningOptions
+from dar.inputs.types import WeightType
 from dar.memory import require_memory
 from dar.model import nuisance
 from dar.model.clusters import Clusters, given_clusters
+from dar.model.elimination import factor_terms, set_aside
 from dar.model.features import nuisance_term
 from dar.model.gram import total_of
 from dar.model.penalty_factors import free_covariates, read_factors
@@ -27,6 +32,7 @@ from dar.model.prepare import Prepared, SampleInfo
 from dar.model.problem import Problem
 from dar.model.quadratic import describe_k, read_k, standardized_k
 from dar.model.recipe import Recipe
+from dar.model.samples import Fold
 from dar.model.standardize import measured
 from dar.model.terms import Role, intercept_term, make_term
 from dar.plan import Shape, choose_plan
@@ -37,7 +43,7 @@ from dar.tuning.tune import tune
 
 
 def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -> Tuned:
-    k = read_k(model.k)
+    k, model = read_k(model.k), model._replace(intercept=model.intercept or raw.absorb is True)
     means_map = check_scope(raw, model, tuning, k)
     partitions, schema = lazy_partitions(raw, drop_missing=model.drop_missing)
     names, p = schema.coding.names, len(schema.coding.names)
@@ -60,8 +66,15 @@ def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -
 
     folds, ids = 1, [0] * len(partitions)
     if tuning.is_cross_validated(model):
-        clusters = None if raw.groups is None else len(summary.labels)
-        folds, ids = _folds(partitions, lazy_summary, clusters, weighted, copies, model)
+        if raw.groups is not None and len(summary.labels) == 1:
+            warn(ONE_CLUSTER)
+        if raw.groups is None or len(summary.labels) == 1:
+            folds, ids = _folds_by_row(partitions, weighted, copies, model.random_state)
+        else:
+            least = 2 if raw.absorb else 1
+            folds = fold_count(copies, max(int(np.sum(summary.sizes >= least)), 2), "clusters")
+            dealt = dask.delayed(_dealt_clusters)(lazy_summary, least, folds, model.random_state)
+            ids = [dask.delayed(_ids)(part, dealt, lazy_summary.labels) for part in partitions]
     pairs = zip(partitions, ids, strict=True)
     sums = reduced(added, [dask.delayed(fold_sums)(a, lazy_layout, b, folds) for a, b in pairs])
     sample = Summed(sums.compute(), count, partitions, lengths, lazy_layout)
@@ -105,14 +118,55 @@ def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -
         model.random_state,
         raw.offset is not None,
     )
+    weight_type: WeightType = "frequency" if summary.whole_weights else "sampling"
     prepared = Prepared(
         problem,
         model,
         recipe,
-        SampleInfo(None, np.empty(0, int), sum(given), sum(lengths)),
+        SampleInfo(
+            None,
+            np.empty(0, int),
+            sum(given),
+            sum(lengths),
+            weight_type=None if raw.weights is None else weight_type,
+            summed=sample,
+        ),
         describe_k(k),
     )
-    return tune(prepared, tuning, lambda: (range(folds), lazy_column(ids, lengths, int)))
+    parts: Sequence[Any] = range(folds)
+    if raw.absorb or raw.random:
+        option = "absorb" if raw.absorb else "random"
+        prepared, parts = _with_effect(prepared, sample, summary, layout, option)
+    return tune(prepared, tuning, lambda: (parts, lazy_column(ids, lengths, int)))
+
+
+def _with_effect(
+    prepared: Prepared, sample: Summed, summary: ClusterSummary, layout: Layout, option: str
+) -> tuple[Prepared, list[Fold]]:
+    problem, recipe, count = prepared.problem, prepared.recipe, len(sample.folds)
+    if len(summary.labels) < 2:
+        raise InputError(f"{option} needs several clusters, and groups holds one.")
+    ids = _dealt_clusters(summary, 2 if option == "absorb" else 1, count, recipe.random_state)
+    rows, codes = equivalent_rows(summary, layout, sample.folds, ids, sample.count)
+    column, labels = recipe.schema.taken.get("groups"), summary.labels.to_numpy()[codes]
+    schema = replace(
+        recipe.schema, factors=(FactorSchema(column or "groups", option, column, True, (), True),)
+    )
+    factor = Factor(labels, np.empty((len(codes), 0)))
+    data = Dataset(factor.slopes, pd.RangeIndex(len(codes)), codes, factors=(factor,))
+    terms = factor_terms(data, schema, problem.family, rows.outcome)
+    if aside := set_aside(terms, problem.family, rows.outcome):
+        rows = replace(
+            rows, outcome=rows.outcome._replace(weights=aside.weights * ~aside.singletons)
+        )
+    prepared = replace(
+        prepared,
+        problem=replace(problem, sample=rows, eliminated=tuple(terms)),
+        recipe=replace(recipe, schema=schema),
+        sample=replace(prepared.sample, groups=labels, units=labels, set_aside=aside),
+    )
+    tests = (ids[codes] == fold for fold in range(count))
+    return prepared, [Fold(np.flatnonzero(~test), (np.flatnonzero(test),)) for test in tests]
 
 
 def _sizes(partition: Partition) -> tuple[int, int, int]:
@@ -153,23 +207,12 @@ def _layout(
     return Layout(tuple(part.scaling for part in parts), centre * mean[-1], means)
 
 
-def _folds(
-    partitions: Sequence[Any],
-    summary: Any,
-    clusters: int | None,
-    weighted: list[int],
-    cv: int,
-    model: ModelOptions,
+def _folds_by_row(
+    partitions: Sequence[Any], weighted: list[int], cv: int, seed: int
 ) -> tuple[int, list[Any]]:
     """The number of folds, and each partition's lazy fold ids, as they are drawn in memory."""
-    if clusters == 1:
-        warn(ONE_CLUSTER)
-    by_cluster = clusters is not None and clusters > 1
-    units = clusters if clusters and by_cluster else sum(weighted)
-    count = fold_count(cv, units, "clusters" if by_cluster else "rows")
-    dealt = dask.delayed(_dealt)(units, count, model.random_state)
-    if by_cluster:
-        return count, [dask.delayed(_ids)(part, dealt, summary.labels) for part in partitions]
+    count = fold_count(cv, sum(weighted), "rows")
+    dealt = dask.delayed(_dealt)(sum(weighted), count, seed)
     starts = np.cumsum([0, *weighted])
     return count, [
         dask.delayed(_ids)(part, dealt[start:end], None)
@@ -180,6 +223,13 @@ def _folds(
 def _dealt(units: int, count: int, seed: int) -> Ints:
     ids = deal(np.arange(units), count, np.ones(units), None, seed)
     return ids.astype(np.min_scalar_type(count))
+
+
+def _dealt_clusters(summary: ClusterSummary, least: int, count: int, seed: int) -> Ints:
+    """Clusters of fewer than `least` rows are set aside, and as in memory take no turn."""
+    ids, is_used = np.zeros(len(summary.sizes), np.min_scalar_type(count)), summary.sizes >= least
+    ids[is_used] = _dealt(int(is_used.sum()), count, seed) if is_used.any() else 0
+    return ids
 
 
 def _ids(partition: Partition, dealt: Ints, labels: Any) -> Ints:

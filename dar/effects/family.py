@@ -91,7 +91,7 @@ def profiled(
     outcome: Outcome,
     elimination: Elimination | None = None,
 ) -> ProfiledLoss:
-    """The loss with all these terms minimized out. A Cox model's random effect is a gamma frailty."""
+    """The loss with these terms minimized out. A Cox model's random effect is a gamma frailty."""
     elimination, frailty = elimination or Elimination([term.block() for term in terms]), None
     where = np.zeros(len(elimination.ridge), bool)
     for term, own in zip(terms, elimination.split(where), strict=True):
@@ -113,21 +113,25 @@ def check_terms(family: BaseFamily, terms: Sequence[EliminatedTerm], outcome: Ou
     option = "absorb" if fixed else "random" if random else f"h={terms[0].name!r}"
     if family.finishing_loss(outcome) is not None or not (is_cox or isinstance(family, Family)):
         raise InputError(
-            f'{option} needs a smooth loss, and cannot be used with the {family.name} family. Use h="cluster_means".'
+            f"{option} needs a smooth loss, and cannot be used with the {family.name} family. "
+            'Use h="cluster_means".'
         )
     if fixed and is_binary and not (isinstance(family, Binomial) and has_marginal_loss(family)):
         raise InputError(
-            f'absorb would bias a {family.name} fit, which has no conditional likelihood. Use family="binomial".'
+            f"absorb would bias a {family.name} fit, which has no conditional likelihood. "
+            'Use family="binomial".'
         )
     if random and not has_random_effects(family):
         raise InputError(
-            f"random cannot be used with the {family.name} family. It is for the gaussian, binomial, "
+            f"random cannot be used with the {family.name} family. It is for the gaussian, "
+            "binomial, "
             "poisson, negative_binomial and cox families."
         )
     for option, own in [("absorb", fixed if is_cox or is_binary else []), ("random", random)]:
         if sum(len(term.columns) for term in own) > 1:
             raise InputError(
-                f"{option} takes one factor, with no slopes, for the {family.name} family. Make the "
+                f"{option} takes one factor, with no slopes, for the {family.name} family. "
+                "Make the "
                 "others categorical columns of X, and name them in unpenalized."
             )
     if fixed and random and is_binary:

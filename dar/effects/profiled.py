@@ -21,7 +21,7 @@ _LONGEST_STEP = 4.0  # In any row's predictor. An exponential's quadratic model 
 
 
 class Frailty(NamedTuple):
-    """Effects whose exponentials are gamma, with mean 1 and variance `scale`², in place of normal."""
+    """Effects whose exponentials are gamma, with mean 1 and variance `scale`²."""
 
     where: Bools
     scale: float
@@ -35,7 +35,7 @@ class _Minimum(NamedTuple):
 
 
 class ProfiledLoss(Loss):
-    """`total` is the count of rows that `inner` is a mean over, which the prior is weighed against."""
+    """`total` is the count of rows that `inner` averages over, which weighs the prior."""
 
     def __init__(
         self, inner: Loss, elimination: Elimination, total: float, frailty: Frailty | None = None

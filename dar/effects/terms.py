@@ -88,7 +88,7 @@ def ridge_term(
 
 
 def packed_roots(terms: Sequence[EliminatedTerm]) -> Floats:
-    """The estimated roots' lower triangles, on a scale that is linear near 0 and logarithmic beyond."""
+    """The roots' lower triangles, on a scale that is linear near 0 and logarithmic beyond."""
     entries = [term.root[np.tril_indices(len(term.root))] for term in terms if term.is_estimated]
     return np.arcsinh(np.concatenate([np.empty(0), *entries]))
 

@@ -19,7 +19,7 @@ from dar.solver.loss import Loss
 from dar.solver.objectives import RowObjective
 from dar.solver.refit import minimize_unpenalized
 
-# The largest standard deviations, in residual ones for least squares and else in the predictor's units.
+# The largest standard deviations, in residual ones for least squares, else in the predictor's.
 _LARGEST_RATIO, _LARGEST_EFFECT = 1e5, 30.0
 
 
@@ -114,7 +114,7 @@ def by_likelihood(
 
 
 class Likelihood(NamedTuple):
-    """The marginal likelihood as a function of the packed roots, and of any unknown θ after them."""
+    """The marginal likelihood as a function of the packed roots, then of any unknown θ."""
 
     terms: tuple[EliminatedTerm, ...]
     family: BaseFamily
@@ -209,7 +209,7 @@ def _scaled(
 
 
 def _dispersion_terms(family: BaseFamily, outcome: Outcome) -> float:
-    """−2 times the saturated log-likelihood, as far as it depends on θ. The deviance leaves it out."""
+    """−2 times the part of the saturated log-likelihood that depends on θ."""
     if not isinstance(family, NegativeBinomial) or not (theta := family.theta):
         return 0.0
     from scipy.special import betaln
@@ -221,7 +221,7 @@ def _dispersion_terms(family: BaseFamily, outcome: Outcome) -> float:
 
 
 def _frailty_terms(term: EliminatedTerm, outcome: Outcome) -> float:
-    """From the penalized partial likelihood to the marginal one (Therneau and Grambsch, 2000, §9.6)."""
+    """From the penalized partial likelihood to the marginal one (Therneau and Grambsch, 2000)."""
     from scipy.special import betaln, gammaln
 
     assert term.codes is not None

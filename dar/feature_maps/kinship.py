@@ -44,7 +44,8 @@ def summarize(
                 return Relatives(key, matrix.index, _features(values, rows))
         if not isinstance(matrix.index, pd.RangeIndex):
             raise InputError(
-                f"matrix has labels such as {matrix.index[:3].tolist()}, which cover neither groups nor X's index."
+                f"matrix has labels such as {matrix.index[:3].tolist()}, "
+                "which cover neither groups nor X's index."
             )
     if len(values) != count:
         raise InputError(
@@ -77,7 +78,8 @@ def _features(matrix: Floats, rows: Ints) -> Floats:
     values, vectors = np.linalg.eigh(matrix[np.ix_(fitted, fitted)])
     if values[0] < -0.01 * values.mean() or not values[-1] > 0:
         raise InputError(
-            f"matrix has the eigenvalue {values[0]:.3g}, but a covariance has none below 0. Clip them at 0."
+            f"matrix has the eigenvalue {values[0]:.3g}, but a covariance has none below 0. "
+            "Clip them at 0."
         )
     kept = np.flatnonzero(values > 1e-9 * values[-1])[::-1]
     return matrix[:, fitted] @ (vectors[:, kept] / np.sqrt(values[kept]))

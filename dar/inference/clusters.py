@@ -1,7 +1,7 @@
 """The `cluster` argument, as one or two sets of labels for the fitted rows."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ def read_clusters(cluster: Clustering, prepared: Prepared) -> list[Labels]:
 def with_clusters_named(
     raw: RawData, cluster: Clustering | None
 ) -> tuple[RawData, Clustering | None]:
-    """For a call that has X at hand: the labels that `cluster` names, and X without their columns."""
+    """The labels that `cluster` names in a call that has X, and X without their columns."""
     is_pair = isinstance(cluster, list | tuple) and len(cluster) <= 2
     parts: list[Any] = list(cluster) if is_pair else [cluster]  # type: ignore[arg-type]
     if not any(isinstance(part, str) for part in parts):
@@ -62,7 +62,8 @@ def _labels(part: str | Column, prepared: Prepared, reader: RowReader) -> Labels
                 f"It used {listing(known) or 'none'}. Pass the labels."
             )
         return known[part]
-    if np.shape(part)[:1] == (sample.used,) != (sample.given,):  # The dropped rows are left out.
+    # Labels may leave out the dropped rows.
+    if np.shape(cast(Labels, part))[:1] == (sample.used,) != (sample.given,):
         part = part.reindex(sample.index) if isinstance(part, pd.Series) else part
         return RowReader(np.empty((sample.used, 0))).labels(part, "cluster")
     return reader.labels(part, "cluster")[sample.positions]

@@ -106,7 +106,7 @@ def discover(fit: Fit, fdr: float = 0.1, *, cluster: Clustering | None = None) -
 
 
 def _near_copies(controls: Controls, columns: Ints) -> tuple[Ints, Floats]:
-    """Each column's leader, and the leader's slope on it. Those with most copies lead, and y has no say."""
+    """Each column's leader, and its slope. Those with most copies lead, and y has no say."""
     links = []
     for strip in np.array_split(columns, len(columns) ** 2 // 2**21 + 1):
         links += [

@@ -53,11 +53,13 @@ def check_request(subject: Subject, request: Request) -> None:
     is_two_way = len(subject.clusterings) > 1
     if subject.is_piecewise and (request.errors != "auto" or is_two_way):
         raise InputError(
-            f'A {subject.fit.family.name} fit has one kind of error, a bootstrap by one clustering. Use errors="auto".'
+            f"A {subject.fit.family.name} fit has one kind of error, "
+            'a bootstrap by one clustering. Use errors="auto".'
         )
     if is_two_way and request.errors not in ("auto", "cr1"):
         raise InputError(
-            f'errors={request.errors!r} has no two-way form. Use "auto" or "cr1", or one set of clusters.'
+            f'errors={request.errors!r} has no two-way form. Use "auto" or "cr1", '
+            "or one set of clusters."
         )
     if (
         request.errors == "wild"
@@ -65,7 +67,8 @@ def check_request(subject: Subject, request: Request) -> None:
         and subject.units.copies.max() > 1
     ):
         raise InputError(
-            'errors="wild" cannot resample rows with frequency weights. Use "auto", or give cluster.'
+            'errors="wild" cannot resample rows with frequency weights. Use "auto", '
+            "or give cluster."
         )
 
 
@@ -76,7 +79,7 @@ def estimate_terms(
     left_out: Mapping[int, Ints] | None = None,
     controls: dict[Setting, Controls] | None = None,
 ) -> dict[int, Estimate | str]:
-    """Terms with the same controls share a refit. `left_out` bars some columns from a term's controls."""
+    """Terms with the same controls share a refit. `left_out` bars columns from being controls."""
     found: dict[int, Estimate | str] = {}
     selectors, left_out = controls or {}, left_out or {}
     sharing: dict[tuple[Setting, bytes], tuple[Ints, list[int]]] = {}

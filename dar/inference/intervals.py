@@ -136,7 +136,8 @@ def warn_of_failures(
             "adjusted" in found[lone[0]].variance.kind,
         )
         warn(
-            f"{listing(lone)} rests on a single {unit}, as with one treated unit, so the residuals cannot show its error. "
+            f"{listing(lone)} rests on a single {unit}, as with one treated unit, "
+            "so the residuals cannot show its error. "
             + (
                 f"The interval assumes that this {unit} varies as the others do."
                 if is_imputed

@@ -10,7 +10,7 @@ from dar.inference.variance import ADJUSTED
 
 
 def covariance(estimates: Sequence[Estimate]) -> Floats:
-    """The correlations come from the units' shares of each error, and the variances are the table's."""
+    """The correlations come from the units' shares of each error. Variances are the table's."""
     products = np.zeros((len(estimates),) * 2)
     for place in range(max((len(each.variance.parts) for each in estimates), default=0)):
         own = [k for k, each in enumerate(estimates) if place < len(each.variance.parts)]

@@ -18,7 +18,7 @@ from dar.model.units import Units
 
 # A direction in a cluster with no more than this share of a residual is fitted exactly.
 _NO_RESIDUAL = 1e-9
-# Fixed effects that cross the clusters add to their leverage. Beyond so many, only their count does.
+# Fixed effects that cross clusters add to their leverage. Beyond so many, only their count does.
 _MOST_DUMMIES = 600
 _LARGEST_DENSE_CLUSTER = 1000
 
@@ -212,7 +212,7 @@ class Linearized:
         )
 
     def moments(self, adjusted: Floats, variances: tuple[float, float]) -> Moments:
-        """The units' terms aᵀe have the covariance diag(v) − EBᵀ − BEᵀ + BMBᵀ, which is never formed."""
+        """The units' terms aᵀe have the covariance diag(v) − EBᵀ − BEᵀ + BMBᵀ, never formed."""
         (row, cluster), basis, copies = variances, self.basis, self._copies[:, None]
         pooled = self._pooled(adjusted[:, None] * basis) / copies
         mixed, middle = row * pooled, row * np.eye(basis.shape[1])
@@ -281,7 +281,7 @@ class Linearized:
 
     @cached_property
     def _leverages(self) -> list[tuple[Floats, Floats, Floats]]:
-        """For the units of each size: their rows, and the eigenvectors and eigenvalues of Q_gQ_gᵀ."""
+        """For the units of each size: their rows, and the eigendecomposition of Q_gQ_gᵀ."""
         found = []
         for rows in self.units.rows_by_size:
             own = self.basis[rows]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -117,7 +118,8 @@ class Report(Printed):
         estimates = list(self._estimates.values())
         if (result := wald_test(estimates, matrix, values)) is None:
             raise InputError(
-                f"The {len(matrix)} restrictions of hypothesis cannot be tested together: they repeat "
+                f"The {len(matrix)} restrictions of hypothesis cannot be tested together: they "
+                "repeat "
                 "each other, or there are too few clusters for so many. Test fewer."
             )
         figures = dict(
@@ -128,6 +130,57 @@ class Report(Printed):
             error = float(np.sqrt(matrix[0] @ covariance(estimates) @ matrix[0]))
             return pd.Series(interval(gap, error, result[2], self.level) | figures, dtype=float)
         return pd.Series(figures, dtype=float)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {
+            "estimate": "b",
+            "std_error": "se",
+            "p_value": "p",
+            "lower": "ci95l",
+            "upper": "ci95u",
+        }
+        table = self.table[list(names)[: 5 if self.level == 0.95 else 3]].rename(columns=names)
+        return table.assign(t=table["b"] / table["se"]).rename(index=str)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._notes()["Outcome"] or "y"
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return self._notes()["Fixed effects"].replace(", ", "+") or None
+
+    def __maketables_stat__(self, key: str) -> object:
+        return {"N": self._row_count, "se_type": self._notes()["Errors"]}.get(key)
+
+    @property
+    def _row_count(self) -> int:
+        """Without those of no weight, and those that fixed effects fit perfectly."""
+        return int(np.count_nonzero(self._subject.source.rows.outcome.weights))
+
+    def _notes(self) -> dict[str, str]:
+        """What a table of several reports says of each, in a few words."""
+        subject, factors = self._subject, self._subject.prepared.recipe.schema.factors
+        covariates = self._usable - set(self.table.index)
+        chosen = covariates.intersection(n for own in self.controls.values() for n in own)
+        counts = " and ".join(f"{units.count:,.0f}" for units in subject.clusterings)
+        kinds = dict.fromkeys(each.kind.partition(",")[0] for each in self._variances)
+        effects = (
+            ", ".join(str(f.name) for f in factors if f.option == o) for o in ("absorb", "random")
+        )
+        return {
+            "Outcome": "" if self._outcome is None else str(self._outcome),
+            "Family": self.fit.family.name,
+            "Rows": f"{self._row_count:,}",
+            "Clusters": counts * subject.units.are_clusters,
+            "Fixed effects": next(effects),
+            "Random effects": next(effects),
+            "Features": ", ".join(block.label for block in subject.prepared.recipe.blocks),
+            "Controls": f"{len(chosen):,} of {len(covariates):,}" if covariates else "none",
+            "Weights": subject.prepared.sample.weight_type or "",
+            "Errors": ", ".join(kind.upper() if len(kind) == 3 else kind for kind in kinds),
+        }
 
     def _restrictions(self, text: object) -> tuple[Floats, Floats]:
         from formulaic.errors import FormulaicError
@@ -167,7 +220,8 @@ class Report(Printed):
             if table[column].nunique() > 1:
                 shown = shown.join(table[column].round(1) if column == "df" else table[column])
         of = "" if self._outcome is None else f" of {self._outcome}"
-        title = f"Regression{of}: {fit.family.name}, {self._subject.prepared.sample.used:,} rows, {100 * self.level:g}% intervals"
+        size = f"{self._subject.prepared.sample.used:,} rows"
+        title = f"Regression{of}: {fit.family.name}, {size}, {100 * self.level:g}% intervals"
         return render(title, list(self._facts()), shown.rename_axis(None))
 
     def _facts(self) -> Iterator[Fact]:
@@ -181,12 +235,14 @@ class Report(Printed):
         if table["errors"].str.contains("adjusted").any():
             yield (
                 "Adjusted",
-                f"for leverage: {listing(table.index[table['errors'].str.contains('adjusted')])}, on which few units bear",
+                f"for leverage: {listing(table.index[table['errors'].str.contains('adjusted')])}, "
+                "on which few units bear",
             )
         if len(between := table.index[table["compared"] == "between"]):
             yield (
                 "Between",
-                f"{listing(between)}: compared between clusters, so open to confounding by their effects",
+                f"{listing(between)}: compared between clusters, "
+                "so open to confounding by their effects",
             )
         elif set(table["compared"]) == {"within"}:
             yield "Compared", "within clusters"
@@ -202,7 +258,7 @@ class Report(Printed):
             )
 
     def _controls_text(self) -> str:
-        terms, covariates = set(self.table.index), set(self._subject.problem.covariates.columns)
+        terms, covariates = set(self.table.index), self._usable
         every = (name for own in self.controls.values() for name in own)
         used = [name for name in dict.fromkeys(every) if name not in terms]
         is_within = any(each.is_within for each in self._estimates.values())
@@ -213,6 +269,12 @@ class Report(Printed):
         count = "all" if chosen == candidates else f"{chosen} of"
         features = f" and {len(used) - chosen} features" * (len(used) > chosen)
         return f"{count} {candidates:,} other covariates{features} ({listing(used, 4)}){means}"
+
+    @property
+    def _usable(self) -> set[Hashable]:
+        """The covariates that are neither constant nor absorbed."""
+        names = self._subject.problem.covariates.columns
+        return set(compress(names, self._subject.whole.is_usable))
 
     @property
     def _variances(self) -> list[Variance]:

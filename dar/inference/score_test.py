@@ -1,4 +1,4 @@
-"""Tests of no latent effect: of η = 0 with more features than clusters, and of no effects by level."""
+"""Tests of η = 0 with more features than clusters, and of no effects by level."""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple

@@ -49,7 +49,7 @@ class Controls:
 
     @cached_property
     def of_outcome(self) -> Ints:
-        """The free columns, and those that stand out from noise. The fit's selection is the start."""
+        """The free columns, and those that stand out from noise, starting from the fit's."""
         setting, (support, values) = self.setting, self.subject.coef
         most = len(setting.free) + self.subject.observations / 5
         largest = support[np.argsort(-np.abs(values), kind="stable")]

@@ -1,4 +1,4 @@
-"""A fit as inference sees it: its independent units, and the variation that identifies each term."""
+"""A fit as inference sees it: its independent units, and what identifies each term."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -19,7 +19,6 @@ from dar.linalg.elimination import Whitening
 from dar.linalg.transformed import with_rows_mapped
 from dar.model.elimination import eliminate
 from dar.model.problem import Problem
-from dar.model.samples import Rows
 from dar.model.units import Units
 from dar.moments import dense
 from dar.results.fit import Fit, solved
@@ -121,7 +120,7 @@ class Subject:
     def __init__(self, fit: Fit, caller: str, cluster: Clustering | None = None) -> None:
         self.fit, self.solved = fit, solved(fit)
         self.prepared, (tuned, _, estimate, _) = self.solved.prepared, self.solved
-        if not isinstance(self.prepared.problem.sample, Rows):
+        if self.prepared.sample.summed is not None:
             raise InputError(f"{caller} needs the rows in memory, and fit is of Dask input.")
         self.problem, self.coef = self.prepared.problem, estimate.coef
         self.source = self.problem.source or self.problem
@@ -171,9 +170,9 @@ class Subject:
     @cached_property
     def block_columns(self) -> dict[Hashable, list[int]]:
         """The columns of each categorical, of each term of a formula, and of each block."""
-        own, coding = self.source.covariates, self.prepared.recipe.schema.coding
+        own = self.source.covariates
         found: dict[Hashable, list[int]] = {}
-        for j, owner in enumerate(coding.owners[self.prepared.recipe.kept]):
+        for j, owner in enumerate(self.prepared.recipe.owners):
             found.setdefault(owner, []).append(j)
         return found | {
             name: np.flatnonzero(own.groups == g).tolist() for g, name in own.group_names.items()
@@ -213,7 +212,7 @@ class Subject:
 
     @property
     def information_count(self) -> float:
-        """The sample size of the likelihood. Trials count in full, and other weights only if repeats."""
+        """The likelihood's sample size. Trials count in full, and other weights if repeats."""
         return float(self.source.rows.outcome.weights.sum()) if self.has_trials else self.units.rows
 
     @cached_property
@@ -224,13 +223,9 @@ class Subject:
 
     @cached_property
     def together(self) -> Ints:
-        """A code for each column, which the levels of a categorical or the columns of a block share."""
-        coding, own = self.prepared.recipe.schema.coding, self.source.covariates
-        codes = (
-            pd.factorize(coding.owners[self.prepared.recipe.kept])[0]
-            if own.groups is None
-            else own.groups
-        )
+        """A code for each column, shared by a categorical's levels or a block's columns."""
+        own = self.source.covariates
+        codes = pd.factorize(self.prepared.recipe.owners)[0] if own.groups is None else own.groups
         return np.append(codes, len(codes) + np.arange(self.problem.q + 1))
 
     @cached_property
@@ -280,7 +275,8 @@ class Subject:
                 for each in found
             ):
                 raise InputError(
-                    f"cluster splits the levels of {term.name!r}, whose rows the likelihood joins. Cluster by that factor."
+                    f"cluster splits the levels of {term.name!r}, whose rows the likelihood joins. "
+                    "Cluster by that factor."
                 )
         return found
 
@@ -296,7 +292,8 @@ class Subject:
             and weights[weights > 0].mean() > _LARGE_WEIGHT
         ):
             warn(
-                f"The weights are whole numbers, so they count as {weights.sum():,.0f} independent rows, "
+                "The weights are whole numbers, "
+                f"so they count as {weights.sum():,.0f} independent rows, "
                 "which makes every error tiny. If they are populations or survey weights, fit with "
                 'weight_type="sampling". If they do count rows, say weight_type="frequency".'
             )

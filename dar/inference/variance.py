@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from dar.arrays import Floats
 from dar.inference.linearized import Linearized
@@ -82,7 +83,7 @@ def _effective_units(view: Linearized, direction: Floats) -> float | None:
 
 
 def _adjusted(view: Linearized, place: int, kind: str, power: float = 0.5) -> Variance:
-    """CR2, plus whatever the working model says that it misses, with Satterthwaite's df for the sum.
+    """CR2, plus what the working model says that it misses, with Satterthwaite's df for the sum.
 
     It misses all the variance that lies where a unit is fitted exactly, and some of a large
     cluster's random effect (Imbens and Kolesár, 2016).
@@ -143,7 +144,22 @@ def _model_based(view: Linearized, place: int) -> Variance:
                 1 / np.where(view.root > 0, setting.loss.weights, np.inf)
             )
         value = view.source.inverse[place, place] * pearson / df
+        df = min(df, _between_df(view, place))
     return Variance(value, df, "model", [(1, direction)])
+
+
+def _between_df(view: Linearized, place: int) -> float:
+    """A term that is constant within a random factor, or has a slope, rests on its levels."""
+    source, df = view.setting.source, math.inf
+    column, used = view.source.columns[place], source.rows.outcome.weights > 0
+    for term in source.eliminated:
+        if term.kind == "random" and term.codes is not None:
+            values = source.rows.columns.take(view.source.columns)[:, used]
+            by_level = pd.DataFrame(values.T).groupby(term.codes[used])
+            is_between = ((by_level.max() - by_level.min()).max() < 1e-9).to_numpy()
+            if is_between[place] or source.names[column] in term.columns[1:]:
+                df = min(df, max(by_level.ngroups - is_between.sum(), 1))
+    return df
 
 
 def _correction(view: Linearized) -> float:

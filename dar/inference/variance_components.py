@@ -1,4 +1,4 @@
-"""How a refit's coefficients depend on the variance of a GLM's random effect, which is estimated too."""
+"""How a refit's coefficients depend on the estimated variance of a GLM's random effect."""
 
 import numpy as np
 

@@ -81,6 +81,12 @@ def as_codes(column: pd.Series, levels: Sequence[Any], unused: Sequence[Any], wh
             f"{what} holds {listing(new)}, which the fit never saw; its levels are "
             f"{listing(levels)}. Recode those rows to a known level, or leave them out."
         )
+    if empty := [value for value in values if value in unused and not _is_blank(value)]:
+        warn(
+            f"{what} holds {listing(empty)}, a declared level that had no rows in the fit. "
+            "It has no "
+            f"coefficient, so its rows are predicted as the reference level {levels[0]!r}."
+        )
     return np.array([positions.get(value, -1) for value in values] + [-1])[codes]
 
 
@@ -99,11 +105,12 @@ def warn_of_near_twins(labels: Sequence[Any], what: str) -> None:
     first_spelling: dict[str, Any] = {}
     for label in labels:
         plain = unicodedata.normalize("NFKC", str(label))
-        twin = first_spelling.setdefault("".join(plain.split()).casefold(), label)
+        twin = first_spelling.setdefault("".join(plain.split()).casefold().rstrip(".,;"), label)
         if twin is not label:
             warn(
                 f"{what} has the labels {twin!r} and {label!r}, which differ only in case, spaces, "
-                "type or Unicode form. They are kept apart; if they are one, make them the same."
+                "a closing mark, type or Unicode form. They are kept apart; if they are one, "
+                "make them the same."
             )
             return
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from dar.arrays import Bools, Floats, Ints, Matrix
 from dar.errors import InputError
 from dar.inputs.effects import Factor, FactorSchema, read_factors, read_new_factors
+from dar.inputs.formulas import Formula
 from dar.inputs.outcomes import read_outcome
 from dar.inputs.rows import RowReader
 from dar.inputs.tables import Coding, as_table
@@ -43,6 +44,7 @@ class Schema:
     classes: tuple[Any, Any] | None = None
     factors: tuple[FactorSchema, ...] = ()
     outcome: Hashable | None = None  # y's name, if it has one.
+    formula: Formula | None = None
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ class Dataset:
 
     @property
     def counts(self) -> Floats:
-        """The weights as counts of rows: as they are if frequencies, and else scaled to mean one."""
+        """The weights as counts of rows: frequencies as they are, and others with mean one."""
         if self.weights is None:
             return np.ones(len(self))
         if not self.are_frequencies:
@@ -117,11 +119,7 @@ def read_dataset(raw: RawData, kind: str, ready: Sequence[Any]) -> tuple[Dataset
         codings,
         classes,
         tuple(each for each, _ in factors),
-        raw.y
-        if isinstance(raw.y, str)
-        else getattr(raw.y, "name", None)
-        if isinstance(raw.y, pd.Series)
-        else None,
+        raw.y.name if isinstance(raw.y, pd.Series) else reader.taken.get("y"),
     )
     return _coded(reader, covariates, tables, schema, y=y, **vectors), schema
 
@@ -130,7 +128,8 @@ def read_new_rows(
     raw: RawData, ready: Sequence[Any], schema: Schema, factors: Sequence[FactorSchema] = ()
 ) -> Dataset:
     """Read rows to predict. An argument that named a column when fitting names it again."""
-    reader = RowReader(as_table(raw.X, "X"))
+    table = as_table(raw.X, "X")
+    reader = RowReader(table if schema.formula is None else schema.formula.expand(table))
     if isinstance(reader.table, pd.DataFrame):
         present = {*reader.table.columns, *reader.table.index.names}
         raw = raw._replace(

@@ -68,7 +68,8 @@ def read_factors(
             for other, known in found:
                 if np.array_equal(pd.factorize(known.labels)[0], pd.factorize(factor.labels)[0]):
                     raise InputError(
-                        f"{option} repeats the factor {other.name!r} of {other.option}. Give it once, "
+                        f"{option} repeats the factor {other.name!r} of {other.option}. "
+                        "Give it once, "
                         "with all its slopes in one dar.Effect."
                     )
             while name in [other.name for other, _ in found]:
@@ -110,8 +111,10 @@ def read_new_factors(
             ):
                 argument = "groups" if schema.is_groups and by is None else option
                 raise InputError(
-                    f"{argument} is needed, because the fit has effects by {schema.name!r}. Pass the new "
-                    'rows\' as you did when fitting, or use kind="structural", which leaves them out.'
+                    f"{argument} is needed, because the fit has effects by {schema.name!r}. "
+                    "Pass the new "
+                    'rows\' as you did when fitting, or use kind="structural", '
+                    "which leaves them out."
                 )
             found.append(_read_effect(reader, Effect(by, slopes=slopes), option, groups)[1])
     return found
@@ -160,7 +163,8 @@ def _read_effect(
             )
         if labels is None:
             raise InputError(
-                f"{option}=True means effects by groups, and none are given. Add groups, or pass labels."
+                f"{option}=True means effects by groups, and none are given. Add groups, "
+                "or pass labels."
             )
     elif isinstance(by, str | int | np.integer):
         labels, column = reader.labels(by, f"{option} {by!r}"), by
@@ -195,7 +199,8 @@ def _read_slope(reader: RowReader, slope: Any, what: str, place: int) -> tuple[H
         column = pd.Series(dense(reader.table[:, [names.index(name)]]).ravel())
     else:
         raise InputError(
-            f"{what} is {slope!r}, which is no column of X. {suggestion(slope, getattr(reader.table, 'columns', ()))}"
+            f"{what} is {slope!r}, which is no column of X. "
+            f"{suggestion(slope, getattr(reader.table, 'columns', ()))}"
         )
     values = as_numbers(column, what)
     if np.isinf(values).any():

@@ -56,6 +56,11 @@ def as_pandas_or_array(value: Any, what: str) -> Matrix:
     if not isinstance(value, np.ndarray | list | tuple):
         import narwhals.stable.v2 as nw
 
+        if (
+            type(value).__module__.startswith("pyarrow")
+            and (read := _from_arrow(value, what)) is not None
+        ):
+            return read
         foreign = nw.from_native(value, allow_series=True, pass_through=True)
         if isinstance(foreign, nw.LazyFrame):
             raise InputError(f"{what} is a lazy table. Collect it first.")
@@ -97,9 +102,39 @@ def _from_narwhals(column: Any) -> pd.Series:
         return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
     if column.dtype == nw.Categorical:
         return pd.Series(pd.Categorical(column.to_list()))
-    if column.dtype.is_numeric() and not column.null_count():
+    is_plain = column.dtype.is_numeric() and column.dtype not in (nw.Int128, nw.UInt128)
+    if (is_plain or column.dtype == nw.Boolean) and not column.null_count():
         return pd.Series(column.to_numpy(), name=column.name)
-    return pd.Series(column.to_list(), dtype=object, name=column.name)
+    # As objects, whole numbers beside a null keep all their digits.
+    dtype = "boolean" if column.dtype == nw.Boolean else object
+    return pd.Series(column.to_list(), dtype=dtype, name=column.name)
+
+
+def _from_arrow(value: Any, what: str) -> pd.Series | pd.DataFrame | None:
+    """With the order of its categories and the index that pandas stored in it, if any."""
+    import narwhals.stable.v2 as nw
+    import pyarrow as pa
+
+    def series(column: pa.ChunkedArray, *, is_ordered: bool = False) -> pd.Series:
+        if pa.types.is_dictionary(column.type) and (is_ordered or column.type.ordered):
+            return column.to_pandas()
+        return _from_narwhals(nw.from_native(column, series_only=True))
+
+    if isinstance(value, pa.Array | pa.ChunkedArray):
+        return unindexed(
+            series(pa.chunked_array([value]) if isinstance(value, pa.Array) else value)
+        )
+    if not isinstance(value, pa.Table | pa.RecordBatch):
+        return None
+    table, stored = pa.table(value), value.schema.pandas_metadata or {}
+    if twice := [name for name, count in Counter(table.column_names).items() if count > 1]:
+        raise InputError(f"{what} has more than one column {listing(twice)}. Rename them.")
+    frame = pd.DataFrame({n: series(table[n], is_ordered=bool(stored)) for n in table.column_names})
+    levels = [n for n in stored.get("index_columns", ()) if n in table.column_names]
+    if not levels:
+        return unindexed(frame)
+    frame = frame.set_index(levels)
+    return frame.rename_axis([None if n.startswith("__index_level_") else n for n in levels])
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The exact conditional logistic likelihood, by the recursion of Gail, Lubin and Rubinstein (1981)."""
+"""The exact conditional logistic likelihood, by the recursion of Gail and others (1981)."""
 
 import numpy as np
 

@@ -29,7 +29,8 @@ def with_blocks(term: Term, blocks: Blocks, schema: Schema) -> Term:
     factors = pd.Series(term.factor).where(np.isfinite(term.factor)).groupby(groups)
     if len(uneven := np.flatnonzero(factors.nunique() > 1)):
         raise InputError(
-            f"blocks joins columns with different penalty factors in {listing(distinct[j][1] for j in uneven)}. "
+            "blocks joins columns with different penalty factors in "
+            f"{listing(distinct[j][1] for j in uneven)}. "
             "Give the columns of a block one factor, and leave all or none of them unpenalized."
         )
     names = {int(g): distinct[g][1] for g in np.flatnonzero(np.bincount(groups) > 1)}
@@ -91,7 +92,8 @@ def _labels(blocks: Blocks, schema: Schema, names: Sequence[Hashable]) -> dict[H
             ):
                 if found.setdefault(name, label) != label:
                     raise InputError(
-                        f"blocks has {name!r} in both {found[name]!r} and {label!r}. Keep it in one."
+                        f"blocks has {name!r} in both {found[name]!r} and {label!r}. "
+                        "Keep it in one."
                     )
         return found
     labels = as_list(np.asarray(blocks, dtype=object).tolist())
@@ -101,7 +103,8 @@ def _labels(blocks: Blocks, schema: Schema, names: Sequence[Hashable]) -> dict[H
         lists = [each for each in (coding.sources, coding.names, names) if len(each) == len(labels)]
         if not lists or not all(isinstance(label, Hashable) for label in labels):
             raise InputError(
-                f"blocks must have one label for each of X's {len(coding.sources)} covariates, and it has "
+                f"blocks must have one label for each of X's {len(coding.sources)} covariates, "
+                "and it has "
                 f'{len(labels)} entries. Or give "terms", or a dict from a name to its columns.'
             )
         given = zip(lists[0], labels, strict=True)

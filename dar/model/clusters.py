@@ -61,7 +61,8 @@ class Clusters:
         ]
         if len(thin):
             warn(
-                f"The new cluster {listing(thin.index)} has as few as {thin.min()} rows, where the fitted "
+                f"The new cluster {listing(thin.index)} has as few as {thin.min()} rows, "
+                "where the fitted "
                 f"ones had about {usual:g}. Its features in H are too noisy, and so are its "
                 'predictions. Pass all its rows at once, or use kind="structural".'
             )

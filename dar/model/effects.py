@@ -28,7 +28,8 @@ class EffectTable:
         places = self.table.index.get_indexer(factor.labels)
         if not self.is_random and places.min() < 0:
             warn(
-                f"{self.name!r} has the level {listing(pd.unique(factor.labels[places < 0]))}, whose "
+                f"{self.name!r} has the level {listing(pd.unique(factor.labels[places < 0]))}, "
+                "whose "
                 "absorbed effect was not fitted. Its rows are predicted with the average effect."
             )
         values = np.vstack([self.table, np.zeros(self.table.shape[1])])[places]

@@ -64,7 +64,8 @@ def factor_terms(
                 fault = f"is constant within the absorbed levels of {other.name!r}"
         if fault:
             raise InputError(
-                f"random's factor {term.name!r} {fault}. Its variance cannot be estimated, so drop it."
+                f"random's factor {term.name!r} {fault}. Its variance cannot be estimated, "
+                "so drop it."
             )
     return terms
 
@@ -92,7 +93,7 @@ def set_aside(
 
 
 def with_fixed_variances(problem: Problem) -> Problem:
-    """A declared variance is in units of σ², for which other families have 1 / the null curvature."""
+    """A declared variance is in units of σ², or in other families of 1 / the null curvature."""
     is_declared = [term.kind == "ridge" and not term.is_estimated for term in problem.eliminated]
     if is_least_squares(problem.family) or not any(is_declared):
         return problem
@@ -145,7 +146,8 @@ def eliminate(problem: Problem, *, may_be_flat: bool = False) -> Problem:
             )
             if not may_be_flat and weights @ y**2 <= 1e-24 * (weights @ problem.rows.outcome.y**2):
                 raise InputError(
-                    "y is constant within the levels of absorb, so nothing is left to fit. Use random, or neither."
+                    "y is constant within the levels of absorb, so nothing is left to fit. "
+                    "Use random, or neither."
                 )
     if not is_least_squares(family) and (
         inside := [t for t in terms if family.has_intercept or t.kind != "fixed"]

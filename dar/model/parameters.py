@@ -1,4 +1,4 @@
-"""What is estimated in turns with the coefficients: a family's parameters, and variance components."""
+"""What is estimated in turns with β: a family's parameters, and variance components."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ def has_variances(problem: Problem) -> bool:
 def with_family_parameters(
     solved: Problem, unknown: BaseFamily, coef: SparseVector | None
 ) -> tuple[Problem, Floats]:
-    """The source of a solved problem with the family's parameters estimated, and those estimates."""
+    """The source of a solved problem with the family's parameters estimated, and their values."""
     problem, predictor = solved.source or solved, None
     if coef is not None:
         predictor = (

@@ -71,7 +71,7 @@ def _given_factors(given: Any, schema: Schema, names: Sequence[Hashable]) -> lis
 
 
 def free_covariates(options: ModelOptions, schema: Schema) -> Bools:
-    """Which coded columns of X are unpenalized. H is not built yet, so its names are passed over."""
+    """Which coded columns of X are unpenalized. H is not built yet, so its names are skipped."""
     names, factors = schema.coding.names, dict[Hashable, float]()
     requests = [
         options._replace(unpenalized=[name], penalty_factor=None)

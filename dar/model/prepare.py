@@ -27,7 +27,7 @@ from dar.model.penalty_factors import free_covariates, read_factors
 from dar.model.problem import Problem
 from dar.model.quadratic import build_k, describe_k, read_k, standardized_k
 from dar.model.recipe import Recipe, column_fill, filled
-from dar.model.samples import Rows
+from dar.model.samples import Rows, Sample
 from dar.model.standardize import Part, measured, shape_of, standardized_columns
 from dar.model.survival import joint_strata
 from dar.model.terms import Role, Term, intercept_term, make_term
@@ -51,6 +51,7 @@ class SampleInfo:
     set_aside: SetAside | None = None
     given_index: pd.Index | None = None  # The labels of all the rows that the user gave.
     has_given_strata: bool = False
+    summed: Sample | None = None  # Only for Dask input, whose rows are not in memory.
 
 
 @dataclass(frozen=True)

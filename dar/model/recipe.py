@@ -1,10 +1,11 @@
 """How the fitted rows became [X, H], kept so that new rows can be treated alike."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
@@ -32,6 +33,13 @@ class Recipe:
     def names(self) -> tuple[Hashable, ...]:
         coded = self.schema.coding.names
         return tuple(coded[j] for j in self.kept)
+
+    @property
+    def owners(self) -> pd.Index:
+        """For each covariate, the column of the table or the term of the formula that it is of."""
+        terms: Mapping[Any, str] = self.schema.formula.owners if self.schema.formula else {}
+        sources = self.schema.coding.owners[self.kept]
+        return pd.Index([terms.get(name, name) for name in sources], tupleize_cols=False)
 
     def predictor(
         self,

@@ -5,7 +5,17 @@ try:
 except ImportError as error:
     raise ImportError("dar.plot needs matplotlib. Install it: pip install matplotlib") from error
 
-from dar.plot.estimates import coefficients, distortion, latent, survival
+from dar.plot.estimates import distortion, latent, survival
+from dar.plot.intervals import coefficients, effects, sensitivity
 from dar.plot.paths import cv, path
 
-__all__ = ["coefficients", "cv", "distortion", "latent", "path", "survival"]
+__all__ = [
+    "coefficients",
+    "cv",
+    "distortion",
+    "effects",
+    "latent",
+    "path",
+    "sensitivity",
+    "survival",
+]

@@ -1,4 +1,4 @@
-"""Plots of one fit: its intervals, its distortion, its latent effect and its survival curves."""
+"""Plots of one fit: its distortion, its latent effect and its survival curves."""
 
 from typing import Any
 
@@ -8,51 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from dar.errors import InputError
-from dar.inference.comparison import Distortion
-from dar.inference.comparison import distortion as compare
-from dar.inference.intervals import infer
-from dar.inputs.options import check_count
-from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above, name_rows
+from dar.inference.distortion import Distortion
+from dar.inference.distortion import distortion as compare
+from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above
 from dar.results.fit import Fit, solved
 
 # More names than this do not fit along an axis.
 _MOST_NAMED = 30
-
-
-def coefficients(result: Fit | pd.DataFrame, *, ax: Axes | None = None, most: int = 25) -> Axes:
-    """Debiased estimates with their intervals.
-
-    Parameters
-    ----------
-    result : Fit, or a table from `dar.infer`
-    ax : Axes, optional
-    most : int, default 25
-        With more terms, those with the smallest p-values are shown.
-
-    Returns
-    -------
-    Axes
-
-    Examples
-    --------
-    >>> data = dar.simulate.clustered(m=50, p=20)
-    >>> table = dar.infer(dar.fit(data.X, data.y), ["x0", "x1"])
-    >>> [label.get_text() for label in dar.plot.coefficients(table).get_yticklabels()]
-    ['x0', 'x1']
-    """
-    check_count("most", most)
-    table = result if isinstance(result, pd.DataFrame) else infer(checked(result))
-    if not {"estimate", "lower", "upper", "p_value"} <= set(table.columns):
-        raise InputError("result must be a Fit, or a table from dar.infer.")
-    shown = table.iloc[np.sort(np.argsort(table["p_value"].to_numpy(), kind="stable")[:most])]
-    ax, rows = axes_for(ax, rows=len(shown)), np.arange(len(shown))
-    ax.hlines(rows, shown["lower"], shown["upper"], color=BLUE)
-    ax.plot(shown["estimate"], rows, "o", color=BLUE)
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    name_rows(ax, shown.index)
-    cut = f" ({len(shown)} of {len(table)} terms)" if len(shown) < len(table) else ""
-    ax.set_xlabel(f"estimate and interval{cut}")
-    return ax
 
 
 def distortion(result: Fit | Distortion, *, ax: Axes | None = None) -> Axes:
@@ -116,7 +78,7 @@ def latent(fit: Fit, *, ax: Axes | None = None) -> Axes:
     >>> dar.plot.latent(dar.fit(data.X, data.y, h="cluster_means", groups=data.groups)).get_xlabel()
     '50 clusters, by their effect'
     """
-    if not len(checked(fit).nuisance_coef):
+    if not len((fit := checked(fit)).nuisance_coef):
         raise InputError("fit has no features H, so it has no latent effect. Give it an h.")
     if not isinstance(fit.latent, pd.Series):
         raise InputError("fit is of Dask input. Compute the part of fit.latent that you want.")

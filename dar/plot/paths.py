@@ -7,15 +7,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from dar.arrays import Floats
 from dar.errors import InputError
 from dar.inputs.options import check_count
 from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above
 from dar.results.fit import Fit, solved
 from dar.results.path import Path
-from dar.tuning.search import choose
+from dar.tuning.search import Curve, choose
+from dar.tuning.tables import curve_table
 
 
-def path(result: Fit | Path, *, ax: Axes | None = None, labels: int = 8) -> Axes:
+def path(
+    result: Fit | Path, *, ax: Axes | None = None, labels: int = 8, per_sd: bool = False
+) -> Axes:
     """The coefficients against λ1: β in solid blue, and η in dashed orange.
 
     Parameters
@@ -25,6 +29,8 @@ def path(result: Fit | Path, *, ax: Axes | None = None, labels: int = 8) -> Axes
     ax : Axes, optional
     labels : int, default 8
         How many of the largest β are named.
+    per_sd : bool, default False
+        Whether each is multiplied by its column's standard deviation, which makes them comparable.
 
     Returns
     -------
@@ -41,7 +47,14 @@ def path(result: Fit | Path, *, ax: Axes | None = None, labels: int = 8) -> Axes
     if len(whole.lambda1) < 2:
         raise InputError("result has one λ1, so there is no path to draw. Leave lambda1 out.")
     ax = axes_for(ax)
-    beta, eta = (table.loc[:, table.any()] for table in (whole.coef, whole.nuisance_coef))
+    beta, eta = whole.coef, whole.nuisance_coef
+    if per_sd and whole._spread is not None:
+        own, others = np.split(whole._spread, [beta.shape[1]])
+        beta, eta = (
+            beta * own,
+            eta.iloc[:, : len(others)] * others,
+        )  # Those under a ridge have none.
+    beta, eta = (table.loc[:, table.any()] for table in (beta, eta))
     for table, label, colour, dashes in [
         (eta, "η, of H", ORANGE, "--"),
         (beta, "β, of X", BLUE, "-"),
@@ -49,11 +62,11 @@ def path(result: Fit | Path, *, ax: Axes | None = None, labels: int = 8) -> Axes
         if table.shape[1]:
             lines = ax.plot(whole.lambda1, table.to_numpy(), dashes, color=colour, lw=1, alpha=0.8)
             lines[0].set_label(label)
-    if isinstance(result, Fit):
-        ax.axvline(result.lambda1, color="black", linestyle=":", label="chosen λ1")
+    if not isinstance(result, Path):
+        ax.axvline(checked(result).lambda1, color="black", linestyle=":", label="chosen λ1")
     _lambda_axis(ax, whole.lambda1)
-    ax.set_ylabel("coefficient")
-    ax.legend(loc="upper left", frameon=False)
+    ax.set_ylabel("coefficient" + " per standard deviation" * per_sd)
+    legend_above(ax)
     ends = beta.iloc[-1]
     _name_line_ends(ax, ends.iloc[np.argsort(-ends.abs().to_numpy())[:labels]])
     return ax
@@ -61,6 +74,8 @@ def path(result: Fit | Path, *, ax: Axes | None = None, labels: int = 8) -> Axes
 
 def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The tuning curve with both rules, or a heat map if λ2 or λ3 was searched too.
+
+    The upper axis counts the selected covariates, along the best λ2 and λ3.
 
     Parameters
     ----------
@@ -77,6 +92,7 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
     >>> dar.plot.cv(dar.fit(data.X, data.y)).get_ylabel()
     'mean squared error'
     """
+    fit = checked(fit)
     tuned = solved(fit).tuned
     if not tuned.is_scored:
         raise InputError("fit has no tuning curve, because every λ was fixed.")
@@ -97,11 +113,17 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
         text = f"{rule}: λ1 = {lambda1:.3g}"
         ax.plot(lambda1, height, marker, label=text, color=ORANGE, mec="white", markersize=8)
     _lambda_axis(ax, lambdas)
-    legend_above(ax)
+    best = choose(curves, "min")[0]
+    sizes = curve_table(tuned, best)[["lambda1", "n_selected"]]
+    sizes = sizes.iloc[np.unique(np.linspace(0, len(sizes) - 1, 9).round().astype(int))]
+    top = ax.secondary_xaxis("top", xlabel="covariates selected")
+    top.set_xticks(sizes["lambda1"], sizes["n_selected"])
+    top.minorticks_off()
+    legend_above(ax, gap=3.4)
     return ax
 
 
-def _lambda_axis(ax: Axes, lambdas: Any) -> None:
+def _lambda_axis(ax: Axes, lambdas: Floats) -> None:
     if lambdas.min() > 0:
         ax.set_xscale("log")
         if lambdas.max() < 300 * lambdas.min():
@@ -126,7 +148,7 @@ def _name_line_ends(ax: Axes, ends: pd.Series) -> None:
         ax.annotate(name, (1, height), (1.03, above), place, arrowprops=line, va="center", size=9)
 
 
-def _heat_map(ax: Axes, curves: list[Any], lambdas: Any, label: str) -> None:
+def _heat_map(ax: Axes, curves: list[Curve], lambdas: Floats, label: str) -> None:
     """A row for each slice of λ2 and λ3. Where a curve had stopped, the row is blank."""
     scores = np.full((len(curves), len(lambdas)), np.nan)
     for row, curve in zip(scores, curves, strict=True):

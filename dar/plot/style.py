@@ -7,14 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dar.errors import InputError
+from dar.inference.report import Report
 from dar.results.fit import Fit
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#999999"
+COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _LONGEST_NAME = 32
 
 
-def checked(fit: Any) -> Fit:
+def checked(fit: object) -> Fit:
+    if isinstance(fit, Report):
+        return fit.fit
     if not isinstance(fit, Fit):
         raise InputError(f"This plot needs a result of dar.fit, not a {type(fit).__name__}.")
     return fit
@@ -45,5 +49,13 @@ def name_rows(ax: Axes, names: Any) -> None:
     ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
 
 
-def legend_above(ax: Axes) -> None:
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+def legend_above(ax: Axes, *entries: Iterable[object], gap: float = 0.5) -> None:
+    """Off the data. `gap` is in units of the font's size."""
+    ax.legend(
+        *entries,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        frameon=False,
+        borderaxespad=gap,
+    )

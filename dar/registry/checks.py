@@ -11,6 +11,7 @@ from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
 from dar.errors import InputError, PluginError, listing, prefaced
+from dar.inputs.tables import as_table, index_of
 from dar.moments import dense
 from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank
 from dar.runtime import current_call
@@ -95,6 +96,9 @@ def checked_k(k: Any, columns: Sequence[Hashable]) -> Matrix | LowRank:
     size = len(columns)
     if isinstance(k, LowRank):
         return _checked_low_rank(k, size)
+    if hasattr(k, "columns") and not isinstance(k, pd.DataFrame):
+        k = as_table(k, "k")  # It has no index, so its rows are in the order of its columns.
+        k = k.set_axis(k.columns) if index_of(k) is None and len(k) == k.shape[1] else k
     if isinstance(k, pd.DataFrame) and not isinstance(k.columns, pd.RangeIndex):
         if set(k.columns) == set(k.index) == set(columns):
             k = k.loc[list(columns), list(columns)]

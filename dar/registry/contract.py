@@ -150,6 +150,9 @@ class FeatureMap:
         For "ridge". By default it is estimated, as a variance component.
     frees : callable, optional
         `frees(summary)` returns the names of those features that are unpenalized.
+    to_state, from_state : callable, optional
+        For `Fit.save`, if the summary is not made of arrays and plain values. The first turns it
+        into such values, and the second turns those back.
     ignores : tuple, optional
         Names of columns of X that the map sees as zero in every row.
     name : str, optional
@@ -176,6 +179,8 @@ class FeatureMap:
     penalty: Literal["free", "ridge"] | None = None
     variance: float | None = None
     frees: Callable[[Any], Sequence[Hashable]] | None = None
+    to_state: Callable[[Any], Any] | None = None
+    from_state: Callable[[Any], Any] | None = None
     ignores: tuple[Hashable, ...] = ()
     name: str = ""
 
@@ -184,6 +189,8 @@ class FeatureMap:
             raise InputError("FeatureMap takes two functions: summarize and transform.")
         if self.takes is not None and not callable(self.takes):
             raise InputError("FeatureMap's takes is a function from the summary to column names.")
+        if (self.to_state is None) != (self.from_state is None):
+            raise InputError("FeatureMap needs both to_state and from_state, or neither.")
         if self.penalty not in (None, "free", "ridge"):
             raise InputError(
                 f'FeatureMap\'s penalty must be "free", "ridge" or None, not {self.penalty!r}.'

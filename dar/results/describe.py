@@ -40,7 +40,8 @@ def describe_fit(solved: Solved, model: FittedModel) -> Description:
     prepared, problem = solved.prepared, solved.prepared.problem.source or solved.prepared.problem
     kind = "Design-assisted" if prepared.recipe.blocks or prepared.k_name else "Penalized"
     coef = pd.Series(model.slopes[: problem.p], as_index(problem.covariates.columns))
-    title = f"{kind} regression: {model.family.name}, {prepared.sample.used:,} rows, {len(coef):,} covariates"
+    size = f"{prepared.sample.used:,} rows, {len(coef):,} covariates"
+    title = f"{kind} regression: {model.family.name}, {size}"
     table = pd.DataFrame({"coef": coef, "per std. dev.": coef * problem.covariates.scaling.spread})[
         coef != 0
     ]
@@ -84,7 +85,8 @@ def effect_facts(solved: Solved) -> Iterator[Fact]:
         return
     for label, kind in (("Absorbed", "fixed"), ("Random", "random")):
         parts = [
-            f"{term.name} ({len(term.levels):,} levels{''.join(f', slope on {s}' for s in term.columns[1:])})"
+            f"{term.name} ({len(term.levels):,} "
+            f"levels{''.join(f', slope on {s}' for s in term.columns[1:])})"
             for term in problem.source.eliminated
             if term.kind == kind and term.levels is not None
         ]
@@ -153,7 +155,8 @@ def _tuning_facts(solved: Solved) -> Iterator[Fact]:
     elif tuned.options.tune == "plugin":
         yield (
             "Tuning",
-            f"the plug-in penalty, with {'robust' if solved.prepared.sample.units is None else 'cluster'} loadings",
+            "the plug-in penalty, with "
+            f"{'robust' if solved.prepared.sample.units is None else 'cluster'} loadings",
         )
     elif callable(rule) and tuned.options.tune != "cv":
         yield "Tuning", f"your own rule, on {str(tuned.options.tune).upper()}"
@@ -163,7 +166,8 @@ def _tuning_facts(solved: Solved) -> Iterator[Fact]:
         score = f"{curve.scores[index]:.4g} ± {curve.std_errors[index]:.2g}"
         yield (
             "Tuning",
-            f"{method}, {'your own' if callable(rule) else rule} rule; {problem.family.error_name} {score}",
+            f"{method}, {'your own' if callable(rule) else rule} rule; {problem.family.error_name} "
+            f"{score}",
         )
     else:
         yield "Tuning", f"the minimum of {str(tuned.options.tune).upper()}"
@@ -179,7 +183,7 @@ def _advice(solved: Solved) -> Iterator[str]:
     if estimate.lambdas.lambda2 or (estimate.lambdas.lambda1 and not estimate.is_relaxed):
         yield "The coefficients are shrunken. dar.infer(fit) has estimates and intervals."
     elif estimate.lambdas.lambda1:
-        yield "The coefficients are a refit after selection. dar.infer(fit) has estimates and intervals."
+        yield "The coefficients are refitted after selection. dar.infer(fit) has the estimates."
     if (share := _cluster_share(solved)) > _LARGE_SHARE:
         is_smooth = problem.family.finishing_loss(problem.rows.outcome) is None
         options = (
@@ -190,7 +194,7 @@ def _advice(solved: Solved) -> Iterator[str]:
 
 
 def _cluster_share(solved: Solved) -> float:
-    """The residuals' intraclass correlation by one-way ANOVA, or 0 if it is within noise of that."""
+    """The residuals' intraclass correlation by one-way ANOVA, or 0 if it could be noise."""
     prepared, rows = solved.prepared, solved.prepared.problem.sample
     if (
         not isinstance(rows, Rows)

@@ -1,7 +1,9 @@
 """The result of `dar.fit`."""
 
+import copy
+import os
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -12,6 +14,7 @@ from dar.arrays import Floats
 from dar.errors import InputError, listing, warn
 from dar.families.base import BaseFamily
 from dar.inputs.dataset import RawData
+from dar.inputs.formulas import Formula
 from dar.inputs.options import check_choice, check_number, check_rule
 from dar.inputs.types import (
     Column,
@@ -28,6 +31,8 @@ from dar.results.describe import Description, absorbed_covariates, describe_fit
 from dar.results.path import Path, as_index, frozen, make_path
 from dar.results.printing import Summary
 from dar.runtime import running
+from dar.storage.archive import naming_damage
+from dar.storage.models import load_model, save_model
 from dar.tuning.estimate import Solved, Tuned, finish, warn_of_trouble
 from dar.tuning.search import Curve
 from dar.tuning.tables import chosen_point, fold_scores, tuning_table
@@ -37,8 +42,7 @@ from dar.tuning.tables import chosen_point, fold_scores, tuning_table
 class Fit:
     """A fitted model. It is immutable, and holds a standardized copy of the data.
 
-    A pickle carries it between processes of one version of dar. To keep results for longer,
-    save `coef` and the other tables.
+    A pickle carries it between processes of one version of dar. `save` keeps it for good.
 
     Attributes
     ----------
@@ -74,7 +78,8 @@ class Fit:
     family: BaseFamily
     folds: Any
     _model: FittedModel = field(repr=False)
-    _solved: Solved = field(repr=False)
+    _solved: Solved | None = field(repr=False)  # None in a fit that was loaded.
+    _saved: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def selected(self) -> list[Hashable]:
@@ -96,15 +101,18 @@ class Fit:
     @property
     def variances(self) -> pd.Series:
         """The estimated variance components, ending with `"residual"` for least squares."""
-        return variance_table(self._solved.tuned.components)[0]
+        if self._solved is None:
+            return self._kept("variances")
+        return variance_table(self._source.tuned.components)[0]
 
     @cached_property
     def latent(self) -> pd.Series:
         """The fitted latent effect Hη of each row. For Dask input it is a lazy Dask array."""
-        prepared, coef = self._solved.prepared, self._solved.estimate.coef
+        prepared, coef = self._source.prepared, self._source.estimate.coef
         problem = prepared.problem.source or prepared.problem
         shift = self.nuisance_coef.to_numpy()[: problem.q] @ problem.scaling.center[problem.p : -1]
-        latent = problem.sample.combine(coef.within(problem.p, problem.intercept_column)) + shift
+        sample = prepared.sample.summed or problem.sample
+        latent = sample.combine(coef.within(problem.p, problem.intercept_column)) + shift
         if any(block.is_ridge for block in prepared.recipe.blocks):
             latent += next(
                 all_coefficients(problem, prepared.sample.set_aside, [coef])
@@ -117,7 +125,7 @@ class Fit:
     def path(self) -> Path:
         """The penalized fits along λ1, at the chosen λ2 and λ3."""
         with running():
-            return make_path(self._solved.tuned, self._solved.curve)
+            return make_path(self._source.tuned, self._source.curve)
 
     @property
     def cv(self) -> pd.DataFrame | None:
@@ -126,21 +134,27 @@ class Fit:
         Its columns are `lambda1`, `lambda2`, `lambda3`, `score`, `std_error`, `n_selected` and
         `n_nuisance`. An information criterion has `df` in place of `std_error`.
         """
-        tuned = self._solved.tuned
+        if self._solved is None:
+            return self._kept("cv")
+        tuned = self._source.tuned
         return tuning_table(tuned) if tuned.is_scored else None
 
     @property
     def fold_scores(self) -> pd.DataFrame | None:
         """Each fold's held-out error, with the rows of `cv`, or None without cross-validation."""
-        tuned = self._solved.tuned
+        if self._solved is None:
+            return self._kept("fold_scores")
+        tuned = self._source.tuned
         return fold_scores(tuned.curves) if tuned.is_scored and tuned.options.tune == "cv" else None
 
     @property
     def rounds(self) -> pd.DataFrame | None:
         """With `iterate`, each round's `lambda1`, `n_selected` and mean squared `change` of Û."""
+        if self._solved is None:
+            return self._kept("rounds")
         return (
-            pd.DataFrame(self._solved.tuned.rounds).set_index("round")
-            if self._solved.tuned.rounds
+            pd.DataFrame(self._source.tuned.rounds).set_index("round")
+            if self._source.tuned.rounds
             else None
         )
 
@@ -164,7 +178,7 @@ class Fit:
         >>> fit.at("min").lambda1 <= fit.lambda1, fit.at(0.05).lambda1
         (True, 0.05)
         """
-        tuned = self._solved.tuned
+        tuned = self._source.tuned
         if isinstance(where, str) or callable(where):
             check_rule("at's rule", where)
             if not tuned.is_scored:
@@ -176,7 +190,7 @@ class Fit:
         with running():
             if isinstance(where, str) or callable(where):
                 return make_fit(tuned, where)
-            return _fit_on(tuned, self._solved.curve, check_number("at's λ1", where), None)
+            return _fit_on(tuned, self._source.curve, check_number("at's λ1", where), None)
 
     def predict(
         self,
@@ -261,6 +275,32 @@ class Fit:
         raw = RawData(X, groups=groups, offset=offset, strata=strata, absorb=absorb, random=random)
         return self._model.survival(raw, h, times)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `dar.load` opens in this and every later release.
+
+        It holds no pickle and no training rows. So the loaded fit predicts and prints, but has no
+        `path`, `latent`, `folds` or `at`, and cannot be used for inference.
+
+        Parameters
+        ----------
+        path : str or Path
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> data = dar.simulate.clustered(m=50, p=20, p0=5)
+        >>> fit = dar.fit(data.X, data.y)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/model.dar")
+        ...     dar.load(f"{folder}/model.dar").coef.equals(fit.coef)
+        True
+        """
+        names = ("lambda1", "lambda2", "lambda3", "kkt", "variances", "cv", "fold_scores", "rounds")
+        results = {name: getattr(self, name) for name in names}
+        save_model(
+            _checked_path(path), self._model, results | {"description": tuple(self._description)}
+        )
+
     def summary(self) -> Summary:
         """What was fitted and every selected coefficient, as text that also shows in a notebook.
 
@@ -280,15 +320,64 @@ class Fit:
 
     @cached_property
     def _description(self) -> Description:
+        if self._solved is None:
+            return Description(*self._saved["description"])
         with running():
-            return describe_fit(self._solved, self._model)
+            return describe_fit(self._source, self._model)
+
+    @property
+    def _source(self) -> Solved:
+        if self._solved is None:
+            raise InputError(
+                "This needs the training rows, and a loaded fit has none. Fit the model again."
+            )
+        return self._solved
+
+    def _kept(self, name: str) -> Any:
+        return copy.deepcopy(self._saved[name])
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file that `Fit.save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    Fit
+        Any plugin whose map or family it used must be installed or registered.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> data = dar.simulate.clustered(m=50, p=20, p0=5)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dar.fit(data.X, data.y).save(f"{folder}/model.dar")
+    ...     dar.load(f"{folder}/model.dar").predict(data.X).shape
+    (200,)
+    """
+    model, saved = load_model(_checked_path(path))
+    with naming_damage(path):
+        figures = {name: saved[name] for name in ("lambda1", "lambda2", "lambda3", "kkt")}
+        return _fit_of(model, **figures, folds=None, _solved=None, _saved=saved)
+
+
+def with_formula(fit: Fit, formula: Formula) -> Fit:
+    """The same fit, for tables that the formula has yet to turn into its columns."""
+    tuned = fit._source.tuned
+    recipe = replace(fit._model.recipe, schema=replace(fit._model.recipe.schema, formula=formula))
+    tuned = replace(tuned, prepared=replace(tuned.prepared, recipe=recipe))
+    model = replace(fit._model, recipe=recipe)
+    return replace(fit, _model=model, _solved=fit._source._replace(tuned=tuned))
 
 
 def solved(fit: Fit) -> Solved:
     """The problem and the solution behind a fit. It is the one way in for the rest of dar."""
     if not isinstance(fit, Fit):
         raise InputError(f"fit must be a result of dar.fit, not a {type(fit).__name__}.")
-    return fit._solved
+    return fit._source
 
 
 def make_fit(tuned: Tuned, rule: RuleLike) -> Fit:
@@ -308,19 +397,32 @@ def _fit_on(tuned: Tuned, curve: Curve, lambda1: float, rule: RuleLike | None) -
         ]
     ):
         warn(
-            f"X's unpenalized column {listing(lost)} is constant within the absorbed levels, so it has no β. Use random in place of absorb, or drop it."
+            f"X's unpenalized column {listing(lost)} is constant within the absorbed levels, "
+            "so it has no β. Use random in place of absorb, or drop it."
         )
-    model = fitted_model(tuned.prepared, estimate.coef)
+    return _fit_of(
+        fitted_model(tuned.prepared, estimate.coef),
+        **estimate.lambdas._asdict(),
+        kkt=estimate.kkt,
+        folds=tuned.folds,
+        _solved=Solved(tuned, curve, estimate, rule),
+    )
+
+
+def _fit_of(model: FittedModel, **others: Any) -> Fit:
     names, nuisance_names = as_index(model.recipe.names), as_index(model.recipe.nuisance_names)
     beta, eta = np.split(frozen(model.slopes), [len(names)])
     return Fit(
         coef=pd.Series(beta, names, name="coef", copy=False),
         nuisance_coef=pd.Series(eta, nuisance_names, name="nuisance_coef", copy=False),
         intercept=model.intercept,
-        **estimate.lambdas._asdict(),
-        kkt=estimate.kkt,
         family=model.family,
-        folds=tuned.folds,
         _model=model,
-        _solved=Solved(tuned, curve, estimate, rule),
+        **others,
     )
+
+
+def _checked_path(path: str | os.PathLike[str]) -> str | os.PathLike[str]:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not {path!r}.")
+    return path

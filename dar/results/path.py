@@ -45,6 +45,7 @@ class Path:
     intercept: Floats
     kkt: Floats
     ended: str
+    _spread: Floats | None = None  # Of the columns of X, then of H.
 
     def __repr__(self) -> str:
         selected = np.count_nonzero(self.coef, axis=1)
@@ -76,6 +77,7 @@ def make_path(tuned: Tuned, curve: Curve) -> Path:
         intercept=frozen([intercept for _, intercept in fits]),
         kkt=frozen([solution.kkt for solution in solutions]),
         ended=curve.ended,
+        _spread=(tuned.prepared.problem.source or tuned.prepared.problem).scaling.spread[:-1],
     )
 
 

@@ -42,14 +42,14 @@ def render(
     width = max(len(label) for label, _ in facts)
     lines = [title, *(f"{label:<{width}}  {text}" for label, text in facts)]
     cell = '<td style="text-align: left">{}</td>'
-    rows = (cell.format(f"<b>{label}</b>") + cell.format(_escaped(text)) for label, text in facts)
-    markup = f"<p><b>{_escaped(title)}</b></p><table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+    rows = (cell.format(f"<b>{label}</b>") + cell.format(escaped(text)) for label, text in facts)
+    markup = f"<p><b>{escaped(title)}</b></p><table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
     if table is not None and len(table):
         lines += ["", table.to_string(float_format="{:.5g}".format)]
         markup += _without_math(table.to_html(float_format="{:.5g}".format, border=0))
     if note:
         lines.append(note)
-        markup += f"<p>{_escaped(note)}</p>"
+        markup += f"<p>{escaped(note)}</p>"
     result = Summary(printable("\n".join(lines)))
     result.html = f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
     return result
@@ -70,7 +70,7 @@ def printable(text: str) -> str:
     return text if text.isascii() else "".join(map(spelled, text))
 
 
-def _escaped(text: str) -> str:
+def escaped(text: str) -> str:
     return _without_math(html.escape(text))
 
 

@@ -131,7 +131,8 @@ class Standardized:
         left = (width - values[: count + 1].sum()) / max(width - count - 1, 1)
         if values[count] > 2.5 * left * (1 + np.sqrt(width / rows)) ** 2:
             warn(
-                f"{count} components leave strong directions of X behind, so confounding along them "
+                f"{count} components leave strong directions of X behind, "
+                "so confounding along them "
                 'remains. Raise count, or use h="spectral", which needs no count.'
             )
 

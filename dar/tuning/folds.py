@@ -181,7 +181,7 @@ def _warn_if_unfittable(folds: list[Fold], outcome: Outcome, family: BaseFamily)
 
 
 def _warn_of_untrained_dummies(folds: list[Fold], units: Ints, problem: Problem) -> None:
-    """A free dummy for each cluster is never fitted for the held-out ones, whose errors then swamp all."""
+    """The dummies of held-out clusters are never fitted, so their errors swamp all others."""
     free, count = np.flatnonzero(problem.covariates.factor == 0), units.max() + 1
     if count < 3 or len(free) < count / 2 or problem.eliminated:
         return
@@ -192,7 +192,8 @@ def _warn_of_untrained_dummies(folds: list[Fold], units: Ints, problem: Problem)
         own += int(np.sum((np.ptp(values[:, train], axis=1) == 0) & (np.ptp(values, axis=1) > 0)))
     if own >= max((count - len(np.unique(units[train]))) / 2, 1):
         warn(
-            "X has unpenalized dummies for the clusters that the folds hold out, so cross-validation "
+            "X has unpenalized dummies for the clusters that the folds hold out, "
+            "so cross-validation "
             "cannot fit them and selects too little. Drop them, and pass absorb=True."
         )
 

@@ -100,7 +100,7 @@ def _automatic_weights(
     strengths: tuple[float, ...],
     options: TuningOptions,
 ) -> tuple[float, ...]:
-    """The λ at which a quadratic curves so many times as much as the loss. Unsearched, the second."""
+    """The λ at which a quadratic curves so many times as much as the loss."""
     regularizer, problem = full.regularizer, full.problem
     own = np.isfinite(regularizer.factor) & (
         regularizer.is_nuisance == (quadratic is regularizer.ridge)

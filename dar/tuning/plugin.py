@@ -1,6 +1,7 @@
 """The plug-in penalty of Belloni, Chernozhukov, Hansen and Kozbur (2016), which needs no folds.
 
-Each column's threshold is 1.1·Φ⁻¹(1 − γ/2p) standard errors of its gradient, for γ = 0.1/log max(n, p).
+Each column's threshold is 1.1·Φ⁻¹(1 − γ/2p) standard errors of its gradient,
+for γ = 0.1/log max(n, p).
 The errors allow for clusters, and take turns with the refit whose residuals they come from.
 """
 

@@ -13,7 +13,7 @@ from dar.tuning.search import Curve, choose
 
 
 def tuning_table(tuned: Tuned) -> pd.DataFrame:
-    return pd.concat([_curve_table(tuned, curve) for curve in tuned.curves], ignore_index=True)
+    return pd.concat([curve_table(tuned, curve) for curve in tuned.curves], ignore_index=True)
 
 
 def fold_scores(curves: Sequence[Curve]) -> pd.DataFrame:
@@ -38,7 +38,7 @@ def chosen_point(tuned: Tuned, rule: RuleLike) -> tuple[Curve, float]:
     return points[int(row)]
 
 
-def _curve_table(tuned: Tuned, curve: Curve) -> pd.DataFrame:
+def curve_table(tuned: Tuned, curve: Curve) -> pd.DataFrame:
     p, end = tuned.full.problem.p, tuned.full.problem.intercept_column
     supports = [tuned.full.own_coef(point[0].solution.coef).support for point in curve.points]
     table = pd.DataFrame([curve.rule.at(lambda1) for lambda1 in curve.lambda1])

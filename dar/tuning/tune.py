@@ -46,7 +46,8 @@ def tune(
     if unknown.has_unknown_parameters:
         if options.tune is None:
             raise InputError(
-                f"A path needs every parameter of the {unknown.name} family. Give them to its class, "
+                f"A path needs every parameter of the {unknown.name} family. "
+                "Give them to its class, "
                 "or pass the family of a tuned fit, as in family=dar.fit(...).family."
             )
         problem, values = with_family_parameters(problem, unknown, None)
@@ -70,7 +71,7 @@ def _with_variances(
     traced: Callable[[Problem], Tuned],
     is_searched: bool,
 ) -> Tuned:
-    """Folds of whole clusters say little about a variance, so it comes from the selected set's refit.
+    """Folds of whole clusters say little about a variance, so it comes from a refit.
 
     A search starts from the set that the plug-in penalty selects, which costs no folds.
     """

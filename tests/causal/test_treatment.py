@@ -153,8 +153,11 @@ def test_the_proximal_interval_ends_where_anderson_and_rubins_test_rejects(narro
 
 
 def test_unrelated_proxies_give_an_unbounded_interval(narrow):
+    unrelated = sm.OLS(np.sin(np.arange(1000)), sm.add_constant(narrow.X)).fit().resid
     with pytest.warns(dar.DarWarning, match="too weak to bound"):
-        result = effect(narrow, narrow.X.assign(z0=np.sin(np.arange(1000))), method="proximal")
+        result = effect(
+            narrow, narrow.X.assign(z0=unrelated + narrow.X.z0 / 100), method="proximal"
+        )
     assert (result.lower, result.upper) == (-np.inf, np.inf) and result.diagnostics["strength"] < 4
 
 

@@ -6,6 +6,7 @@ import dask.dataframe as dd
 import joblib
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster
 
@@ -147,3 +148,70 @@ def test_folds_and_replications_run_on_the_cluster(client):
         study = dar.simulate.study(lambda random_state: data, where, replications=3, n_jobs=-1)
     assert_same(remote, dar.fit(data.X, data.y, **options))
     assert os.getpid() not in set(study["pid"])
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"relax": True, "k": "cov"}, {"weights": "w", "tune": "bic"}]
+)
+def test_absorbed_clusters_give_the_fit_in_memory(table, options):
+    table = table.iloc[:300].assign(w=np.random.default_rng(0).uniform(0.5, 2, 300))
+    options = {"groups": "site", "absorb": True, "tol": 1e-10} | options
+    lazy, eager = (dar.fit(each, "y", **options) for each in (dd.from_pandas(table, 4), table))
+    assert_same(lazy, eager)
+    pd.testing.assert_series_equal(lazy.effects["site"], eager.effects["site"], atol=1e-7)
+    assert "alone in their level" in str(lazy)
+    with pytest.raises(dar.InputError, match="rows in memory"):
+        dar.infer(lazy)
+
+
+@pytest.mark.parametrize("options", [{"lambda1": 0}, {"h": "cluster_means", "lambda1": 0.05}, {}])
+def test_random_intercepts_give_the_fit_in_memory(table, options):
+    table, options = (
+        table.iloc[:500].drop(columns="by_site"),
+        {"groups": "site", "random": True} | options,
+    )
+    lazy, eager = (dar.fit(each, "y", **options) for each in (dd.from_pandas(table, 4), table))
+    # A search stops once the variances have settled to 5%.
+    closeness = 1e-5 if "lambda1" in options else 0.05
+    np.testing.assert_allclose(lazy.variances, eager.variances, rtol=closeness)
+    np.testing.assert_allclose(lazy.predict(table), eager.predict(table), atol=closeness)
+    np.testing.assert_allclose(lazy.latent.compute(), eager.latent, atol=closeness)
+
+
+@pytest.mark.parametrize("shuffle", ["disk", "tasks"])
+def test_after_a_merge_y_lines_up_or_is_refused(shuffle):
+    rng = np.random.default_rng(0)
+    left = pd.DataFrame({"key": rng.permutation(4000), "x": rng.normal(size=4000)})
+    right = pd.DataFrame({"key": left.key, "y": 2 * left.x}).sample(frac=1, random_state=0)
+    with dask.config.set({"dataframe.shuffle.method": shuffle}):
+        merged = dd.from_pandas(left, 8).merge(dd.from_pandas(right, 8), on="key")
+        assert dar.fit(merged[["x", "y"]], "y", lambda1=0).coef.item() == pytest.approx(2)
+        try:
+            slope = dar.fit(merged[["x"]], merged.y, lambda1=0).coef.item()
+        except dar.InputError as error:
+            assert "pass its column's name as y" in str(error)
+        else:
+            assert slope == pytest.approx(2)
+
+
+def test_only_the_used_columns_of_a_parquet_file_are_read(table, tmp_path):
+    table.to_parquet(file := tmp_path / "table.parquet", compression=None)
+    start = pq.read_metadata(file).row_group(0).column(5).dictionary_page_offset
+    with file.open("r+b") as damaged:
+        damaged.seek(start)
+        damaged.write(bytes(100))
+    lazy = dd.read_parquet(file)
+    expected = dar.fit(table[["x0", "x1"]], table.y, lambda1=0.1)
+    assert_same(dar.fit(lazy[["x0", "x1"]], lazy.y, lambda1=0.1), expected)
+
+
+def test_labels_and_masks_in_memory_go_with_a_dask_array(table):
+    X, y = table[["x0", "x5"]].to_numpy(), np.ma.masked_greater(table.y.to_numpy(), 5)
+    options = {"groups": table.site, "h": "cluster_means", "missing": "drop", "tol": 1e-10}
+    assert_same(*(dar.fit(each, y, **options) for each in (da.from_array(X, (150, 2)), X)))
+
+
+def test_a_level_that_a_filter_emptied_is_not_the_reference(table):
+    lazy = dd.from_pandas(table[["x0", "kind", "y"]], 3)
+    lazy = lazy[lazy.kind != "a"]
+    assert_same(*(dar.fit(each, "y", lambda1=0.01) for each in (lazy, lazy.compute())))

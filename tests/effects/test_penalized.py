@@ -22,7 +22,7 @@ OPTIONS = [(f, "absorb") for f in ABSORBING] + [(f, "random") for f in RANDOM]
 
 
 def clustered_case(family, extras):
-    """Its weights are constant in clusters, and its offset is a cluster effect that dar is not told of."""
+    """Weights are constant in clusters, and the offset is a cluster effect hidden from dar."""
     case, rng = make_case(family, extras, n=160), np.random.default_rng(1)
     if family == "gaussian":
         case.y += 2 * rng.normal(size=24)[GROUPS]

@@ -57,7 +57,7 @@ class BlockDescent(CholeskySolver):
 def _newton_step(
     gram: Floats, groups: Ints, coef: Floats, gradient: Floats, threshold: Floats, norms: Floats
 ) -> Floats:
-    """On the nonzero groups, where t‖b‖ is smooth, with the Hessian t(I − uuᵀ)/‖b‖ for u = b/‖b‖."""
+    """On the nonzero groups, where t‖b‖ has the Hessian t(I − uuᵀ)/‖b‖ for u = b/‖b‖."""
     active, step = norms.nonzero()[0], np.zeros(len(coef))
     direction, bend = coef[active] / norms[active], threshold[active] / norms[active]
     hessian = gram[np.ix_(active, active)]

@@ -126,7 +126,8 @@ def distortion(fit: Fit) -> Distortion:
         has_features = bool(setting.is_usable[source.p : -1].any())
         if not has_features and not source.eliminated:
             raise InputError(
-                "fit has no features H and no effects to test: it had no h, absorb or random, or its "
+                "fit has no features H and no effects to test: it had no h, absorb or random, "
+                "or its "
                 "map screened out every feature."
             )
         prepared = _without_design(tuned.prepared)
@@ -189,7 +190,7 @@ def _without_design(prepared: Prepared) -> Prepared:
 
 
 def _without_absorbed_strata(rows: Rows, sample: SampleInfo) -> tuple[Rows, SampleInfo]:
-    """A Cox model's strata are pairs of a given stratum and an absorbed level, or such levels alone."""
+    """A Cox model's strata are absorbed levels, crossed with any strata that were given."""
     assert sample.strata is not None
     codes, labels = np.zeros(len(sample.strata), np.int64), None
     if sample.has_given_strata:

@@ -1,0 +1,218 @@
+"""Plots of estimates with their intervals: coefficients, cluster effects, and sensitivity."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from dar.causal.sensitivity import Sensitivity
+from dar.errors import InputError, listing
+from dar.inference.effect_intervals import effect_errors
+from dar.inference.intervals import check_level, infer, interval
+from dar.inference.report import Report
+from dar.inference.tables import by_heading, chosen_terms
+from dar.inputs.options import check_count
+from dar.inputs.types import Names
+from dar.plot.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    as_text,
+    axes_for,
+    checked,
+    legend_above,
+    name_rows,
+)
+from dar.results.fit import Fit, solved
+
+Estimates: TypeAlias = Fit | Report | pd.DataFrame
+_FIGURES = ["estimate", "lower", "upper"]
+_MOST_NAMED = 50
+
+
+def coefficients(
+    result: Estimates | Sequence[Estimates] | Mapping[str, Estimates],
+    *,
+    ax: Axes | None = None,
+    most: int = 25,
+    terms: Names | None = None,
+    per_sd: bool = False,
+) -> Axes:
+    """Debiased estimates with their intervals, of one result or of several.
+
+    Parameters
+    ----------
+    result : Fit, Report, a table from `dar.infer`, or a list or dict of these
+    ax : Axes, optional
+    most : int, default 25
+        With more terms, those with the smallest p-values are shown.
+    terms : names, optional
+        Those to show.
+    per_sd : bool, default False
+        Whether each is multiplied by its covariate's standard deviation, to be comparable.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=50, p=20)
+    >>> table = dar.infer(dar.fit(data.X, data.y), ["x0", "x1"])
+    >>> [label.get_text() for label in dar.plot.coefficients(table).get_yticklabels()]
+    ['x0', 'x1']
+    """
+    check_count("most", most)
+    tables = {
+        heading: _estimates(each, per_sd=per_sd) for heading, each in by_heading(result).items()
+    }
+    p_values = pd.concat([t["p_value"] for t in tables.values()]).groupby(level=0, sort=False).min()
+    if terms is not None:
+        p_values = p_values[chosen_terms(terms, list(p_values.index))]
+    names = p_values.index[np.sort(np.argsort(p_values.to_numpy(), kind="stable")[:most])]
+    ax, count = axes_for(ax, rows=len(names) * (len(tables) + 1) // 2), len(tables)
+    for k, (heading, table) in enumerate(tables.items()):
+        shown, rows = (
+            table.reindex(names),
+            np.arange(len(names)) + 0.6 * (k - (count - 1) / 2) / count,
+        )
+        colour, marker = COLOURS[k % len(COLOURS)], "osD^v"[k % 5]
+        ax.hlines(rows, shown["lower"], shown["upper"], color=colour)
+        ax.plot(shown["estimate"], rows, marker, color=colour, label=heading)
+    if count > 1:
+        legend_above(ax, ax.lines[-count:], as_text(tables))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    name_rows(ax, names)
+    cut = f" ({len(names)} of {len(p_values)} terms)" if len(names) < len(p_values) else ""
+    ax.set_xlabel(f"estimate and interval{', per standard deviation' * per_sd}{cut}")
+    return ax
+
+
+def effects(
+    fit: Fit | Report,
+    factor: Hashable | None = None,
+    *,
+    slope: Hashable | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each level's absorbed or random effect with its interval, in rising order.
+
+    The intervals take the coefficients, the variances and any other factor's effects as known.
+
+    Parameters
+    ----------
+    fit : Fit or Report
+    factor : name, optional
+        A key of `fit.effects`, by default the first.
+    slope : name, optional
+        Show this slope, and not the intercept.
+    level : float, default 0.95
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=20, p=20)
+    >>> dar.plot.effects(dar.fit(data.X, data.y, groups=data.groups, random=True)).get_ylabel()
+    'groups'
+    """
+    check_level(level)
+    fit = checked(fit)
+    if not (found := fit.effects):
+        raise InputError("fit has no effects by level. Give it absorb or random.")
+    if (factor := next(iter(found)) if factor is None else factor) not in found:
+        raise InputError(f"factor={factor!r} is not among the fit's: {listing(found)}.")
+    errors, own = effect_errors(fit, factor), pd.DataFrame(found[factor])
+    if slope is not None and slope not in errors.columns[1:]:
+        raise InputError(f"slope={slope!r} is not among those of {factor!r}.")
+    values = own.iloc[:, 0] if slope is None else own[slope]
+    values = values[np.isfinite(values)].sort_values()
+    spread = errors["intercept" if slope is None else slope].reindex(values.index).to_numpy()
+    ends, is_named = interval(values.to_numpy(), spread, np.inf, level), len(values) <= _MOST_NAMED
+    ax, rows = axes_for(ax, rows=len(values) * is_named), np.arange(len(values))
+    ax.hlines(rows, ends["lower"], ends["upper"], color=BLUE, alpha=1 if is_named else 0.3)
+    ax.plot(values, rows, "o", color=BLUE, markersize=4 if is_named else 1.5)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.set_yticks(rows[: len(rows) * is_named], as_text(values.index) if is_named else [])
+    what, name = as_text(["effect" if slope is None else f"slope on {slope}", factor])
+    ax.set_ylabel(name if is_named else f"{name}: {len(values):,} levels, by their effect")
+    ax.set_xlabel(f"{what}, with its {100 * level:g}% interval")
+    return ax
+
+
+def sensitivity(result: Sensitivity, *, ax: Axes | None = None, bound: bool = False) -> Axes:
+    """Contours of the adjusted estimate, over a confounder's two strengths.
+
+    Parameters
+    ----------
+    result : the result of `dar.sensitivity`
+    ax : Axes, optional
+    bound : bool, default False
+        Show the interval's end that is nearer to zero, in place of the estimate.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = dar.simulate.causal(n=400, p=20, proxies=2)
+    >>> result = dar.sensitivity(dar.treatment_effect(data.X, data.y, treatment="a"))
+    >>> dar.plot.sensitivity(result).get_ylabel()
+    'share of y that the confounder explains'
+    """
+    if not isinstance(result, Sensitivity):
+        raise InputError(
+            f"result must come from dar.sensitivity, not be a {type(result).__name__}."
+        )
+    marks = result.adjusted(0.0, 0.0).set_axis(["unadjusted"])
+    marks = marks if result.bounds is None else pd.concat([marks, result.bounds])
+    column = ("lower" if result.estimate > 0 else "upper") if bound else "estimate"
+    least = max(2 * result.robustness_value, 0.02)
+    axes = [
+        np.linspace(0, min(max(least, 1.2 * marks[n].max()), 0.99), 120) for n in marks.columns[:2]
+    ]
+    heights = result.adjusted(*np.meshgrid(*axes))[column].to_numpy().reshape(120, 120)
+    ax, levels = axes_for(ax), np.unique(np.quantile(heights, np.linspace(0.1, 0.9, 7)))
+    ax.clabel(
+        ax.contour(*axes, heights, levels, colors=GREY, linewidths=0.8, linestyles="-"),
+        fmt="%.2g",
+        fontsize=8,
+    )
+    if heights.min() < 0 < heights.max():
+        ax.clabel(ax.contour(*axes, heights, [0], colors=ORANGE, linestyles="--"), fmt="%g")
+    ax.plot(marks["r2_term"], marks["r2_outcome"], "D", color=BLUE, clip_on=False)
+    for name, (x, y, value) in zip(
+        as_text(marks.index), marks[["r2_term", "r2_outcome", column]].to_numpy(), strict=True
+    ):
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+        ax.annotate(
+            f"{name} ({value:.2g})", (x, y), (8, 4), textcoords="offset points", bbox=box, size=9
+        )
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    ax.set_xlabel(f"share of {as_text([result.term])[0]} that the confounder explains")
+    ax.set_ylabel("share of y that the confounder explains")
+    ax.set_title(f"adjusted {column + ' end of the interval' if bound else column}", size=10)
+    return ax
+
+
+def _estimates(result: object, *, per_sd: bool) -> pd.DataFrame:
+    if isinstance(result, pd.DataFrame):
+        if not {*_FIGURES, "p_value"} <= set(result.columns):
+            raise InputError("result must be a Fit, a Report, or a table from dar.infer.")
+        if per_sd:
+            raise InputError("per_sd needs a Fit or a Report. A table has no standard deviations.")
+        return result
+    fit = checked(result)
+    table = result.table if isinstance(result, Report) else infer(fit)
+    spread = pd.Series(solved(fit).prepared.problem.covariates.scaling.spread, fit.coef.index)
+    return table.assign(**table[_FIGURES].mul(spread[table.index], axis=0)) if per_sd else table

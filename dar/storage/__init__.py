@@ -1,0 +1,1 @@
+"""Saved models: one file of versioned JSON and arrays."""

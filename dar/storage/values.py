@@ -1,0 +1,140 @@
+"""Arrays and plain values as JSON, with the arrays kept beside it.
+
+A JSON object is always {"<kind>": content}. Nothing in it names code to import or to call.
+"""
+
+import datetime
+import uuid
+from collections import namedtuple
+from collections.abc import Callable, Mapping
+from dataclasses import fields, is_dataclass
+from decimal import Decimal
+from types import SimpleNamespace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dar.arrays import Floats
+
+Json: TypeAlias = bool | int | float | str | list["Json"] | dict[str, "Json"] | None
+# Labels that are kept as text. A subclass stands before its base.
+_TEXTUAL: dict[str, tuple[type, Callable[[Any], str], Callable[[str], object]]] = {
+    "float": (float, str, float),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "decimal": (Decimal, str, Decimal),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+    "timestamp": (datetime.datetime, lambda time: time.isoformat(), pd.Timestamp),
+    "date": (datetime.date, str, datetime.date.fromisoformat),
+    "time": (datetime.time, str, datetime.time.fromisoformat),
+    "duration": (datetime.timedelta, lambda span: pd.Timedelta(span).isoformat(), pd.Timedelta),
+}
+
+
+class Unsavable(Exception):
+    """Holds the type that is no plain value."""
+
+
+class Codec:
+    """`records` gives the lasting names of the classes that come back as themselves."""
+
+    def __init__(self, records: Mapping[str, type], arrays: list[Floats]) -> None:
+        self.records, self.arrays = records, arrays
+        self._names = {own: name for name, own in records.items()}
+
+    def write(self, value: Any) -> Json:
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            value = pd.Series([value])[0]
+        elif isinstance(value, np.generic):
+            value = value.item()
+        if (
+            value is None
+            or type(value) in (bool, int, str)
+            or (type(value) is float and np.isfinite(value))
+        ):
+            return value
+        if type(value) is list:
+            return [self.write(each) for each in value]
+        kind, content = self._parts(value)
+        return {kind: self.write(content)}
+
+    def read(self, value: Json) -> Any:
+        if isinstance(value, list):
+            return [self.read(each) for each in value]
+        if not isinstance(value, dict):
+            return value
+        ((kind, written),) = value.items()
+        content = self.read(written)
+        if kind in _TEXTUAL:
+            return _TEXTUAL[kind][2](content)
+        if kind in self.records:
+            return self.records[kind](**dict(content))
+        builders: dict[str, Callable[[Any], object]] = {
+            "array": lambda place: self.arrays[place],
+            "objects": lambda c: np.fromiter(c[1], object, len(c[1])).reshape(c[0]),
+            "sparse": lambda c: sparse.csr_array(tuple(c[1:]), tuple(c[0])),
+            "tuple": tuple,
+            "set": set,
+            "dict": dict,
+            "fields": lambda c: namedtuple("Summary", c[0])(*c[1]),
+            "attributes": lambda c: SimpleNamespace(**dict(c)),
+            "period": lambda c: pd.Period(*c),
+            "interval": lambda c: pd.Interval(*c),
+            "index": lambda c: pd.Index(c[0], name=c[1], tupleize_cols=False),
+            "multi-index": lambda c: pd.MultiIndex.from_tuples(c[0], names=c[1]),
+            "series": lambda c: pd.Series(c[0], c[1], name=c[2]),
+            "table": lambda c: (
+                pd.DataFrame(dict(enumerate(c[0])), range(len(c[1])))
+                .set_axis(c[1])
+                .set_axis(c[2], axis=1)
+            ),
+        }
+        return builders[kind](content)
+
+    def _parts(self, value: Any) -> tuple[str, object]:
+        own = type(value)
+        if is_dataclass(value) or (isinstance(value, tuple) and hasattr(value, "_fields")):
+            names = [f.name for f in fields(value)] if is_dataclass(value) else list(value._fields)
+            pairs = [[name, getattr(value, name)] for name in names]
+            if own in self._names:
+                return self._names[own], pairs
+            if any(
+                not name.startswith("_") and name not in (*names, "count", "index")
+                for name in dir(own)
+            ):
+                raise Unsavable(own)  # Its methods would be lost.
+            return (
+                ("attributes", pairs) if is_dataclass(value) else ("fields", [names, list(value)])
+            )
+        if isinstance(value, np.ndarray) and not np.ma.isMaskedArray(value):
+            if value.dtype.hasobject:
+                return "objects", [list(value.shape), value.ravel().tolist()]
+            self.arrays.append(value)
+            return "array", len(self.arrays) - 1
+        if sparse.issparse(value):
+            matrix = sparse.csr_array(value)
+            return "sparse", [list(matrix.shape), matrix.data, matrix.indices, matrix.indptr]
+        if own in (tuple, set):
+            return own.__name__, list(value)
+        if own is dict:
+            return "dict", [list(item) for item in value.items()]
+        if isinstance(value, pd.MultiIndex):
+            return "multi-index", [value.tolist(), list(value.names)]
+        if isinstance(value, pd.Index):
+            return "index", [
+                value.to_numpy(),
+                value.name if isinstance(value.name, str | int) else None,
+            ]
+        if isinstance(value, pd.Series):
+            return "series", [value.to_numpy(), value.index, value.name]
+        if isinstance(value, pd.DataFrame):
+            return "table", [[c.to_numpy() for _, c in value.items()], value.index, value.columns]
+        if isinstance(value, pd.Period):
+            return "period", [str(value), value.freqstr]
+        if isinstance(value, pd.Interval):
+            return "interval", [value.left, value.right, value.closed]
+        for kind, (base, as_text, _) in _TEXTUAL.items():
+            if isinstance(value, base):
+                return kind, as_text(value)
+        raise Unsavable(own)
