@@ -68,6 +68,34 @@ def word_counts(family, documents=10_000, words=20_000):
     return Workload(family, Z, y, lambdas, np.arange(documents) % 10)
 
 
+def plain(family, rows, columns):
+    """Covariates with correlations of 0.5^distance, of which the first five matter."""
+    rng = np.random.default_rng(0)
+    places = np.arange(columns)
+    root = np.linalg.cholesky(0.5 ** np.abs(places - places[:, None]))
+    X = rng.normal(size=(rows, columns)) @ root.T
+    eta = X[:, :5] @ [0.8, -0.6, 0.5, 0.4, -0.3]
+    times, ends = rng.exponential(np.exp(-eta)), rng.exponential(3, rows)
+    y = {
+        "gaussian": eta + rng.normal(size=rows),
+        "binomial": 1.0 * (eta + rng.logistic(size=rows) > 0),
+        "poisson": rng.poisson(np.exp(eta / 2)),
+        "cox": np.column_stack([np.minimum(times, ends), times <= ends]),
+    }
+    return X, y[family]
+
+
+def one_hot(rows=5000, sizes=(4, 20, 100, 300)):
+    """Counts, with every dummy of four factors whose levels have Zipf's frequencies."""
+    rng, starts = np.random.default_rng(0), np.cumsum([0, *sizes])
+    shares = [1 / np.arange(1, size + 1) for size in sizes]
+    codes = np.array([rng.choice(len(own), rows, p=own / own.sum()) for own in shares])
+    entries = np.tile(np.arange(rows), len(sizes)), (codes + starts[:-1, None]).ravel()
+    X = sparse.csc_array((np.ones(codes.size), entries), (rows, starts[-1]))
+    coef = rng.normal(0, 0.5, starts[-1]) * (rng.random(starts[-1]) < 0.5)
+    return X, rng.poisson(np.exp(X @ coef))
+
+
 def read_mice():
     file = Path(os.environ.get("DAR_DATA", "")) / "mice_full.csv.gz"
     if not file.exists():
