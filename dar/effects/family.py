@@ -26,14 +26,12 @@ class FamilyWithEffects(BaseFamily):
     def __init__(self, base: BaseFamily, terms: Sequence[EliminatedTerm]) -> None:
         self.base, self.terms = base, tuple(terms)
         self.outcome_kind, self.has_intercept = base.outcome_kind, base.has_intercept
-        inner = (
-            "fixed"
-            if isinstance(base, Binomial) and any(t.kind == "fixed" for t in terms)
-            else "random"
-        )
-        self._inner = next((t for t in terms if t.kind == inner and base.has_intercept), None)
+        # At most one term is conditioned on or integrated out. The others are minimized out.
+        has_fixed = any(term.kind == "fixed" for term in terms)
+        self.is_conditional = has_fixed and isinstance(base, Binomial)
+        inner_kind = "fixed" if self.is_conditional else "random" if base.has_intercept else None
+        self._inner = next((term for term in terms if term.kind == inner_kind), None)
         self._profiled = [term for term in terms if term is not self._inner]
-        self.is_conditional = self._inner is not None and inner == "fixed"
         self.is_deviance = base.is_deviance and base.has_intercept and not self.is_conditional
         self.error_name = "deviance" if base.has_intercept else "partial deviance"
         if self._inner is not None:
@@ -54,11 +52,9 @@ class FamilyWithEffects(BaseFamily):
         else:
             assert isinstance(self.base, Family)
             loss = MarginalLoss(self.base, outcome, term.codes, term.root.item() ** 2)
-        return (
-            profiled(loss, self.base, self._profiled, outcome, self._elimination)
-            if self._profiled
-            else loss
-        )
+        if not self._profiled:
+            return loss
+        return profiled(loss, self.base, self._profiled, outcome, self._elimination)
 
     def held_out_error(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
         """What the test rows add to the training rows' loss, each with its own best effects."""
@@ -92,12 +88,18 @@ def profiled(
     elimination: Elimination | None = None,
 ) -> ProfiledLoss:
     """The loss with these terms minimized out. A Cox model's random effect is a gamma frailty."""
-    elimination, frailty = elimination or Elimination([term.block() for term in terms]), None
-    where = np.zeros(len(elimination.ridge), bool)
-    for term, own in zip(terms, elimination.split(where), strict=True):
+    elimination = elimination or Elimination([term.block() for term in terms])
+    is_frailty, frailty = np.zeros(len(elimination.ridge), bool), None
+    for term, own in zip(terms, elimination.split(is_frailty), strict=True):
         if term.kind == "random" and not family.has_intercept:
-            own[:], frailty = True, Frailty(where, max(term.root.item(), 1e-6))
+            own[:] = True
+            frailty = Frailty(is_frailty, max(term.root.item(), 1e-6))
     return ProfiledLoss(loss, elimination, float(outcome.weights.sum()), frailty)
+
+
+def without_strata(terms: Sequence[EliminatedTerm], family: BaseFamily) -> list[EliminatedTerm]:
+    """The terms, less the absorbed effects of a Cox model, which its outcome holds as strata."""
+    return [term for term in terms if family.has_intercept or term.kind != "fixed"]
 
 
 def has_random_effects(family: BaseFamily) -> bool:
@@ -124,15 +126,13 @@ def check_terms(family: BaseFamily, terms: Sequence[EliminatedTerm], outcome: Ou
     if random and not has_random_effects(family):
         raise InputError(
             f"random cannot be used with the {family.name} family. It is for the gaussian, "
-            "binomial, "
-            "poisson, negative_binomial and cox families."
+            "binomial, poisson, negative_binomial and cox families."
         )
     for option, own in [("absorb", fixed if is_cox or is_binary else []), ("random", random)]:
         if sum(len(term.columns) for term in own) > 1:
             raise InputError(
                 f"{option} takes one factor, with no slopes, for the {family.name} family. "
-                "Make the "
-                "others categorical columns of X, and name them in unpenalized."
+                "Make the others categorical columns of X, and name them in unpenalized."
             )
     if fixed and random and is_binary:
         raise InputError(

@@ -55,13 +55,12 @@ def factor_term(
         )
     to_user_units = np.diag(np.append(1.0, 1 / spread))
     to_user_units[0, 1:] = -mean / spread
+    standardized = np.where(weights[:, None] > 0, (slopes - mean) / spread, 0)
     return EliminatedTerm(
         name,
         "random" if is_random else "fixed",
         ("intercept", *slope_names),
-        np.column_stack(
-            [np.ones(len(codes)), np.where(weights[:, None] > 0, (slopes - mean) / spread, 0)]
-        ),
+        np.column_stack([np.ones(len(codes)), standardized]),
         to_user_units,
         np.eye(len(to_user_units)),
         is_estimated=is_random,
@@ -93,15 +92,24 @@ def packed_roots(terms: Sequence[EliminatedTerm]) -> Floats:
     return np.arcsinh(np.concatenate([np.empty(0), *entries]))
 
 
-def with_roots(terms: Sequence[EliminatedTerm], packed: Floats) -> tuple[EliminatedTerm, ...]:
-    entries, found = iter(np.sinh(packed)), []
+def unpacked_roots(terms: Sequence[EliminatedTerm], packed: Floats) -> list[Floats]:
+    """Every term's root. Their diagonals may have either sign."""
+    entries, roots = np.sinh(packed), []
     for term in terms:
+        root = term.root
         if term.is_estimated:
-            root, lower = np.zeros(term.root.shape), np.tril_indices(len(term.root))
-            root[lower] = [next(entries) for _ in lower[0]]
-            term = replace(term, root=root * np.where(root.diagonal() < 0, -1, 1))
-        found.append(term)
-    return tuple(found)
+            root, lower = np.zeros(root.shape), np.tri(len(root), dtype=bool)
+            count = np.count_nonzero(lower)
+            root[lower], entries = entries[:count], entries[count:]
+        roots.append(root)
+    return roots
+
+
+def with_roots(terms: Sequence[EliminatedTerm], packed: Floats) -> tuple[EliminatedTerm, ...]:
+    return tuple(
+        replace(term, root=root * np.where(root.diagonal() < 0, -1, 1))
+        for term, root in zip(terms, unpacked_roots(terms, packed), strict=True)
+    )
 
 
 def uninformative_rows(
@@ -113,15 +121,17 @@ def uninformative_rows(
     Dropping either kind can make more of both.
     """
     singleton, separated = np.zeros((2, len(weights)), bool)
-    used, count = weights > 0, -1
-    while count != (count := int(used.sum())):
+    used = weights > 0
+    while True:
+        count = used.sum()
         for codes in factors:
             for at_extreme in extremes:
                 separated |= used & (np.bincount(codes, used & ~at_extreme) == 0)[codes]
             used &= ~separated
             singleton |= used & (np.bincount(codes, used) == 1)[codes]
             used &= ~singleton
-    return singleton, separated
+        if used.sum() == count:
+            return singleton, separated
 
 
 def absorbed_rank(terms: Sequence[EliminatedTerm], weights: Floats) -> int:
@@ -130,26 +140,33 @@ def absorbed_rank(terms: Sequence[EliminatedTerm], weights: Floats) -> int:
     Two factors share one for each connected set of their levels (Abowd, Creecy and Kramarz, 2002).
     With more factors or with slopes there may be further overlap, which is not found.
     """
-    from scipy.sparse.csgraph import connected_components
-
     used, rank, earlier = weights > 0, 0, list[Ints]()
     for term in terms:
         if term.kind != "fixed" or term.codes is None:
             continue
-        codes, shared = pd.factorize(term.codes[used])[0], [0]
-        count = int(codes.max()) + 1
-        for other in earlier:
-            size = count + other.max() + 1
-            links = sparse.csr_array(
-                (np.ones(len(codes), bool), (codes, count + other)), (size, size)
-            )
-            shared.append(connected_components(links, directed=False)[0])
-        if (width := len(term.columns)) > 1:
-            values = term.values[used]
-            grams = (Block(values, codes, True).matrix().T @ values).reshape(count, width, width)
-            count = int(np.linalg.matrix_rank(grams, 1e-10, hermitian=True).sum())
-        rank, earlier = rank + count - max(shared), [*earlier, codes]
+        codes = pd.factorize(term.codes[used])[0]
+        rank += _own_rank(term.values[used], codes)
+        rank -= max((_connected_sets(codes, other) for other in earlier), default=0)
+        earlier.append(codes)
     return rank
+
+
+def _own_rank(values: Floats, codes: Ints) -> int:
+    """That of one factor's intercepts and slopes."""
+    count, width = int(codes.max()) + 1, values.shape[1]
+    if width == 1:
+        return count
+    grams = (Block(values, codes, True).matrix().T @ values).reshape(count, width, width)
+    return int(np.linalg.matrix_rank(grams, 1e-10, hermitian=True).sum())
+
+
+def _connected_sets(first: Ints, second: Ints) -> int:
+    from scipy.sparse.csgraph import connected_components
+
+    count = first.max() + 1
+    size = count + second.max() + 1
+    links = sparse.csr_array((np.ones(len(first), bool), (first, count + second)), (size, size))
+    return connected_components(links, directed=False)[0]
 
 
 def is_nested(inner: Ints, outer: Ints) -> bool:

@@ -6,6 +6,7 @@ a block's prior covariance is folded into its columns. Batches of vectors come o
 """
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -39,10 +40,8 @@ class Block(NamedTuple):
     def matrix(self) -> Matrix:
         if self.codes is None:
             return self.values
-        (height, width), columns = (
-            self.values.shape,
-            self.codes[:, None] * self.width + np.arange(self.width),
-        )
+        height, width = self.values.shape
+        columns = self.codes[:, None] * width + np.arange(width)
         entries = self.values.ravel(), columns.ravel(), width * np.arange(height + 1)
         return sparse.csr_array(entries, (height, self.size))
 
@@ -81,9 +80,9 @@ class Elimination:
     def pool(self, vectors: Floats) -> Floats:
         """Dᵀ @ vectors."""
         first, rest = self._transposed
-        return (
-            np.concatenate([first @ vectors, rest @ vectors]) if rest.shape[0] else first @ vectors
-        )
+        if not rest.shape[0]:
+            return first @ vectors
+        return np.concatenate([first @ vectors, rest @ vectors])
 
     def split(self, effects: Floats) -> list[Floats]:
         """Views of the effects by block, in the order in which the blocks were given."""
@@ -105,6 +104,19 @@ class Elimination:
     def factor(self, weights: Floats) -> "Factorization":
         return Factorization(self.gram(weights), self.ridge)
 
+    def inverse_sums(self, factors: "Factorization") -> list[Floats]:
+        """For each block as given, the sum over its levels of their own parts of the inverse."""
+        lead_sum, rest = factors.inverse_parts()
+        sums, start = {}, 0
+        for k in self.order:
+            if (block := self.blocks[k]) is self.lead:
+                sums[k] = lead_sum
+                continue
+            levels = start + np.arange(block.size).reshape(-1, block.width)
+            sums[k] = rest[levels[:, :, None], levels[:, None, :]].sum(axis=0)
+            start += block.size
+        return [sums[k] for k in range(len(self.blocks))]
+
 
 class Gram(NamedTuple):
     """DᵀWD: the leading block's part for each level, its products with the rest, and the rest's."""
@@ -120,45 +132,59 @@ class Factorization:
     def __init__(self, gram: Gram, ridge: Floats) -> None:
         lead, cross, corner = gram
         count, width, _ = lead.shape
-        own, self._rest_ridge = ridge[: count * width].reshape(count, width), ridge[count * width :]
-        method = choose_factorization(
-            len(self._rest_ridge),
-            corner.nnz if sparse.issparse(corner) else corner.size,
-            is_free=not ridge.any(),
+        lead_ridge, rest_ridge = ridge[: count * width], ridge[count * width :]
+        entries = corner.nnz if sparse.issparse(corner) else corner.size
+        method = choose_factorization(len(rest_ridge), entries, is_free=not ridge.any())
+        # Whether no column needs the jitter.
+        self.is_exact = bool(
+            ridge.all() or (width == 1 and (method == "iterative" or rest_ridge.all()))
         )
-        self.is_exact = bool(ridge.all()) or (
-            width == 1 and (method == "iterative" or self._rest_ridge.all())
+        lead_ridge = _jittered(
+            lead_ridge.reshape(count, width), _diagonals(lead), _JITTER if width > 1 else 0.0
         )
-        own = _jittered(own, np.einsum("kii->ki", lead), _JITTER if width > 1 else 0.0)
-        self._first, self._lead_root = _roots(lead + own[..., None] * np.eye(width)), np.sqrt(own)
+        self._first = _roots(lead + lead_ridge[..., None] * np.eye(width))
+        self._lead_shift = np.sqrt(lead_ridge)
         self._inverse = _inverses(self._first)
         self._link = blockwise(self._inverse, cross)
         self._second: System
         if method == "iterative":
             self._second = Iterative(corner, self._link)
+            return
+        schur = corner - self._link.T @ self._link
+        rest_ridge = _jittered(rest_ridge, corner.diagonal(), _JITTER)
+        if method == "sparse" and sparse.issparse(schur):
+            self._second = SparseCholesky(schur, rest_ridge)
         else:
-            self._rest_ridge = _jittered(self._rest_ridge, corner.diagonal(), _JITTER)
-            schur, system = corner - self._link.T @ self._link, DenseCholesky
-            if method == "sparse" and sparse.issparse(schur):
-                system = SparseCholesky  # type: ignore[assignment]
-            self._second = system(schur, self._rest_ridge)
+            self._second = DenseCholesky(schur, rest_ridge)
 
     @property
     def log_determinant(self) -> float:
-        return (
-            2 * float(np.log(np.einsum("kii->ki", self._first)).sum())
-            + self._second.log_determinant
-        )
+        return 2 * float(np.log(_diagonals(self._first)).sum()) + self._second.log_determinant
+
+    @property
+    def has_inverse(self) -> bool:
+        return isinstance(self._second, DenseCholesky)
+
+    def inverse_parts(self) -> tuple[Floats, Floats]:
+        """Of the inverse: the sum of the leading levels' own blocks, and the rest's corner."""
+        assert isinstance(self._second, DenseCholesky)
+        corner, width = self._second.inverse(), self._first.shape[1]
+        lead_sum = np.einsum("lka,lkb->ab", self._inverse, self._inverse)
+        solved = blockwise(self._inverse.swapaxes(1, 2), self._link)
+        parts = [solved[a::width] for a in range(width)]
+        for a, b in combinations_with_replacement(range(width), 2):
+            lead_sum[a, b] += np.vdot(dense(parts[a].T @ parts[b]), corner)
+            lead_sum[b, a] = lead_sum[a, b]
+        return lead_sum, corner
 
     def solve(self, right: Floats) -> Floats:
         first = blockwise(self._inverse, right[: self._link.shape[0]])
-        if len(first) < len(right):
-            reduced = right[len(first) :] - self._link.T @ first
-            second = self._second.solve(reduced, np.linalg.norm(first, axis=0))
-            return np.concatenate(
-                [blockwise(self._inverse.swapaxes(1, 2), first - self._link @ second), second]
-            )
-        return blockwise(self._inverse.swapaxes(1, 2), first)
+        transposed = self._inverse.swapaxes(1, 2)
+        if len(first) == len(right):
+            return blockwise(transposed, first)
+        reduced = right[len(first) :] - self._link.T @ first
+        second = self._second.solve(reduced, np.linalg.norm(first, axis=0))
+        return np.concatenate([blockwise(transposed, first - self._link @ second), second])
 
     def forward(self, right: Floats, *, shifted: bool = False) -> Floats:
         """L⁻¹ @ right, or if `shifted` with L + √Λ in place of L."""
@@ -178,7 +204,7 @@ class Factorization:
     def _lead_inverse(self, shifted: bool) -> Floats:
         if not shifted:
             return self._inverse
-        return _inverses(self._first + self._lead_root[..., None] * np.eye(self._first.shape[1]))
+        return _inverses(self._first + self._lead_shift[..., None] * np.eye(self._first.shape[1]))
 
 
 class Whitening:
@@ -189,14 +215,18 @@ class Whitening:
     """
 
     def __init__(self, blocks: Sequence[Block], weights: Floats) -> None:
-        self.weights, free = weights[:, None], [block for block in blocks if block.is_free]
-        # Free blocks are first projected off on their own, which is exact in spite of the jitter.
-        groups = [free] * bool(free) + [blocks] * (len(free) < len(blocks))
-        self._stages = [
-            (each := Elimination(group, weights), each.factor(weights)) for group in groups
-        ]
-        if free and not self._stages[0][1].is_exact:
-            self._stages.insert(0, self._stages[0])
+        def stage(group: Sequence[Block]) -> tuple[Elimination, Factorization]:
+            elimination = Elimination(group, weights)
+            return elimination, elimination.factor(weights)
+
+        self.weights = weights[:, None]
+        self._stages: list[tuple[Elimination, Factorization]] = []
+        # Free blocks are first projected off on their own. A second pass undoes the jitter.
+        if free := [block for block in blocks if block.is_free]:
+            elimination, factors = stage(free)
+            self._stages += [(elimination, factors)] * (1 if factors.is_exact else 2)
+        if len(free) < len(blocks):
+            self._stages.append(stage(blocks))
 
     def times(self, vectors: Floats) -> Floats:
         """T @ each row of `vectors`."""
@@ -238,6 +268,10 @@ def blockwise(blocks: Floats, right: Matrix) -> Matrix:
 def _jittered(ridge: Floats, diagonal: Floats, share: float) -> Floats:
     """A free column with no weight at all gets a ridge of 1, and so an effect of 0."""
     return np.where(ridge > 0, ridge, np.where(diagonal > 0, share * diagonal, 1.0))
+
+
+def _diagonals(blocks: Floats) -> Floats:
+    return np.einsum("kii->ki", blocks)
 
 
 def _roots(blocks: Floats) -> Floats:

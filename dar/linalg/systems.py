@@ -38,7 +38,8 @@ class DenseCholesky(System):
         require_memory(
             "The effects' equations", len(ridge), len(ridge), "Use factors with fewer levels."
         )
-        self.lower, self.shift = np.linalg.cholesky(dense(matrix) + np.diag(ridge)), np.sqrt(ridge)
+        self.lower = np.linalg.cholesky(dense(matrix) + np.diag(ridge))
+        self.shift = np.sqrt(ridge)
         self.log_determinant = 2 * float(np.log(self.lower.diagonal()).sum())
 
     def forward(self, right: Floats, *, shifted: bool = False) -> Floats:
@@ -46,6 +47,14 @@ class DenseCholesky(System):
 
     def backward(self, right: Floats, *, shifted: bool = False) -> Floats:
         return self._triangular(right, shifted, 1)
+
+    def inverse(self) -> Floats:
+        from scipy.linalg import lapack
+
+        if not self.lower.size:
+            return self.lower
+        triangle = lapack.dpotri(self.lower.T)[0]
+        return triangle + triangle.T - np.diag(triangle.diagonal())
 
     def _triangular(self, right: Floats, shifted: bool, transposed: int) -> Floats:
         from scipy.linalg import solve_triangular
@@ -62,29 +71,24 @@ class SparseCholesky(System):
     def __init__(self, matrix: Matrix, ridge: Floats) -> None:
         from scipy.sparse.linalg import splu
 
-        whole, options = (
-            sparse.csc_array(matrix + sparse.diags_array(ridge)),
-            {"SymmetricMode": True},
-        )
-        factors = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-        pivots, self.places, self.order = (
-            factors.U.diagonal(),
-            factors.perm_c.copy(),
-            np.argsort(factors.perm_c),
-        )
-        lower = sparse.csr_array(factors.L @ sparse.diags_array(np.sqrt(pivots)))
-        self.lower = lower, sparse.csr_array(lower + sparse.diags_array(np.sqrt(ridge[self.order])))
+        whole = sparse.csc_array(matrix + sparse.diags_array(ridge))
+        factors = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        pivots = factors.U.diagonal()
+        self.places, self.order = factors.perm_c.copy(), np.argsort(factors.perm_c)
+        self.lower = sparse.csr_array(factors.L @ sparse.diags_array(np.sqrt(pivots)))
+        self.shifted = sparse.csr_array(self.lower + sparse.diags_array(np.sqrt(ridge[self.order])))
         self.log_determinant = float(np.log(pivots).sum())
 
     def forward(self, right: Floats, *, shifted: bool = False) -> Floats:
         from scipy.sparse.linalg import spsolve_triangular
 
-        return spsolve_triangular(self.lower[shifted], right[self.order])[self.places]
+        lower = self.shifted if shifted else self.lower
+        return spsolve_triangular(lower, right[self.order])[self.places]
 
     def backward(self, right: Floats, *, shifted: bool = False) -> Floats:
         from scipy.sparse.linalg import spsolve_triangular
 
-        upper = sparse.csr_array(self.lower[shifted].T)
+        upper = sparse.csr_array((self.shifted if shifted else self.lower).T)
         return spsolve_triangular(upper, right[self.order], lower=False)[self.places]
 
 
