@@ -1,8 +1,7 @@
 """`regress`: from a formula and a table to a report."""
 
 import inspect
-import re
-import warnings
+import sys
 from collections import ChainMap
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -12,23 +11,28 @@ import numpy as np
 import pandas as pd
 
 from dar.api import fit
-from dar.arrays import Bools
-from dar.errors import DarWarning, InputError, listing, suggestion
-from dar.inference.clusters import with_clusters_named
+from dar.arrays import Labels
+from dar.errors import InputError, suggestion
+from dar.families import BaseFamily
 from dar.inference.estimates import Request
 from dar.inference.report import Report, make_report
 from dar.inference.subject import Subject
 from dar.inputs.columns import as_list
-from dar.inputs.dataset import RawData, read_dataset, settle_missing
-from dar.inputs.formulas import Formula, evaluate, terms_of, variables_of, with_index_as_columns
+from dar.inputs.dataset import RawData
+from dar.inputs.formula_text import split_formula, terms_of
+from dar.inputs.model_frame import ModelFrame, Specification, model_frame
 from dar.inputs.options import check_choice
+from dar.inputs.rows import RowReader
 from dar.inputs.tables import as_table
 from dar.inputs.types import Clustering, Errors, FamilyLike, Missing, Names, Table
+from dar.model.nuisance import read_h
 from dar.registry.losses import read_family
 from dar.results.fit import with_formula
 from dar.runtime import running
 
 _ROW_OPTIONS = RawData._fields[2:]
+# With any of these, the user has chosen to tune by cross-validation or not at all.
+_TUNING_OPTIONS = {"lambda1", "lambda2", "lambda3", "cv", "rule", "iterate"}
 
 
 def regress(
@@ -53,7 +57,8 @@ def regress(
         `"Surv(time, event) ~ arm"`. Its terms are reported, and never penalized.
     data : table
     select : str or list of names, optional
-        The candidate controls: formula terms, column names, or `"."` for all other columns.
+        The candidate controls: formula terms, column names, `"."` for all other columns, or
+        `". - a - b"` for all but some.
     family : str or object, optional
         By default "cox" for a `Surv` outcome, and else "gaussian".
     missing : {"raise", "drop"}
@@ -78,232 +83,121 @@ def regress(
     >>> report.table["p_value"].lt(0.01).to_dict()
     {'x15': True, 'x1': False}
     """
+    outcomes, terms = split_formula(formula)
     check_choice("missing", missing, ("raise", "drop"))
-    if unknown := set(options) - set(known := list(inspect.signature(fit).parameters)[2:]):
+    _check_options(options)
+    family = _read_family(family, is_survival=len(outcomes) > 1)
+    raw = RawData(_read_data(data), **{name: options.pop(name, None) for name in _ROW_OPTIONS})
+    if _absorbs(raw) or not family.has_intercept:
+        terms += " + 1"  # The level is free anyway, so each categorical needs its reference.
+
+    caller = sys._getframe(1)
+    context = ChainMap(dict(caller.f_locals), caller.f_globals)
+    cluster_names, clusters = _read_cluster(cluster, raw.X)
+    model = Specification(outcomes, terms, select, context, family.outcome_kind)
+    frame = model_frame(model, raw, cluster_names, clusters, drop=missing == "drop")
+
+    options = _defaults(frame, terms, family, options) | options | _penalties(frame, options)
+    fitted = fit(**frame.raw._asdict(), family=family, missing=missing, **options)
+    with running():
+        subject = Subject(with_formula(fitted, frame.formula), "regress", clusters or None)
+        report = make_report(subject, frame.reported, Request(errors, level, draws))
+    return replace(report, _outcome=_outcome_name(outcomes))
+
+
+def _check_options(options: Mapping[str, Any]) -> None:
+    known = list(inspect.signature(fit).parameters)[2:]
+    for name in options:
+        if name not in known:
+            advice = "Use cluster and errors." if name == "vcov" else suggestion(name, known)
+            raise InputError(f"regress has no option {name!r}. {advice}")
+    if any(getattr(part, "handles_missing", False) for part in read_h(options.get("h"))):
         raise InputError(
-            f"regress has no option {min(unknown)!r}. {suggestion(min(unknown), known)}"
+            "h models the missing values, and a formula needs complete rows. "
+            "Call dar.fit with that h, and then dar.report."
         )
-    frame = inspect.currentframe()
-    caller = frame and frame.f_back
-    context = ChainMap(dict(caller.f_locals), caller.f_globals) if caller else ChainMap()
+
+
+def _read_family(family: FamilyLike | None, *, is_survival: bool) -> BaseFamily:
+    found = read_family(family or ("cox" if is_survival else "gaussian"))
+    if (found.outcome_kind == "survival") != is_survival:
+        raise InputError('family="cox" goes with an outcome Surv(time, event), and no other does.')
+    return found
+
+
+def _read_data(data: Table) -> pd.DataFrame:
     if not isinstance(table := as_table(data, "data"), pd.DataFrame):
         raise InputError("data must be a table with named columns, such as a DataFrame.")
-    outcomes, right = _sides(formula)
-    family = read_family(family or ("cox" if len(outcomes) > 1 else "gaussian"))
-    if (family.outcome_kind == "survival") != (len(outcomes) > 1):
-        raise InputError('family="cox" goes with an outcome Surv(time, event), and no other does.')
-    main = [str(term) for term in terms_of(right)]
-    text = f"{right} + {select}" if isinstance(select, str) and select.strip() != "." else right
-    if isinstance(select, str) and select in table.columns:
-        text, select = right, [select]
-    of_outcome = [n for each in outcomes for n in variables_of(f"I({each})", table)]
-    variables = variables_of(text, table)
-    if text != right and (own := set(variables_of(str(select), table)) & set(of_outcome)):
+    if not len(table):
+        raise InputError("data has no rows.")
+    return table
+
+
+def _read_cluster(
+    cluster: Clustering | None, table: pd.DataFrame
+) -> tuple[list[str], list[Labels]]:
+    """The columns that `cluster` names, and the labels of each clustering in the table's order."""
+    reader = RowReader(table)
+    parts: list[Any] = [] if cluster is None else [cluster]
+    if isinstance(cluster, list | tuple) and len(cluster) != len(table):
+        parts = list(cluster)
+    elif len(getattr(cluster, "shape", ())) == 2:
+        parts = [c.to_numpy() for _, c in pd.DataFrame(reader.aligned(cluster, "cluster")).items()]
+    if cluster is not None and len(parts) not in (1, 2):
         raise InputError(
-            f"select names {listing(own)}, which is part of the outcome. Leave it out."
+            f"cluster must be one or two sets of {len(table):,} labels, not a list of {len(parts)}."
         )
-    table = with_index_as_columns(table, (*of_outcome, *variables))
-    y = [evaluate(each, table, context) for each in outcomes]
-    raw = RawData(
-        table,
-        y[0] if len(y) == 1 else pd.concat(y, axis=1),
-        **{n: options.pop(n, None) for n in _ROW_OPTIONS},
-    )
-    names, cluster = _text_in(cluster), with_clusters_named(raw, cluster)[1]
-    roles, slopes = _named_columns(raw, table)
-    plain = _plain_candidates(
-        select, table, {*of_outcome, *variables_of(right, table), *roles, *names}, of_outcome
-    )
-
-    kept = _complete_rows(
-        raw,
-        [*variables, *plain],
-        [*roles, *slopes],
-        cluster,
-        family.outcome_kind,
-        drop=missing == "drop",
-    )
-    with np.errstate(all="ignore"):  # What a transform makes of a bad value is reported by column.
-        learned, columns = Formula.learn(text, table[kept], context)
-    reported = [name for name, term in learned.owners.items() if term in main]
-    if not reported:
-        raise InputError(f"formula has no term to report. Put one after the ~ of {formula!r}.")
-    if twice := [name for name in roles if name in columns]:
-        raise InputError(
-            f"formula has {twice[0]!r}, which an option names too. Write I({twice[0]})."
-        )
-    plain = [name for name in plain if name not in columns]
-    values = np.full((len(table), columns.shape[1]), np.nan)
-    values[kept] = columns
-    # A slope that is no term must be in X for its effect, and gets no coefficient.
-    unused = [name for name in slopes if name not in (*columns, *plain, *roles)]
-    X = pd.concat(
-        [
-            pd.DataFrame(values, table.index, columns.columns),
-            table[plain].where(np.repeat(kept[:, None], len(plain), 1)),
-            table[roles + unused],
-        ],
-        axis=1,
-    )
-    if unused:
-        options["penalty_factor"] = dict.fromkeys(unused, np.inf) | dict(
-            options.get("penalty_factor") or {}
-        )
-    free = [*reported, *as_list(options.pop("unpenalized", ()))]
-    is_selected = len(columns.columns) + len(plain) > len(reported)
-    options = (
-        _defaults(
-            raw,
-            options,
-            is_selected=is_selected,
-            has_intercept="1" in main,
-            is_binary=family.outcome_kind == "binary",
-        )
-        | options
-    )
-    if isinstance(options.get("blocks"), str) and options["blocks"] == "terms":
-        groups = pd.Series(learned.owners).groupby(learned.owners).groups
-        options["blocks"] = {term: list(own) for term, own in groups.items()} | {
-            n: n for n in plain
-        }
-    fitted = fit(
-        **raw._replace(X=X)._asdict(), family=family, missing=missing, unpenalized=free, **options
-    )
-    with running():
-        subject = Subject(with_formula(fitted, learned), "regress", cluster)
-        report = make_report(subject, reported, Request(errors, level, draws))
-    return replace(report, _outcome=formula.partition("~")[0].strip())
+    names = [part for part in parts if isinstance(part, str)]
+    return names, [reader.labels(part, "cluster") for part in parts]
 
 
-def _sides(formula: object) -> tuple[list[str], str]:
-    """The outcome's expressions, of which survival has several, and the right side."""
-    if (
-        not isinstance(formula, str)
-        or formula.count("~") != 1
-        or not all(map(str.strip, formula.split("~")))
-    ):
-        raise InputError(f'formula must have the form "y ~ a + b", not {formula!r}.')
-    left, right = map(str.strip, formula.split("~"))
-    outside_calls = re.sub(r"`[^`]*`|\{[^}]*\}|\w\((?:[^()]|\([^()]*\))*\)", "", right)
-    if "|" in outside_calls:
-        raise InputError(
-            'formula has a |. Give fixed effects as absorb=["state", "year"], and random ones as '
-            'random="subject" or random=dar.Effect("subject", slopes=["day"]).'
-        )
-    if found := re.search(r"\b(offset|strata|cluster|frailty)\(", right):
-        option = "random" if found[1] == "frailty" else found[1]
-        raise InputError(f"formula has {found[1]}(). Give it as the option {option}=.")
-    if re.search(r"(^|[\s+])\.($|[\s+-])", outside_calls):
-        raise InputError(
-            'formula has a dot. To offer all other columns as controls, use select=".".'
-        )
-    if not (survival := re.fullmatch(r"Surv\((.*)\)", left)):
-        return [left], right
-    parts = [part.strip() for part in re.split(r",(?![^(]*\))", survival[1])]
-    if len(parts) not in (2, 3):
-        raise InputError(f"Surv takes (time, event) or (start, stop, event), not {left!r}.")
-    return parts, right
-
-
-def _text_in(value: object) -> list[str]:
-    """The names in an option, which is a name or a short list that may hold some."""
-    items = value if isinstance(value, list | tuple) else [value]
-    return [item for item in items if isinstance(item, str)]
-
-
-def _named_columns(raw: RawData, table: pd.DataFrame) -> tuple[list[Hashable], list[Hashable]]:
-    """The columns that options name, and those that are slopes of effects."""
-    roles, slopes = [], []
-    for value in raw[2:]:
-        for item in (
-            value if isinstance(value, list | tuple) and len(value) != len(table) else [value]
-        ):
-            roles += [by] if isinstance(by := getattr(item, "by", item), str) else []
-            slopes += _text_in(getattr(item, "slopes", ()))
-    if absent := [
-        n for n in roles + slopes if n not in table.columns and n not in table.index.names
-    ]:
-        raise InputError(
-            f"An option names {absent[0]!r}, which is no column of data. "
-            f"{suggestion(absent[0], table.columns)}"
-        )
-    roles, slopes = (
-        [n for n in dict.fromkeys(own) if n in table.columns] for own in (roles, slopes)
-    )
-    return list(roles), list(slopes)
-
-
-def _plain_candidates(
-    select: str | Names | None, table: pd.DataFrame, used: set[Hashable], of_outcome: list[Hashable]
-) -> list[Hashable]:
-    """Those that need no formula, and so are read as fast as any X."""
-    if select is None or isinstance(select, str):
-        return [name for name in table.columns if name not in used] * (str(select).strip() == ".")
-    names = list(dict.fromkeys(as_list(select)))
-    if absent := [name for name in names if name not in table.columns]:
-        raise InputError(
-            f"select names {absent[0]!r}, which is no column of data. "
-            f"{suggestion(absent[0], table.columns)}"
-        )
-    if own := [name for name in names if name in of_outcome]:
-        raise InputError(
-            f"select names {listing(own)}, which is part of the outcome. Leave it out."
-        )
-    return [name for name in names if name not in used]
-
-
-def _complete_rows(
-    raw: RawData,
-    variables: list[Hashable],
-    named: list[Hashable],
-    cluster: Clustering | None,
-    kind: str,
-    *,
-    drop: bool,
-) -> Bools:
-    """They are found first, so that knots, centres and levels are those of the fitted rows."""
-    table = raw.X
-    gaps = table[list(dict.fromkeys(variables))].isna()
-    for name, column in table[gaps.columns].select_dtypes(exclude=["number", "bool"]).items():
-        gaps[name] |= column.astype(str).str.strip().eq("").to_numpy()
-    if not drop and gaps.any(axis=None):
-        where = ", ".join(
-            f"{name!r} ({count})" for name, count in gaps.sum()[gaps.any()][:8].items()
-        )
-        raise InputError(
-            f"Values are missing in {where}. Fill them, "
-            'or pass missing="drop" to leave those rows out.'
-        )
-    is_missing = gaps.any(axis=1).to_numpy()
-    for labels in cluster if drop and isinstance(cluster, list) else ():
-        if np.shape(labels) == is_missing.shape:
-            is_missing = is_missing | np.asarray(pd.isna(labels))
-    stand_in = table[list(dict.fromkeys(named))].assign(
-        **{"the formula": np.where(is_missing, np.nan, 0)}
-    )
-    with warnings.catch_warnings(action="ignore", category=DarWarning):  # The fit will give them.
-        data, schema = read_dataset(raw._replace(X=stand_in), kind, [])
-    return np.isin(
-        np.arange(len(table)), settle_missing(data, schema, drop=drop, must_remain=True).positions
-    )
+def _absorbs(raw: RawData) -> bool:
+    return raw.absorb is not None and raw.absorb is not False
 
 
 def _defaults(
-    raw: RawData,
-    options: Mapping[str, Any],
-    *,
-    is_selected: bool,
-    has_intercept: bool,
-    is_binary: bool,
+    frame: ModelFrame, terms: str, family: BaseFamily, options: Mapping[str, Any]
 ) -> dict[str, Any]:
-    found: dict[str, Any] = {"intercept": has_intercept}
-    has_trials = is_binary and raw.y.dtype.kind == "f" and (raw.y % 1 > 0).any()
-    if raw.weights is not None and not has_trials:
+    """The options of `fit` whose defaults differ here."""
+    raw = frame.raw
+    found: dict[str, Any] = {"intercept": "1" in map(str, terms_of(terms))}
+    # The weights of a proportion count its trials.
+    is_proportion = (
+        family.outcome_kind == "binary" and raw.y.dtype.kind == "f" and (raw.y % 1 > 0).any()
+    )
+    if raw.weights is not None and not is_proportion:
         found["weight_type"] = "sampling"
-    if is_selected and raw.groups is not None and raw.absorb is None:
+    if frame.candidates and raw.groups is not None and not _absorbs(raw):
         found["h"] = "cluster_means"
-    if not is_selected and options.get("h") is None and options.get("k") is None:
+    if not frame.candidates and options.get("h") is None and options.get("k") is None:
         found["lambda1"] = 0.0
-    elif not {"lambda1", "lambda2", "lambda3", "cv", "rule", "iterate"} & set(options):
+    elif not _TUNING_OPTIONS & set(options):
         found["tune"] = "plugin"
     return found
+
+
+def _penalties(frame: ModelFrame, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that say how each column is penalized, with the user's own merged in."""
+    own = options.get("unpenalized")
+    free = [c for name in as_list(() if own is None else own) for c in _columns_of(name, frame)]
+    found: dict[str, Any] = {"unpenalized": [*frame.reported, *free]}
+    factors = options.get("penalty_factor")
+    if factors is not None and not isinstance(factors, Mapping | pd.Series):
+        raise InputError("penalty_factor must be a dict by name here, since X is made for you.")
+    if frame.slopes_only:
+        removed = dict.fromkeys(frame.slopes_only, np.inf)
+        found["penalty_factor"] = removed | ({} if factors is None else dict(factors))
+    if isinstance(blocks := options.get("blocks"), str) and blocks == "terms":
+        owners = frame.formula.owners
+        terms = [*owners.values(), *(name for name in frame.candidates if name not in owners)]
+        found["blocks"] = {term: _columns_of(term, frame) for term in dict.fromkeys(terms)}
+    return found
+
+
+def _columns_of(term: Hashable, frame: ModelFrame) -> list[Hashable]:
+    """Those of a formula's term. Any other name is left for `fit` to look up."""
+    return [name for name, owner in frame.formula.owners.items() if owner == term] or [term]
+
+
+def _outcome_name(outcomes: list[str]) -> str:
+    return outcomes[0] if len(outcomes) == 1 else f"Surv({', '.join(outcomes)})"

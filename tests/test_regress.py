@@ -1,5 +1,7 @@
 """`regress` and `table`."""
 
+import pickle
+
 import maketables
 import numpy as np
 import pandas as pd
@@ -106,6 +108,60 @@ def test_the_three_forms_of_select_agree_and_a_term_is_tested_as_a_whole(roads):
     assert report.test("C(year)")["df_numerator"] == 6
 
 
+def test_select_cannot_change_the_formula_and_a_dot_can_leave_columns_out(roads):
+    expected = dar.regress("rate ~ beertax + dry", roads, select="unemp").table
+    data = roads[["rate", "beertax", "dry", "unemp", "fatal"]]
+    for select in ("unemp - dry", "unemp - 1", ". - fatal"):
+        report = dar.regress("rate ~ beertax + dry", data, select=select)
+        pd.testing.assert_frame_equal(report.table, expected)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int32", "Int64", "float32", "int64[pyarrow]"])
+def test_neither_a_result_nor_a_name_depends_on_a_type(dtype, roads):
+    data = roads.assign(age=roads.drinkage.round(), jobless=roads.unemp.round())
+    formula = "rate ~ I(age**15) + age:jobless + C(age > 19) + C(jobless // 8)"
+    narrow = data.astype({"age": dtype, "jobless": dtype})
+    table = dar.regress(formula, narrow).table
+    pd.testing.assert_frame_equal(table, dar.regress(formula, data).table)
+    assert "C(jobless // 8)[T.1]" in table.index
+
+
+def test_names_from_r_need_no_backticks(roads):
+    data = roads.rename(columns={"rate": "yield", "unemp": "no.job", "year": "the.year"})
+    report = dar.regress("np.log(yield) ~ np.log(no.job) + C(the.year)", data.assign(C=np.nan))
+    expected = dar.regress("np.log(rate) ~ np.log(unemp) + C(year)", roads)
+    np.testing.assert_allclose(report.table["estimate"], expected.table["estimate"])
+    assert report.test("C(the.year)[T.1983] = 0")["p_value"] == pytest.approx(
+        expected.table["p_value"]["C(year)[T.1983]"]
+    )
+
+
+def test_a_categorical_keeps_its_reference_where_the_level_is_free(roads):
+    first, second = (dar.regress(f"rate ~ {k} + breath", roads, absorb="state") for k in (0, 1))
+    pd.testing.assert_frame_equal(first.table, second.table)
+
+
+def test_a_column_can_be_a_term_and_the_weights(roads):
+    table = dar.regress("rate ~ pop", roads, weights="pop").table
+    slope = np.polyfit(roads["pop"], roads.rate, 1, w=np.sqrt(roads["pop"]))[0]
+    assert table["estimate"].item() == pytest.approx(slope)
+
+
+@pytest.mark.parametrize("term", ["I(dry - dry.mean())", "I(dry > dry.median())", "pd.cut(dry, 3)"])
+def test_a_term_that_depends_on_the_other_rows_cannot_predict(term, roads):
+    fit = dar.regress(f"rate ~ beertax + {term}", roads).fit
+    with pytest.raises(dar.InputError, match="depends on the other rows"):
+        fit.predict(roads[:5])
+
+
+def test_new_rows_are_read_as_the_fitted_ones_were(roads):
+    data = roads.assign(is_dry=roads.dry > 0, wave=roads.year.astype("category"))
+    fit = dar.regress("rate ~ C(is_dry) + wave + np.log(income)", data).fit
+    retyped = data.astype({"is_dry": int, "wave": int, "income": "category"})
+    copy = pickle.loads(pickle.dumps(fit))
+    np.testing.assert_array_equal(copy.predict(retyped), fit.predict(data))
+
+
 def test_a_slope_need_not_be_a_term(roads):
     report = dar.regress("rate ~ beertax", roads, absorb=dar.Effect("state", slopes=["year"]))
     peer = pyfixest.feols("rate ~ beertax + state:I(year - 1985) | state", roads)
@@ -124,7 +180,21 @@ def test_a_slope_need_not_be_a_term(roads):
         ("rate ~ beertax + offset(dry)", {}, "option offset="),
         ("rate ~ .", {}, 'select="."'),
         ("rate ~ 1", {}, "no term to report"),
-        ("rate ~ np.log(dry)", {}, r"'np.log\(dry\)' holds an infinite value"),
+        ("rate ~ np.log(dry)", {}, r"'np.log\(dry\)' is infinite or undefined in 150 of 336"),
+        ("np.log(gsp) ~ dry", {"missing": "drop"}, "infinite or undefined in 82 of 336"),
+        ("rate ~ I(year^2)", {}, r"Write \*\*"),
+        ("rate ~ I((dry > 0) + (unemp > 7))", {}, 'Booleans add as "or"'),
+        ("rate ~ lag(beertax)", {}, "across clusters"),
+        ("rate ~ beertax.shift(1)", {}, "across clusters"),
+        ("rate ~ factor(year)", {}, r"Write C\(x\)"),
+        ("rate ~ C(year, contr.treatment(base=1999))", {}, "not among the provided levels"),
+        ("rate ~ I(roads.dry)", {}, "its rows cannot be matched"),
+        ("rate ~ rate + beertax", {}, "on both sides"),
+        ("rate ~ beertax + C(year > 0)", {}, "has no column"),
+        ("rate ~ beertax", {"absorb": "state^year"}, "ngroup"),
+        ("rate ~ beertax", {"offset": "np.log(pop)"}, "Pass the values"),
+        ("rate ~ beertax", {"h": "missingness"}, "complete rows"),
+        ("rate ~ beertax", {"select": ". - dri"}, "Did you mean 'dry'"),
         ("rate ~ beertax + (", {}, "formula cannot be used"),
         ("rate ~ nothing(dry)", {}, "formula cannot be used"),
         ("rate ~ beertax", {"family": "cox"}, "Surv"),
@@ -165,6 +235,18 @@ def test_a_table_shows_each_report_and_keeps_text_as_text(roads):
     assert len(dar.table([pooled, within], terms="income", show="interval").estimates) == 2
     with pytest.raises(dar.InputError, match=r"dar.report\(fit\)"):
         dar.table([pooled.fit])
+
+
+def test_a_table_shows_ratios_and_keeps_far_scales_apart(roads):
+    counts = dar.regress("fatal ~ beertax", roads, family="poisson")
+    estimate, lower, upper = np.exp(counts.table[["estimate", "lower", "upper"]].iloc[0])
+    table = dar.table([counts], show="ratio")
+    assert table.estimates["(1)"].tolist() == [f"{estimate:.3f}", f"[{lower:.3f}, {upper:.3f}]"]
+    assert table.notes["(1)"]["Estimates"] == "rate ratio"
+    small, large = (dar.regress(f"{y} ~ income", roads) for y in ("rate", "pop"))
+    assert dar.table([small, large]).estimates.iloc[0].tolist() == ["-0.0001262", "823.285"]
+    with pytest.raises(dar.InputError, match="log or logit link"):
+        dar.table([small], show="ratio")
 
 
 def test_a_report_works_in_maketables(roads):

@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+import unicodedata
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Literal, NamedTuple, TypeAlias, TypeVar, get_args
 
 import pandas as pd
 
@@ -27,10 +28,15 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
     "\n": " ",
-    "θ": r"$\theta$",
-    "τ": r"$\tau$",
-    "δ": r"$\delta$",
-} | {sign: "\\" + sign for sign in "&%$#_{}"}
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "−": "$-$",
+    "λ": r"$\lambda$",
+}
+_LATEX |= {sign: "\\" + sign for sign in "&%$#_{}"}
+# pdfLaTeX has Greek letters only as mathematics, under their names.
+_LATEX |= {c: f"$\\{unicodedata.name(c).split()[-1].lower()}$" for c in "αβγδεζηθικμνξπρστυφχψω"}
+Shown: TypeAlias = Literal["std_error", "interval", "ratio"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,24 +87,18 @@ class Table:
         \begin{tabular}{lc}
         """
 
-        def cell(text: str) -> str:
-            return re.sub(r"(?<![\w)])-(?=\d)", "$-$", "".join(_LATEX.get(c, c) for c in text))
-
         parts = (
-            "".join(" & ".join(map(cell, row)) + " \\\\\n" for row in part)
+            "".join(" & ".join(map(_as_latex, row)) + " \\\\\n" for row in part)
             for part in self._parts()
         )
-        body, columns = "\\midrule\n".join(parts), "c" * self.notes.shape[1]
-        return (
-            f"\\begin{{tabular}}{{l{columns}}}\n\\toprule\n{body}\\bottomrule\n\\end{{tabular}}\n"
-        )
+        body = "\\midrule\n".join(parts)
+        columns = "l" + "c" * self.notes.shape[1]
+        return f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\\bottomrule\n\\end{{tabular}}\n"
 
     def __repr__(self) -> str:
         parts = [[list(map(printable, row)) for row in part] for part in self._parts()]
-        first, *rest = (
-            max(map(len, column))
-            for column in zip(*(r for part in parts for r in part), strict=True)
-        )
+        rows = [row for part in parts for row in part]
+        first, *rest = (max(map(len, column)) for column in zip(*rows, strict=True))
 
         def line(row: list[str]) -> str:
             return "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], rest)])
@@ -119,7 +119,7 @@ def table(
     reports: Sequence[Report] | Mapping[str, Report],
     *,
     terms: Names | None = None,
-    show: Literal["std_error", "interval"] = "std_error",
+    show: Shown = "std_error",
     digits: int = 3,
 ) -> Table:
     """Reports side by side, with their samples, clusters, effects and controls beneath.
@@ -129,8 +129,9 @@ def table(
     reports : list of Report, or a dict of them by heading
     terms : names, optional
         The rows, by default those of every report.
-    show : {"std_error", "interval"}
-        What stands under each estimate.
+    show : {"std_error", "interval", "ratio"}
+        What stands under each estimate. "ratio" shows odds, rate or hazard ratios in place of the
+        estimates, with their intervals.
     digits : int, default 3
         The decimals. A row gets more if an error would have under two significant digits.
 
@@ -146,37 +147,32 @@ def table(
     >>> dar.table(fits).notes.loc["Fixed effects"].tolist()
     ['', 'site']
     """
-    check_choice("show", show, ("std_error", "interval"))
+    check_choice("show", show, get_args(Shown))
     check_count("digits", digits, least=0)
     named: dict[str, Report] = by_heading(reports)
     if not all(isinstance(each, Report) for each in named.values()):
         raise InputError(
             "reports must come from dar.regress or dar.report. For a fit, pass dar.report(fit)."
         )
-    every = list(dict.fromkeys(name for each in named.values() for name in each.table.index))
+    figures = [_figures(each, show) for each in named.values()]
+    every = list(dict.fromkeys(name for each in figures for name in each))
     labels: list[str] = []
-    rows: list[Sequence[str]] = []
+    lines: list[Sequence[str]] = []
     for name in every if terms is None else chosen_terms(terms, every):
-        found = [
-            each.table.loc[[name]].iloc[0] if name in each.table.index else None
-            for each in named.values()
-        ]
-        errors = [row["std_error"] for row in found if row is not None and row["std_error"] > 0]
-        decimals = max(digits, 1 - math.floor(math.log10(min(errors, default=10))))
         labels += [str(name), ""]
-        rows += zip(*(_cells(row, show, decimals) for row in found), strict=True)
-    notes = pd.DataFrame({heading: each._notes() for heading, each in named.items()})
-    levels = [f"{100 * each.level:g}% interval" for each in named.values()]
-    notes.loc["In brackets"] = levels if show == "interval" else "std. error"
-    return Table(pd.DataFrame(rows, labels, list(named)), notes[notes.ne("").any(axis=1)])
+        lines += _two_lines([each.get(name) for each in figures], show, digits)
+    notes = pd.DataFrame({heading: _notes(each, show) for heading, each in named.items()})
+    return Table(pd.DataFrame(lines, labels, list(named)), notes[notes.ne("").any(axis=1)])
 
 
 def by_heading(results: Item | Sequence[Item] | Mapping[str, Item]) -> dict[str, Item]:
+    """Those that come without headings are numbered."""
     if isinstance(results, Mapping):
         named = {str(heading): each for heading, each in results.items()}
     else:
-        listed = results if isinstance(results, Sequence) else [results]
-        named = {f"({k + 1})": each for k, each in enumerate(listed)}
+        is_several = isinstance(results, Iterable) and not isinstance(results, str | pd.DataFrame)
+        listed = results if is_several else [results]
+        named = {f"({k + 1})": each for k, each in enumerate(listed)}  # type: ignore[arg-type]
     if not named:
         raise InputError("There are no reports to show. Give at least one.")
     return named
@@ -194,8 +190,57 @@ def chosen_terms(terms: Names, every: list[Hashable]) -> list[Hashable]:
     return found
 
 
-def _cells(row: pd.Series | None, show: str, decimals: int) -> tuple[str, str]:
-    if row is None or math.isnan(row["estimate"]):
-        return "" if row is None else "not estimable", ""
-    estimate, error, lower, upper = (f"{value:,.{decimals}f}" for value in row.iloc[:4])
+class _Figures(NamedTuple):
+    estimate: float
+    std_error: float
+    lower: float
+    upper: float
+
+
+def _figures(report: Report, show: Shown) -> dict[Hashable, _Figures]:
+    figures = report.table[list(_Figures._fields)]
+    if show == "ratio":
+        if (ratios := report.ratios) is None:
+            name = report.fit.family.name
+            raise InputError(f'show="ratio" needs a family with a log or logit link, not {name}.')
+        ratio = ratios.iloc[:, 0]
+        # The error, by the delta method, only sets the decimals.
+        figures = ratios.assign(estimate=ratio, std_error=ratio * figures["std_error"])
+    rows = figures[list(_Figures._fields)].itertuples()
+    return {name: _Figures(*values) for name, *values in rows}
+
+
+def _notes(report: Report, show: Shown) -> dict[str, str]:
+    brackets = "std. error" if show == "std_error" else f"{100 * report.level:g}% interval"
+    estimates = report.fit.family.ratio_name if show == "ratio" else ""
+    return report._notes() | {"Estimates": estimates or "", "In brackets": brackets}
+
+
+def _two_lines(row: list[_Figures | None], show: Shown, digits: int) -> list[Sequence[str]]:
+    """A term's estimates, and what stands under them."""
+    needed = [max(digits, _decimals_for(each.std_error) if each else 0) for each in row]
+    # The cells share their decimals, unless their scales are far apart.
+    cells = [
+        _cell(each, show, max(n for n in needed if n <= own + 2))
+        for each, own in zip(row, needed, strict=True)
+    ]
+    return list(zip(*cells, strict=True))
+
+
+def _decimals_for(error: float) -> int:
+    """Those that show two significant digits."""
+    return 1 - math.floor(math.log10(error)) if 0 < error < math.inf else 0
+
+
+def _cell(figures: _Figures | None, show: Shown, decimals: int) -> tuple[str, str]:
+    if figures is None:
+        return "", ""
+    if math.isnan(figures.estimate):
+        return "not estimable", ""
+    estimate, error, lower, upper = (f"{value:z,.{decimals}f}" for value in figures)
     return estimate, f"({error})" if show == "std_error" else f"[{lower}, {upper}]"
+
+
+def _as_latex(text: str) -> str:
+    escaped_text = "".join(_LATEX.get(character, character) for character in text)
+    return re.sub(r"(?<![\w)])-(?=\d)", "$-$", escaped_text)  # A minus sign, and no hyphen.

@@ -73,12 +73,9 @@ class Dataset:
             "ready": tuple(matrix[keep] for matrix in self.ready),
             "factors": tuple(Factor(labels[keep], slopes[keep]) for labels, slopes in self.factors),
         }
-        for field in fields(self):
-            if (
-                field.name not in (*changes, "weight_type")
-                and (value := getattr(self, field.name)) is not None
-            ):
-                changes[field.name] = value[keep]
+        for name in {field.name for field in fields(self)} - {*changes, "weight_type"}:
+            if (value := getattr(self, name)) is not None:
+                changes[name] = value[keep]
         return replace(self, **changes)
 
     @property
@@ -110,16 +107,14 @@ def read_dataset(raw: RawData, kind: str, ready: Sequence[Any]) -> tuple[Dataset
     if not covariates.shape[1]:
         raise InputError("X has no covariates.")
     coding = Coding.learn(covariates, "X")
-    given = tuple(reader.table.columns) if coding.named else coding.sources
-    codings = tuple(Coding.learn(table, "h") for table in tables)
     schema = Schema(
         coding,
-        given,
-        reader.taken,
-        codings,
-        classes,
-        tuple(each for each, _ in factors),
-        raw.y.name if isinstance(raw.y, pd.Series) else reader.taken.get("y"),
+        given=tuple(reader.table.columns) if coding.named else coding.sources,
+        taken=reader.taken,
+        ready=tuple(Coding.learn(table, "h") for table in tables),
+        classes=classes,
+        factors=tuple(each for each, _ in factors),
+        outcome=raw.y.name if isinstance(raw.y, pd.Series) else reader.taken.get("y"),
     )
     return _coded(reader, covariates, tables, schema, y=y, **vectors), schema
 
@@ -132,16 +127,11 @@ def read_new_rows(
     reader = RowReader(table if schema.formula is None else schema.formula.expand(table))
     if isinstance(reader.table, pd.DataFrame):
         present = {*reader.table.columns, *reader.table.index.names}
-        raw = raw._replace(
-            **{
-                what: name
-                for what, name in schema.taken.items()
-                if what in ("groups", "offset", "strata")
-                and name in present
-                and getattr(raw, what) is None
-            }
-        )
-    vectors, tables = _read_vectors(reader, raw), _ready_tables(reader, ready)
+        for what in ("groups", "offset", "strata"):
+            if getattr(raw, what) is None and schema.taken.get(what) in present - {None}:
+                raw = raw._replace(**{what: schema.taken[what]})
+    vectors = _read_vectors(reader, raw)
+    tables = _ready_tables(reader, ready)
     if factors:
         vectors["factors"] = tuple(
             read_new_factors(reader, factors, raw.absorb, raw.random, vectors["groups"])
@@ -182,12 +172,20 @@ def settle_missing(
         gaps = pd.isna(factor.labels) | np.isnan(factor.slopes).any(axis=1)
         incomplete |= gaps
         reports += [f"a factor or slope of absorb or random ({gaps.sum()})"] if gaps.any() else []
-    where = ", ".join(reports[:8]) + (", and more" if len(reports) > 8 else "")
-    if must_remain and incomplete.all():
-        drop, fix = False, _NONE_COMPLETE
-    if reports and not drop:
-        raise InputError(f"Values are missing in {where}. {fix}")
+    is_any_complete = not (must_remain and incomplete.all())
+    if reports and not (drop and is_any_complete):
+        raise missing_values_error(reports, is_any_complete=is_any_complete, fix=fix)
     return data.subset(~incomplete)
+
+
+def missing_values_error(
+    reports: Sequence[str], *, is_any_complete: bool, fix: str = _FILL_OR_DROP
+) -> InputError:
+    """Each report names an input and counts its missing values."""
+    where = ", ".join(reports[:8]) + (", and more" if len(reports) > 8 else "")
+    return InputError(
+        f"Values are missing in {where}. {fix if is_any_complete else _NONE_COMPLETE}"
+    )
 
 
 def _gaps(matrix: Matrix, coding: Coding, what: str) -> tuple[Ints, Ints]:
