@@ -104,6 +104,14 @@ def test_a_path_per_standard_deviation_ignores_units_and_the_curve_counts_covari
     assert top.get_xticklabels()[-1].get_text() == str(fits[0].cv["n_selected"].iloc[-1])
 
 
+def test_a_distortion_per_standard_deviation_ignores_units(data):
+    tables = (data.X, data.X * np.geomspace(1e-3, 1e3, 20))
+    fits = [dar.fit(X, data.y, h="cluster_means", groups=data.groups) for X in tables]
+    first, second = (dar.plot.distortion(fit, per_sd=True).lines[1].get_ydata() for fit in fits)
+    assert len(first)
+    np.testing.assert_allclose(first, second, rtol=1e-5)
+
+
 def test_the_zero_contour_passes_through_the_robustness_value(sleep):
     result = dar.sensitivity(dar.regress("Reaction ~ Days", sleep[0], absorb="Subject"))
     points = dar.plot.sensitivity(result).collections[1].get_paths()[0].vertices

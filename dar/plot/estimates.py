@@ -10,14 +10,26 @@ from matplotlib.ticker import MaxNLocator
 from dar.errors import InputError
 from dar.inference.distortion import Distortion
 from dar.inference.distortion import distortion as compare
-from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above
+from dar.inference.report import Report
+from dar.inputs.types import Table
+from dar.plot.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    as_text,
+    axes_for,
+    checked,
+    legend_above,
+    per_unit,
+    spreads,
+)
 from dar.results.fit import Fit, solved
 
 # More names than this do not fit along an axis.
 _MOST_NAMED = 30
 
 
-def distortion(result: Fit | Distortion, *, ax: Axes | None = None) -> Axes:
+def distortion(result: Fit | Distortion, *, ax: Axes | None = None, per_sd: bool = False) -> Axes:
     """The plain lasso's coefficients beside the design-assisted fit's, in the order of X.
 
     The scale is linear near zero and logarithmic beyond, so that small false positives show.
@@ -26,6 +38,8 @@ def distortion(result: Fit | Distortion, *, ax: Axes | None = None) -> Axes:
     ----------
     result : Fit, or the result of `dar.distortion`
     ax : Axes, optional
+    per_sd : bool, default False
+        Whether each is multiplied by its covariate's standard deviation, to be comparable.
 
     Returns
     -------
@@ -39,7 +53,9 @@ def distortion(result: Fit | Distortion, *, ax: Axes | None = None) -> Axes:
     'symlog'
     """
     both = result if isinstance(result, Distortion) else compare(checked(result))
-    table = both.table
+    table = both.table[["plain", "design_assisted"]]
+    if per_sd:
+        table = table.mul(spreads(both.plain).reindex(table.index), axis=0)
     names = as_text(table.index) if len(table) <= _MOST_NAMED else []
     ax, places = axes_for(ax, ticks=names), np.arange(len(table))
     for column, colour, marker in [("plain", ORANGE, "x"), ("design_assisted", BLUE, "o")]:
@@ -48,17 +64,18 @@ def distortion(result: Fit | Distortion, *, ax: Axes | None = None) -> Axes:
         ax.vlines(places[chosen], 0, values[chosen], color=colour, alpha=0.3)
         label = f"{column.replace('_', '-')}: {chosen.sum()} selected"
         ax.plot(places[chosen], values[chosen], marker, color=colour, mfc="none", label=label)
-    largest = np.abs(table[["plain", "design_assisted"]].to_numpy()).max(initial=0) or 1.0
+    largest = np.abs(table.to_numpy()).max(initial=0) or 1.0
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(largest) - 1))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.set_xticks(places[: len(names)], names, rotation=90)
-    ax.set(xlabel=f"the {len(table)} covariates that either fit selects", ylabel="coefficient")
+    ax.set_xlabel(f"the {len(table)} covariates that either fit selects")
+    ax.set_ylabel(per_unit("coefficient", per_sd=per_sd))
     legend_above(ax)
     return ax
 
 
-def latent(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def latent(fit: Fit | Report, *, ax: Axes | None = None) -> Axes:
     """The fitted latent effect Hη by cluster, in rising order. Without clusters, by row.
 
     A bar spans the rows of a cluster, where they differ.
@@ -98,7 +115,7 @@ def latent(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def survival(fit: Fit, X: Any, *, ax: Axes | None = None, **options: Any) -> Axes:
+def survival(fit: Fit | Report, X: Table, *, ax: Axes | None = None, **options: Any) -> Axes:
     """Survival curves of a Cox fit, one for each row of X. Up to ten are named by X's index.
 
     Parameters
@@ -126,6 +143,8 @@ def survival(fit: Fit, X: Any, *, ax: Axes | None = None, **options: Any) -> Axe
     style: dict[str, Any] = {} if is_named else {"color": BLUE, "alpha": 0.3, "linewidth": 0.8}
     lines = ax.step(curves.columns, curves.to_numpy().T, where="post", **style)
     if is_named:
-        ax.legend(lines, as_text(curves.index), frameon=False)
+        ax.legend(
+            lines, as_text(curves.index), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+        )
     ax.set(xlabel="time", ylabel="probability of surviving", ylim=(0, 1.02))
     return ax

@@ -26,12 +26,16 @@ from dar.plot.style import (
     checked,
     legend_above,
     name_rows,
+    per_unit,
+    spreads,
 )
-from dar.results.fit import Fit, solved
+from dar.results.fit import Fit
 
 Estimates: TypeAlias = Fit | Report | pd.DataFrame
 _FIGURES = ["estimate", "lower", "upper"]
 _MOST_NAMED = 50
+_PALE_BLUE = "#B3D5E8"
+_GRID = 120  # The points along each axis of a contour plot.
 
 
 def coefficients(
@@ -74,12 +78,11 @@ def coefficients(
     if terms is not None:
         p_values = p_values[chosen_terms(terms, list(p_values.index))]
     names = p_values.index[np.sort(np.argsort(p_values.to_numpy(), kind="stable")[:most])]
-    ax, count = axes_for(ax, rows=len(names) * (len(tables) + 1) // 2), len(tables)
+    count = len(tables)
+    ax = axes_for(ax, rows=len(names) * (count + 1) // 2)
     for k, (heading, table) in enumerate(tables.items()):
-        shown, rows = (
-            table.reindex(names),
-            np.arange(len(names)) + 0.6 * (k - (count - 1) / 2) / count,
-        )
+        shown = table.reindex(names)
+        rows = np.arange(len(names)) + 0.6 * (k - (count - 1) / 2) / count
         colour, marker = COLOURS[k % len(COLOURS)], "osD^v"[k % 5]
         ax.hlines(rows, shown["lower"], shown["upper"], color=colour)
         ax.plot(shown["estimate"], rows, marker, color=colour, label=heading)
@@ -88,7 +91,7 @@ def coefficients(
     ax.axvline(0, color=GREY, linewidth=0.8)
     name_rows(ax, names)
     cut = f" ({len(names)} of {len(p_values)} terms)" if len(names) < len(p_values) else ""
-    ax.set_xlabel(f"estimate and interval{', per standard deviation' * per_sd}{cut}")
+    ax.set_xlabel(per_unit("estimate and interval", per_sd=per_sd) + cut)
     return ax
 
 
@@ -136,12 +139,14 @@ def effects(
     values = own.iloc[:, 0] if slope is None else own[slope]
     values = values[np.isfinite(values)].sort_values()
     spread = errors["intercept" if slope is None else slope].reindex(values.index).to_numpy()
-    ends, is_named = interval(values.to_numpy(), spread, np.inf, level), len(values) <= _MOST_NAMED
-    ax, rows = axes_for(ax, rows=len(values) * is_named), np.arange(len(values))
-    ax.hlines(rows, ends["lower"], ends["upper"], color=BLUE, alpha=1 if is_named else 0.3)
+    ends = interval(values.to_numpy(), spread, np.inf, level)
+    is_named = len(values) <= _MOST_NAMED
+    names = as_text(values.index) if is_named else []
+    ax, rows = axes_for(ax, rows=len(names)), np.arange(len(values))
+    ax.hlines(rows, ends["lower"], ends["upper"], color=BLUE if is_named else _PALE_BLUE)
     ax.plot(values, rows, "o", color=BLUE, markersize=4 if is_named else 1.5)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_yticks(rows[: len(rows) * is_named], as_text(values.index) if is_named else [])
+    ax.set_yticks(rows[: len(names)], names)
     what, name = as_text(["effect" if slope is None else f"slope on {slope}", factor])
     ax.set_ylabel(name if is_named else f"{name}: {len(values):,} levels, by their effect")
     ax.set_xlabel(f"{what}, with its {100 * level:g}% interval")
@@ -177,32 +182,31 @@ def sensitivity(result: Sensitivity, *, ax: Axes | None = None, bound: bool = Fa
     marks = marks if result.bounds is None else pd.concat([marks, result.bounds])
     column = ("lower" if result.estimate > 0 else "upper") if bound else "estimate"
     least = max(2 * result.robustness_value, 0.02)
-    axes = [
-        np.linspace(0, min(max(least, 1.2 * marks[n].max()), 0.99), 120) for n in marks.columns[:2]
-    ]
-    heights = result.adjusted(*np.meshgrid(*axes))[column].to_numpy().reshape(120, 120)
-    ax, levels = axes_for(ax), np.unique(np.quantile(heights, np.linspace(0.1, 0.9, 7)))
-    ax.clabel(
-        ax.contour(*axes, heights, levels, colors=GREY, linewidths=0.8, linestyles="-"),
-        fmt="%.2g",
-        fontsize=8,
-    )
+    limits = (min(max(least, 1.2 * marks[name].max()), 0.99) for name in ("r2_term", "r2_outcome"))
+    grid = [np.linspace(0, limit, _GRID) for limit in limits]
+    heights = result.adjusted(*np.meshgrid(*grid))[column].to_numpy().reshape(_GRID, _GRID)
+    levels = np.unique(np.quantile(heights, np.linspace(0.1, 0.9, 7)))
+    ax = axes_for(ax)
+    contours = ax.contour(*grid, heights, levels, colors=GREY, linewidths=0.8, linestyles="-")
+    ax.clabel(contours, fmt="%.2g", fontsize=8)
     if heights.min() < 0 < heights.max():
-        ax.clabel(ax.contour(*axes, heights, [0], colors=ORANGE, linestyles="--"), fmt="%g")
-    ax.plot(marks["r2_term"], marks["r2_outcome"], "D", color=BLUE, clip_on=False)
-    for name, (x, y, value) in zip(
-        as_text(marks.index), marks[["r2_term", "r2_outcome", column]].to_numpy(), strict=True
-    ):
-        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-        ax.annotate(
-            f"{name} ({value:.2g})", (x, y), (8, 4), textcoords="offset points", bbox=box, size=9
-        )
+        ax.clabel(ax.contour(*grid, heights, [0], colors=ORANGE, linestyles="--"), fmt="%g")
+    _mark_points(ax, marks[["r2_term", "r2_outcome", column]])
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
     ax.set_xlabel(f"share of {as_text([result.term])[0]} that the confounder explains")
     ax.set_ylabel("share of y that the confounder explains")
     ax.set_title(f"adjusted {column + ' end of the interval' if bound else column}", size=10)
     return ax
+
+
+def _mark_points(ax: Axes, points: pd.DataFrame) -> None:
+    """Each row is a place and the value there."""
+    ax.plot(points.iloc[:, 0], points.iloc[:, 1], "D", color=BLUE, clip_on=False)
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+    for name, (x, y, value) in zip(as_text(points.index), points.to_numpy(), strict=True):
+        text = f"{name} ({value:.2g})"
+        ax.annotate(text, (x, y), (8, 4), textcoords="offset points", bbox=box, size=9)
 
 
 def _estimates(result: object, *, per_sd: bool) -> pd.DataFrame:
@@ -214,5 +218,6 @@ def _estimates(result: object, *, per_sd: bool) -> pd.DataFrame:
         return result
     fit = checked(result)
     table = result.table if isinstance(result, Report) else infer(fit)
-    spread = pd.Series(solved(fit).prepared.problem.covariates.scaling.spread, fit.coef.index)
-    return table.assign(**table[_FIGURES].mul(spread[table.index], axis=0)) if per_sd else table
+    if not per_sd:
+        return table
+    return table.assign(**table[_FIGURES].mul(spreads(fit)[table.index], axis=0))

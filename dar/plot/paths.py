@@ -1,7 +1,5 @@
 """Plots along λ1: the coefficients and the tuning curve."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,12 +7,14 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from dar.arrays import Floats
 from dar.errors import InputError
-from dar.inputs.options import check_count
-from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above
+from dar.inputs.options import Ratio, check_count
+from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above, per_unit
 from dar.results.fit import Fit, solved
 from dar.results.path import Path
 from dar.tuning.search import Curve, choose
 from dar.tuning.tables import curve_table
+
+_SEARCH = 'Fit it with tune="cv", and leave lambda1 out.'
 
 
 def path(
@@ -45,15 +45,13 @@ def path(
     check_count("labels", labels, least=0)
     whole = result if isinstance(result, Path) else checked(result).path
     if len(whole.lambda1) < 2:
-        raise InputError("result has one λ1, so there is no path to draw. Leave lambda1 out.")
+        raise InputError(f"result has one λ1, so there is no path to draw. {_SEARCH}")
     ax = axes_for(ax)
     beta, eta = whole.coef, whole.nuisance_coef
     if per_sd and whole._spread is not None:
         own, others = np.split(whole._spread, [beta.shape[1]])
-        beta, eta = (
-            beta * own,
-            eta.iloc[:, : len(others)] * others,
-        )  # Those under a ridge have none.
+        # Features under a ridge come last, and have no standard deviation.
+        beta, eta = beta * own, eta.iloc[:, : len(others)] * others
     beta, eta = (table.loc[:, table.any()] for table in (beta, eta))
     for table, label, colour, dashes in [
         (eta, "η, of H", ORANGE, "--"),
@@ -65,7 +63,7 @@ def path(
     if not isinstance(result, Path):
         ax.axvline(checked(result).lambda1, color="black", linestyle=":", label="chosen λ1")
     _lambda_axis(ax, whole.lambda1)
-    ax.set_ylabel("coefficient" + " per standard deviation" * per_sd)
+    ax.set_ylabel(per_unit("coefficient", per_sd=per_sd))
     legend_above(ax)
     ends = beta.iloc[-1]
     _name_line_ends(ax, ends.iloc[np.argsort(-ends.abs().to_numpy())[:labels]])
@@ -95,7 +93,7 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
     fit = checked(fit)
     tuned = solved(fit).tuned
     if not tuned.is_scored:
-        raise InputError("fit has no tuning curve, because every λ was fixed.")
+        raise InputError(f"fit has no tuning curve, since every λ was fixed or computed. {_SEARCH}")
     ax, curves, is_cv = axes_for(ax), tuned.curves, tuned.options.tune == "cv"
     label = fit.family.error_name if is_cv else str(tuned.options.tune).upper()
     lambdas = np.array(max((curve.lambda1 for curve in curves), key=len))
@@ -106,10 +104,11 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
         ax.set_ylabel(label)
     else:
         _heat_map(ax, curves, lambdas, label)
-    for rule, marker in [("min", "o"), ("1se", "s")][: 1 + is_cv]:
+    for rule, marker in [("min", "o"), ("1se", "s")] if is_cv else [("min", "o")]:
         curve, index = choose(curves, rule)
         row = next(row for row, each in enumerate(curves) if each is curve)
-        height, lambda1 = row if len(curves) > 1 else curve.scores[index], curve.lambda1[index]
+        height = row if len(curves) > 1 else curve.scores[index]
+        lambda1 = curve.lambda1[index]
         text = f"{rule}: λ1 = {lambda1:.3g}"
         ax.plot(lambda1, height, marker, label=text, color=ORANGE, mec="white", markersize=8)
     _lambda_axis(ax, lambdas)
@@ -159,13 +158,13 @@ def _heat_map(ax: Axes, curves: list[Curve], lambdas: Floats, label: str) -> Non
         edges = edges * [1.1, 0.9]
     # The colours are spent near the minimum, which is where the choice is made.
     best, index = choose(curves, "min")
-    top = np.fmax(np.nanmedian(scores), best.scores[index] + 3 * best.std_errors[index])
+    top = np.fmax(np.nanmedian(scores), best.scores[index] + 1.5 * best.std_errors[index])
     mesh = ax.pcolormesh(edges, np.arange(len(curves) + 1) - 0.5, scores, vmax=top)
     ax.figure.colorbar(mesh, ax=ax, label=label, extend="max")
     varying = [k for k in range(2) if len({curve.rule[k] for curve in curves}) > 1]
 
-    def text(value: Any) -> str:
-        return f"{value.ratio:.3g}·λ1" if hasattr(value, "ratio") else f"{value:.3g}"
+    def text(value: float | Ratio) -> str:
+        return f"{value.ratio:.3g}·λ1" if isinstance(value, Ratio) else f"{value:.3g}"
 
     ax.set_yticks(range(len(curves)), [", ".join(text(c.rule[k]) for k in varying) for c in curves])
     ax.set_ylabel(", ".join(("λ2", "λ3")[k] for k in varying))

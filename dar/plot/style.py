@@ -1,14 +1,14 @@
 """What all plots share: colours, a default Axes, and names that stay readable."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Collection, Iterable
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from dar.errors import InputError
 from dar.inference.report import Report
-from dar.results.fit import Fit
+from dar.results.fit import Fit, solved
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#999999"
@@ -20,8 +20,17 @@ def checked(fit: object) -> Fit:
     if isinstance(fit, Report):
         return fit.fit
     if not isinstance(fit, Fit):
-        raise InputError(f"This plot needs a result of dar.fit, not a {type(fit).__name__}.")
+        raise InputError(f"This plot needs a Fit or a Report, not a {type(fit).__name__}.")
     return fit
+
+
+def spreads(fit: Fit) -> pd.Series:
+    """The standard deviation of each covariate."""
+    return pd.Series(solved(fit).prepared.problem.covariates.scaling.spread, fit.coef.index)
+
+
+def per_unit(label: str, *, per_sd: bool) -> str:
+    return f"{label} per standard deviation" if per_sd else label
 
 
 def axes_for(ax: Axes | None, *, rows: int = 0, ticks: Iterable[str] = ()) -> Axes:
@@ -36,7 +45,7 @@ def axes_for(ax: Axes | None, *, rows: int = 0, ticks: Iterable[str] = ()) -> Ax
     return ax
 
 
-def as_text(names: Iterable[Any]) -> list[str]:
+def as_text(names: Iterable[object]) -> list[str]:
     """Short enough to leave room for the plot, and never read as mathematics."""
     half = _LONGEST_NAME // 2
     texts = (str(name) for name in names)
@@ -44,7 +53,7 @@ def as_text(names: Iterable[Any]) -> list[str]:
     return [text.replace("$", r"\$") for text in cut]
 
 
-def name_rows(ax: Axes, names: Any) -> None:
+def name_rows(ax: Axes, names: Collection[object]) -> None:
     ax.set_yticks(np.arange(len(names)), as_text(names))
     ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
 
