@@ -177,11 +177,9 @@ def fit(
     )
     options = read_path_options(model, lambda1, lambda2, lambda3, n_jobs=n_jobs, progress=progress)
     options = read_tuning(model, options, tune=tune, cv=cv, rule=rule, relax=relax, iterate=iterate)
+    raw = RawData(X, y, groups, weights, offset, strata, absorb, random)
     with running(options.n_jobs):
-        return make_fit(
-            _tuned(RawData(X, y, groups, weights, offset, strata, absorb, random), model, options),
-            rule,
-        )
+        return make_fit(_tuned(raw, model, options), rule)
 
 
 def path(
@@ -254,10 +252,9 @@ def path(
         weight_type=weight_type,
     )
     options = read_path_options(model, lambda1, lambda2, lambda3, n_jobs=n_jobs, progress=progress)
+    raw = RawData(X, y, groups, weights, offset, strata, absorb, random)
     with running(options.n_jobs):
-        tuned = _tuned(
-            RawData(X, y, groups, weights, offset, strata, absorb, random), model, options
-        )
+        tuned = _tuned(raw, model, options)
         warn_of_trouble(tuned, tuned.curves[0], None)
         return make_path(tuned, tuned.curves[0])
 
@@ -267,14 +264,10 @@ def _tuned(raw: RawData, model: ModelOptions, options: TuningOptions) -> Tuned:
         from dar.distributed.tuning import tune_distributed
 
         return tune_distributed(raw, model, options)
-    prepared, rebuild = prepare(
-        raw, model, paths=1 + expected_folds(options, model), is_unpenalized=options.lambda1 == (0,)
-    )
-    if (
-        model.h is not None
-        and all(block.is_ridge for block in prepared.recipe.blocks)
-        and (options.iterate or options.lambda3 not in (None, (0,)))
-    ):
+    paths = 1 + expected_folds(options, model)
+    prepared, rebuild = prepare(raw, model, paths=paths, is_unpenalized=options.lambda1 == (0,))
+    is_all_ridge = model.h is not None and all(block.is_ridge for block in prepared.recipe.blocks)
+    if is_all_ridge and (options.iterate or options.lambda3 not in (None, (0,))):
         raise InputError(
             "lambda3 and iterate act on sparse features, and h has only ridge-penalized ones. "
             "Drop them."

@@ -29,7 +29,7 @@ from dar.inputs.types import (
     Names,
     PenaltyLike,
     Quadratic,
-    Rule,
+    RuleLike,
     Seed,
     TiedGrid,
 )
@@ -55,7 +55,7 @@ class _Estimator(BaseEstimator):
     blocks: Blocks | None = None
     tune: Criterion = "cv"
     cv: Folds = 10
-    rule: Rule = "1se"
+    rule: RuleLike = "1se"
     relax: bool = False
     iterate: Iteration | None = None
     standardize: bool = True
@@ -84,9 +84,8 @@ class _Estimator(BaseEstimator):
         recipe = solved(self.fit_).prepared.recipe
         if recipe.clusters.origin == "learned":
             warn(
-                "The estimator got no groups, so it learned subgroups from X. "
-                "A search passes groups "
-                "on only with sklearn.set_config(enable_metadata_routing=True) and "
+                "The estimator got no groups, so it learned subgroups from X. A search passes "
+                "groups on only with sklearn.set_config(enable_metadata_routing=True) and "
                 'set_fit_request(groups=True). For subgroups, use h="subgroup_indicators".'
             )
         names = (
@@ -190,7 +189,8 @@ class DARClassifier(ClassifierMixin, _Estimator):
                 "wrap the estimator in OneVsRestClassifier."
             )
         self._fit(X, codes, sample_weight, groups, family="binomial")
-        self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])  # type: ignore[assignment]
+        self.coef_ = self.coef_[None]
+        self.intercept_ = np.array([self.intercept_])  # type: ignore[assignment]
         return self
 
     def decision_function(self, X: Any, groups: Any = None) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import dar
-from dar.arrays import Floats
+from dar.arrays import Floats, Ints
 from dar.families import Outcome
 from dar.inputs.types import FamilyLike, PenaltyLike
 from dar.moments import dense
@@ -23,6 +23,9 @@ from dar.registry.losses import penalty_fault, read_family, read_penalty
 from dar.solver.loss import hessian_times
 
 __all__ = ["check_family", "check_feature_map", "check_k_matrix", "check_penalty", "registered"]
+
+_UNSEEDED = "differs between two runs. Seed it with design.random_state"
+_LEAKY = "changes with the other rows in the batch. Learn from the rows in summarize alone"
 
 
 class _Failed(dar.PluginError, AssertionError):
@@ -63,31 +66,15 @@ def check_feature_map(
         names = call_transform(part, design, summary).names
         H = features(design, summary)
         _require_close(
-            H,
-            features(design, call_summarize(part, design), names),
-            part.name,
-            "differs between two runs. Seed it with design.random_state",
+            H, features(design, call_summarize(part, design), names), part.name, _UNSEEDED
         )
         try:
             copy = pickle.loads(pickle.dumps(summary))
         except Exception as error:
             raise _Failed(f"The summary of {part.name!r} cannot be pickled: {error}") from error
         for rows in (np.arange(count)[::-3], np.array([0])):
-            some = replace(
-                design,
-                X=design.X[rows],
-                weights=design.weights[rows],
-                y=None,
-                observed=None,
-                missing=None,
-                index=None if design.index is None else design.index[rows],
-                groups=None if design.groups is None else design.groups[rows],
-            )
             _require_close(
-                H[rows],
-                features(some, copy, names),
-                part.name,
-                "changes with the other rows in the batch. Learn from the rows in summarize alone",
+                H[rows], features(_new_rows(design, rows), copy, names), part.name, _LEAKY
             )
         if design.groups is not None:
             strangers = np.array([f"new {label}" for label in design.groups], dtype=object)
@@ -119,12 +106,7 @@ def check_k_matrix(
     design = replace(design or _example_design(), y=None)
     with _failing():
         first, second = (np.asarray(dense(call_k(function, design))) for _ in range(2))
-        _require_close(
-            first,
-            second,
-            function.name,
-            "differs between two runs. Seed it with design.random_state",
-        )
+        _require_close(first, second, function.name, _UNSEEDED)
         _fit(design, None, k=function, lambda2=0.1)
 
 
@@ -256,6 +238,20 @@ def _example_design() -> Design:
     y = np.column_stack([np.full(len(data.y), -np.inf), data.y])
     observed = data.X["x0"] > np.random.default_rng(0).logistic(-1, size=len(y))
     return Design(data.X.to_numpy(), groups=data.groups, y=y, observed=observed)
+
+
+def _new_rows(design: Design, rows: Ints) -> Design:
+    """Some of the rows, as a map would see them in a prediction."""
+    return replace(
+        design,
+        X=design.X[rows],
+        weights=design.weights[rows],
+        y=None,
+        observed=None,
+        missing=None,
+        index=None if design.index is None else design.index[rows],
+        groups=None if design.groups is None else design.groups[rows],
+    )
 
 
 def _fit(design: Design, y: Floats | None, **arguments: Any) -> None:

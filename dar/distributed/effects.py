@@ -26,22 +26,22 @@ def equivalent_rows(
     means = Dataset(
         summary.means[:, :-1], summary.labels, clusters, groups=summary.labels.to_numpy()
     )
-    centres = np.vstack(
-        [layout.columns(means).values, summary.means[:, -1] - layout.outcome_center]
-    )
+    outcome_means = summary.means[:, -1] - layout.outcome_center
+    centres = np.vstack([layout.columns(means).values, outcome_means])
+    # The summary's columns are [X, y], and those of `centres` are [X, H, 1, y].
     varying = np.flatnonzero(summary.within > 1e-24 * summary.totals @ summary.means**2)
     varying[varying == len(summary.within) - 1] = len(centres) - 1
     # A cluster of several rows keeps two, so that it is not taken for a singleton.
-    copies, hosted = np.minimum(summary.sizes, 2), {}
+    copies = np.minimum(summary.sizes, 2)
+    # One cluster of each fold carries all of the fold's scatter within clusters.
+    hosted = {}
     for fold, own in enumerate(sums):
         members = np.flatnonzero(folds == fold)
         host = members[np.argmax(summary.totals[members] * (summary.sizes[members] > 1))]
         if len(varying) and summary.sizes[host] > 1:
-            between = centres[np.ix_(varying, members)]
-            root = _root(
-                _bordered(own)[np.ix_(varying, varying)]
-                - between * summary.totals[members] @ between.T
-            )
+            means_of_fold = centres[np.ix_(varying, members)]
+            between = means_of_fold * summary.totals[members] @ means_of_fold.T
+            root = _root(_bordered(own)[np.ix_(varying, varying)] - between)
             hosted[host] = np.hstack([root, -root]) * np.sqrt(len(varying) / summary.totals[host])
             copies[host] = 2 * len(varying)
     codes = np.repeat(clusters, copies)
@@ -50,9 +50,8 @@ def equivalent_rows(
         values[np.ix_(varying, np.flatnonzero(codes == host))] += deviations
     weights = (summary.totals / copies)[codes] * count / summary.totals.sum()
     outcome = Outcome(values[-1].copy(), weights, np.zeros(len(codes), np.int64))
-    return Rows(
-        DenseColumns(np.ascontiguousarray(values[:-1])), outcome, np.zeros(len(codes))
-    ), codes
+    columns = DenseColumns(np.ascontiguousarray(values[:-1]))
+    return Rows(columns, outcome, np.zeros(len(codes))), codes
 
 
 def _bordered(sums: Sums) -> Floats:

@@ -36,14 +36,15 @@ def lazy_partitions(raw: RawData, *, drop_missing: bool) -> tuple[list[Any], Sch
         own = _pieces(raw.X, "X", raw.X)
     pieces = [own]
     for what, value in list(raw._asdict().items())[1:]:
-        pieces.append(
-            _pieces(value, what, raw.X) if not _is_constant(value) else [value] * len(own)
-        )
-        if not _is_constant(value) and _shuffles(own) != _shuffles(pieces[-1]):
+        if _is_constant(value):
+            pieces.append([value] * len(own))
+            continue
+        pieces.append(_pieces(value, what, raw.X))
+        if _shuffles(own) != _shuffles(pieces[-1]):
             raise InputError(
-                f"{what} cannot be shown to line up with X's rows, "
-                "because a merge or a shuffle may "
-                f"order each in its own way. Keep it in X, and pass its column's name as {what}."
+                f"{what} cannot be shown to line up with X's rows, because a merge or a shuffle "
+                "may order each in its own way. "
+                f"Keep it in X, and pass its column's name as {what}."
             )
     read, schema = dask.delayed(_read), _schema(given)
     return [read(schema, drop_missing, *each) for each in zip(*pieces, strict=True)], schema
@@ -55,12 +56,8 @@ def _in_one_frame(raw: RawData) -> RawData | None:
     if _is_array(X := raw.X) or not apart:
         return None if _is_array(X) else raw
     for value in apart.values():
-        if (
-            not is_dask(value)
-            or _is_array(value)
-            or value.ndim != 1
-            or value.divisions != X.divisions
-        ):
+        is_series = is_dask(value) and not _is_array(value) and value.ndim == 1
+        if not is_series or value.divisions != X.divisions:
             return None
     names = {what: f"<{what}>" for what in apart}
     joined = X.assign(**{names[what]: value for what, value in apart.items()})
@@ -108,15 +105,11 @@ def _schema(raw: RawData) -> Schema:
     if raw.y is None or isinstance(raw.y, Real):
         raise InputError(f"y must hold the outcome of each row, not {raw.y!r}.")
     named = {what: name for what, name in raw._asdict().items() if isinstance(name, str)}
+    columns = getattr(raw.X, "columns", ())
+    index_name = None if _is_array(raw.X) else raw.X.index.name
     for what, name in named.items():
-        if name not in (
-            *getattr(raw.X, "columns", ()),
-            getattr(getattr(raw.X, "index", None), "name", None),
-        ):
-            raise InputError(
-                f"{what}={name!r} is no column of X. "
-                f"{suggestion(name, getattr(raw.X, 'columns', ()))}"
-            )
+        if name not in (*columns, index_name):
+            raise InputError(f"{what}={name!r} is no column of X. {suggestion(name, columns)}")
     if _is_array(raw.X):
         if raw.X.dtype.kind not in "iufb":
             raise InputError(f"X must hold real numbers, but its type is {raw.X.dtype}.")
@@ -134,13 +127,10 @@ def _schema(raw: RawData) -> Schema:
             )
     # As in memory, a level with no rows gets no dummy and is never the reference.
     present = dask.compute(*(raw.X[name].dropna().unique() for name in levels))
-    in_use = {
-        name: (
-            tuple(v for v in declared if v in set(own)),
-            tuple(v for v in declared if v not in set(own)),
-        )
-        for (name, declared), own in zip(levels.items(), present, strict=True)
-    }
+    in_use = {}
+    for (name, declared), found in zip(levels.items(), map(set, present), strict=True):
+        used = tuple(level for level in declared if level in found)
+        in_use[name] = used, tuple(level for level in declared if level not in found)
     return Schema(Coding(tuple(kinds.index), in_use, True), tuple(raw.X.columns), named, ())
 
 

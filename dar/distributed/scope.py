@@ -25,7 +25,7 @@ def check_scope(
 ) -> FeatureMap | None:
     """Returns the cluster means, if they are asked for."""
     parts = read_h(model.h)
-    means = parts[0] if len(parts) == 1 and _is_plain_means(parts[0]) else None
+    means = _as_plain_means(parts[0]) if len(parts) == 1 else None
     fault = None
     if not is_least_squares(model.family):
         fault = f'family must be "gaussian", not {model.family.name}'
@@ -71,12 +71,11 @@ def k_from_covariance(
     return build_k(k, Design(rows, columns=columns, scale=scale, groups=np.zeros(len(rows))))
 
 
-def _is_plain_means(part: Any) -> bool:
-    return (
-        isinstance(part, FeatureMap)
-        and part.transform is cluster_means.transform
-        and not np.size(getattr(part.summarize, "options", {}).get("slopes", ()))
-    )
+def _as_plain_means(part: object) -> FeatureMap | None:
+    """The map, if it is that of the cluster means and has no slopes."""
+    if not isinstance(part, FeatureMap) or part.transform is not cluster_means.transform:
+        return None
+    return None if np.size(getattr(part.summarize, "options", {}).get("slopes", ())) else part
 
 
 def _is_pooled(k: Any) -> bool:

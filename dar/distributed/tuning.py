@@ -17,7 +17,7 @@ from dar.distributed.summaries import ClusterSummary, merged, outcome_and_weight
 from dar.errors import InputError, warn
 from dar.feature_maps import cluster_means
 from dar.inputs.columns import warn_of_near_twins
-from dar.inputs.dataset import Dataset, RawData
+from dar.inputs.dataset import Dataset, RawData, Schema
 from dar.inputs.effects import Factor, FactorSchema
 from dar.inputs.options import ModelOptions, TuningOptions
 from dar.inputs.types import WeightType
@@ -36,6 +36,7 @@ from dar.model.samples import Fold
 from dar.model.standardize import measured
 from dar.model.terms import Role, intercept_term, make_term
 from dar.plan import Shape, choose_plan
+from dar.registry.contract import FeatureMap
 from dar.toolkit.clusters import ClusterTable
 from dar.tuning.estimate import Tuned
 from dar.tuning.folds import ONE_CLUSTER, deal, expected_folds, fold_count
@@ -43,11 +44,13 @@ from dar.tuning.tune import tune
 
 
 def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -> Tuned:
-    k, model = read_k(model.k), model._replace(intercept=model.intercept or raw.absorb is True)
+    k = read_k(model.k)
+    model = model._replace(intercept=model.intercept or raw.absorb is True)
     means_map = check_scope(raw, model, tuning, k)
     partitions, schema = lazy_partitions(raw, drop_missing=model.drop_missing)
     names, p = schema.coding.names, len(schema.coding.names)
-    width, copies = p * (2 if means_map else 1), max(expected_folds(tuning, model), 1)
+    width = p * (2 if means_map else 1)
+    copies = max(expected_folds(tuning, model), 1)
     require_memory("The folds' Gram matrices", copies * width, width, "Use fewer columns.")
 
     # The summary stays with the workers too, who can rebuild it if one of them is lost.
@@ -79,65 +82,65 @@ def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -
     sums = reduced(added, [dask.delayed(fold_sums)(a, lazy_layout, b, folds) for a, b in pairs])
     sample = Summed(sums.compute(), count, partitions, lengths, lazy_layout)
 
-    blocks = (
-        (nuisance.Block(means_map, layout.means, tuple(layout.means.names)),)
-        if layout.means
-        else ()
-    )
-    features = nuisance.distinct_names(blocks, names)
-    scale = summary.moments()[2][:p] if model.standardize else np.ones(p)
-    factors = read_factors(model, schema, names + features)
-    x_scaling, *h_scaling = layout.scalings
-    terms = [make_term("X", Role.COEFFICIENT, names, x_scaling, model.penalty, factors)]
-    if k is not None:
-        matrix = k_from_covariance(k, _covariance(sample, x_scaling.scale), summary, names, scale)
-        terms[0] = replace(terms[0], quadratic=standardized_k(matrix, x_scaling.scale))
-    for block, scaling in zip(blocks, h_scaling, strict=True):
-        terms.append(nuisance_term(block, features, scaling, model, factors))
-    terms.append(intercept_term(is_fitted=model.intercept))
-    plan = choose_plan(
-        Shape(sum(lengths), p + len(features) + 1, is_least_squares=True, has_rows=False)
-    )
-    problem = Problem(
-        sample,
-        model.family,
-        tuple(terms),
-        layout.outcome_center,
-        model.standardize,
-        model.tol,
-        plan,
-    )
-    origin = Clusters("none", "none") if raw.groups is None else given_clusters(len(summary.labels))
-    recipe = Recipe(
-        schema,
-        origin,
-        blocks,
-        np.arange(p),
-        features,
-        scale,
-        model.random_state,
-        raw.offset is not None,
-    )
+    recipe = _recipe(raw, model, schema, summary, layout, means_map)
+    problem = _problem(model, k, recipe, sample, summary, layout)
     weight_type: WeightType = "frequency" if summary.whole_weights else "sampling"
-    prepared = Prepared(
-        problem,
-        model,
-        recipe,
-        SampleInfo(
-            None,
-            np.empty(0, int),
-            sum(given),
-            sum(lengths),
-            weight_type=None if raw.weights is None else weight_type,
-            summed=sample,
-        ),
-        describe_k(k),
+    info = SampleInfo(
+        None,
+        np.empty(0, int),
+        sum(given),
+        sum(lengths),
+        weight_type=None if raw.weights is None else weight_type,
+        summed=sample,
     )
+    prepared = Prepared(problem, model, recipe, info, describe_k(k))
     parts: Sequence[Any] = range(folds)
     if raw.absorb or raw.random:
         option = "absorb" if raw.absorb else "random"
         prepared, parts = _with_effect(prepared, sample, summary, layout, option)
     return tune(prepared, tuning, lambda: (parts, lazy_column(ids, lengths, int)))
+
+
+def _recipe(
+    raw: RawData,
+    model: ModelOptions,
+    schema: Schema,
+    summary: ClusterSummary,
+    layout: Layout,
+    means_map: FeatureMap | None,
+) -> Recipe:
+    names, means = schema.coding.names, layout.means
+    blocks = (nuisance.Block(means_map, means, tuple(means.names)),) if means else ()
+    features = nuisance.distinct_names(blocks, names)
+    scale = summary.moments()[2][:-1] if model.standardize else np.ones(len(names))
+    origin = Clusters("none", "none") if raw.groups is None else given_clusters(len(summary.labels))
+    kept, has_offset = np.arange(len(names)), raw.offset is not None
+    return Recipe(schema, origin, blocks, kept, features, scale, model.random_state, has_offset)
+
+
+def _problem(
+    model: ModelOptions,
+    k: object,
+    recipe: Recipe,
+    sample: Summed,
+    summary: ClusterSummary,
+    layout: Layout,
+) -> Problem:
+    names, features = recipe.names, recipe.nuisance_names
+    factors = read_factors(model, recipe.schema, names + features)
+    x_scaling, *h_scaling = layout.scalings
+    terms = [make_term("X", Role.COEFFICIENT, names, x_scaling, model.penalty, factors)]
+    if k is not None:
+        covariance = _covariance(sample, x_scaling.scale)
+        matrix = k_from_covariance(k, covariance, summary, names, recipe.scale)
+        terms[0] = replace(terms[0], quadratic=standardized_k(matrix, x_scaling.scale))
+    for block, scaling in zip(recipe.blocks, h_scaling, strict=True):
+        terms.append(nuisance_term(block, features, scaling, model, factors))
+    terms.append(intercept_term(is_fitted=model.intercept))
+    width = len(names) + len(features) + 1
+    plan = choose_plan(Shape(sum(sample.lengths), width, is_least_squares=True, has_rows=False))
+    center = layout.outcome_center
+    return Problem(sample, model.family, tuple(terms), center, model.standardize, model.tol, plan)
 
 
 def _with_effect(
@@ -149,16 +152,14 @@ def _with_effect(
     ids = _dealt_clusters(summary, 2 if option == "absorb" else 1, count, recipe.random_state)
     rows, codes = equivalent_rows(summary, layout, sample.folds, ids, sample.count)
     column, labels = recipe.schema.taken.get("groups"), summary.labels.to_numpy()[codes]
-    schema = replace(
-        recipe.schema, factors=(FactorSchema(column or "groups", option, column, True, (), True),)
-    )
+    by_groups = FactorSchema(column or "groups", option, column, True, (), True)
+    schema = replace(recipe.schema, factors=(by_groups,))
     factor = Factor(labels, np.empty((len(codes), 0)))
     data = Dataset(factor.slopes, pd.RangeIndex(len(codes)), codes, factors=(factor,))
     terms = factor_terms(data, schema, problem.family, rows.outcome)
     if aside := set_aside(terms, problem.family, rows.outcome):
-        rows = replace(
-            rows, outcome=rows.outcome._replace(weights=aside.weights * ~aside.singletons)
-        )
+        weights = aside.weights * ~aside.singletons
+        rows = replace(rows, outcome=rows.outcome._replace(weights=weights))
     prepared = replace(
         prepared,
         problem=replace(problem, sample=rows, eliminated=tuple(terms)),
@@ -246,6 +247,5 @@ def _covariance(sample: Summed, scale: Floats) -> Floats:
     total, columns = total_of(sample.folds), np.append(np.arange(len(scale)), -1)
     columns %= total.gram.size
     moments = total.gram.block(columns, columns) / total.weight
-    return (moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1])) * np.outer(
-        scale, scale
-    )
+    means = moments[-1, :-1]
+    return (moments[:-1, :-1] - np.outer(means, means)) * np.outer(scale, scale)

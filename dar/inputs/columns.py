@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Floats, Ints, Labels
 from dar.errors import InputError, listing, suggestion, warn
 
 _NUMBER = re.compile(
@@ -83,14 +83,13 @@ def as_codes(column: pd.Series, levels: Sequence[Any], unused: Sequence[Any], wh
         )
     if empty := [value for value in values if value in unused and not _is_blank(value)]:
         warn(
-            f"{what} holds {listing(empty)}, a declared level that had no rows in the fit. "
-            "It has no "
-            f"coefficient, so its rows are predicted as the reference level {levels[0]!r}."
+            f"{what} holds {listing(empty)}, a declared level that had no rows in the fit. It has "
+            f"no coefficient, so its rows are predicted as the reference level {levels[0]!r}."
         )
     return np.array([positions.get(value, -1) for value in values] + [-1])[codes]
 
 
-def as_labels(column: pd.Series, what: str) -> Any:
+def as_labels(column: pd.Series, what: str) -> Labels:
     """Labels of any type as a NumPy array, with None or NaN where one is missing."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
         return column.to_numpy(copy=True)
@@ -115,7 +114,7 @@ def warn_of_near_twins(labels: Sequence[Any], what: str) -> None:
             return
 
 
-def positions_of(columns: Sequence[Hashable], wanted: Any, what: str) -> Ints:
+def positions_of(columns: Sequence[Hashable], wanted: object, what: str) -> Ints:
     """Where the named or numbered columns are. A categorical's name stands for its dummies."""
     position = {name: j for j, name in enumerate(columns)}
     found: list[int] = []
@@ -150,7 +149,7 @@ def _distinct(column: pd.Series, what: str) -> list[Any]:
         ) from None
 
 
-def _is_blank(value: Any) -> bool:
+def _is_blank(value: object) -> bool:
     return isinstance(value, str) and not value.strip()
 
 

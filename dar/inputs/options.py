@@ -133,7 +133,8 @@ class TuningOptions(NamedTuple):
             or (self.lambda2 is None and model.k is not None)
             or (self.lambda3 is None and model.nuisance_penalty == "ridge" and model.h is not None)
         )
-        return is_automatic or any(len(values or ()) > 1 for values in self[:3])
+        lambdas = (self.lambda1, self.lambda2, self.lambda3)
+        return is_automatic or any(len(values or ()) > 1 for values in lambdas)
 
     def is_cross_validated(self, model: ModelOptions) -> bool:
         return self.tune == "cv" and self.is_searched(model)
@@ -161,14 +162,15 @@ def read_model(
     check_choice("missing", missing, get_args(Missing))
     if not isinstance(tol, Real) or not 0 < float(tol) < 1:
         raise InputError(f"tol must lie strictly between 0 and 1, not {tol!r}.")
+    is_ridge = nuisance_penalty == "ridge"
     return ModelOptions(
         family=read_family(family),
         h=h,
         k=k,
         penalty=read_penalty("penalty", penalty),
-        nuisance_penalty="ridge"
-        if nuisance_penalty == "ridge"
-        else read_penalty("nuisance_penalty", nuisance_penalty),
+        nuisance_penalty=(
+            "ridge" if is_ridge else read_penalty("nuisance_penalty", nuisance_penalty)
+        ),
         unpenalized=() if unpenalized is None else unpenalized,
         penalty_factor=penalty_factor,
         blocks=blocks,
@@ -228,9 +230,8 @@ def read_tuning(
     """The options of a path, with those that choose a point on it."""
     check_choice("tune", tune, get_args(Criterion))
     check_rule("rule", rule)
-    if tune == "plugin" and (
-        path.lambda1 or iterate or any(len(each or ()) > 1 for each in path[1:3])
-    ):
+    has_grid = any(len(each or ()) > 1 for each in (path.lambda2, path.lambda3))
+    if tune == "plugin" and (path.lambda1 or iterate or has_grid):
         raise InputError(
             'tune="plugin" computes λ1 and searches nothing. Drop lambda1 and iterate, and give '
             "lambda2 and lambda3 at most one value each."

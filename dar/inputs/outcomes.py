@@ -56,13 +56,10 @@ def _binary(column: pd.Series) -> tuple[Floats, tuple[Any, Any] | None]:
 
 
 def _survival(y: Any, reader: RowReader) -> Floats:
-    if (
-        isinstance(y, tuple | list)
-        and len(y) in (2, 3)
-        and all(isinstance(part, str) for part in y)
-    ):
+    has_parts = isinstance(y, tuple | list) and len(y) in (2, 3)
+    if has_parts and all(isinstance(part, str) for part in y):
         columns = [reader.named_or_given(name, f"y's {name!r}") for name in y]
-    elif isinstance(y, tuple) and len(y) in (2, 3) and len(y) != reader.count:
+    elif has_parts and isinstance(y, tuple) and len(y) != reader.count:
         columns = [reader.column(part, "y") for part in y]
     else:
         table = reader.aligned(y, "y")

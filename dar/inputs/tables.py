@@ -53,23 +53,9 @@ def as_pandas_or_array(value: Any, what: str) -> Matrix:
         return np.ma.filled(value.astype(float if value.dtype.kind in "iufb" else object), np.nan)
     if isinstance(value, Mapping):
         raise InputError(f"{what} is a dict. Make a table of it first, with pd.DataFrame.")
-    if not isinstance(value, np.ndarray | list | tuple):
-        import narwhals.stable.v2 as nw
-
-        if (
-            type(value).__module__.startswith("pyarrow")
-            and (read := _from_arrow(value, what)) is not None
-        ):
-            return read
-        foreign = nw.from_native(value, allow_series=True, pass_through=True)
-        if isinstance(foreign, nw.LazyFrame):
-            raise InputError(f"{what} is a lazy table. Collect it first.")
-        if isinstance(foreign, nw.Series):
-            return unindexed(_from_narwhals(foreign))
-        if isinstance(foreign, nw.DataFrame):
-            return unindexed(
-                pd.DataFrame({c.name: _from_narwhals(c) for c in foreign.iter_columns()})
-            )
+    is_plain = isinstance(value, np.ndarray | list | tuple)
+    if not is_plain and (foreign := _from_other_library(value, what)) is not None:
+        return foreign
     try:
         array = np.asarray(value)
     except ValueError:
@@ -93,6 +79,23 @@ def index_of(value: Any) -> pd.Index | None:
     """The row labels that the user gave, if any."""
     index = value.index if isinstance(value, pd.DataFrame | pd.Series) else None
     return None if index is None or index.name is _Positions else index
+
+
+def _from_other_library(value: Any, what: str) -> pd.Series | pd.DataFrame | None:
+    """A column or table of PyArrow, of Polars, or of another library that Narwhals knows."""
+    import narwhals.stable.v2 as nw
+
+    is_arrow = type(value).__module__.startswith("pyarrow")
+    if is_arrow and (read := _from_arrow(value, what)) is not None:
+        return read
+    foreign = nw.from_native(value, allow_series=True, pass_through=True)
+    if isinstance(foreign, nw.LazyFrame):
+        raise InputError(f"{what} is a lazy table. Collect it first.")
+    if isinstance(foreign, nw.Series):
+        return unindexed(_from_narwhals(foreign))
+    if isinstance(foreign, nw.DataFrame):
+        return unindexed(pd.DataFrame({c.name: _from_narwhals(c) for c in foreign.iter_columns()}))
+    return None
 
 
 def _from_narwhals(column: Any) -> pd.Series:
@@ -121,9 +124,8 @@ def _from_arrow(value: Any, what: str) -> pd.Series | pd.DataFrame | None:
         return _from_narwhals(nw.from_native(column, series_only=True))
 
     if isinstance(value, pa.Array | pa.ChunkedArray):
-        return unindexed(
-            series(pa.chunked_array([value]) if isinstance(value, pa.Array) else value)
-        )
+        chunked = pa.chunked_array([value]) if isinstance(value, pa.Array) else value
+        return unindexed(series(chunked))
     if not isinstance(value, pa.Table | pa.RecordBatch):
         return None
     table, stored = pa.table(value), value.schema.pandas_metadata or {}

@@ -111,9 +111,8 @@ def checked_k(k: Any, columns: Sequence[Hashable]) -> Matrix | LowRank:
     unit = _scaled(k, _inverse_roots(k.diagonal()))
     if abs(unit - unit.T).max() > 1e-6:
         raise Unusable("is not symmetric. Use (K + K.T) / 2.")
-    if (
-        abs(unit).sum(axis=0) > 2 * unit.diagonal() + _ROUNDING
-    ).any():  # Else Gershgorin settles it.
+    # By Gershgorin's theorem, a dominant diagonal needs no further check.
+    if (abs(unit).sum(axis=0) > 2 * unit.diagonal() + _ROUNDING).any():
         _require_semidefinite(size, lambda vectors: unit @ vectors, unit)
     return (k + k.T) / 2
 

@@ -199,9 +199,8 @@ class FeatureMap:
             raise InputError(
                 'A FeatureMap with penalty="ridge" can have neither uses_outcome nor frees.'
             )
-        if self.variance is not None and not (
-            self.penalty == "ridge" and 0 < self.variance < np.inf
-        ):
+        is_ridge = self.penalty == "ridge"
+        if self.variance is not None and not (is_ridge and 0 < self.variance < np.inf):
             raise InputError(
                 'FeatureMap\'s variance must be a positive number, with penalty="ridge".'
             )

@@ -46,9 +46,10 @@ def feature_map(name: str | FeatureMap, /, **options: Any) -> FeatureMap:
     >>> len(dar.fit(data.X, data.y, h=every_mean, groups=data.groups).nuisance_coef)
     20
     """
-    entry = (
-        Entry("h", name.name or "h", "", name) if isinstance(name, FeatureMap) else find("h", name)
-    )
+    if isinstance(name, FeatureMap):
+        entry = Entry("h", name.name or "h", "", name)
+    else:
+        entry = find("h", name)
     summarize = _configure(entry, entry.value.summarize, options)
     return replace(entry.value, summarize=summarize, name=entry.name)
 

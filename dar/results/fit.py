@@ -16,14 +16,7 @@ from dar.families.base import BaseFamily
 from dar.inputs.dataset import RawData
 from dar.inputs.formulas import Formula
 from dar.inputs.options import check_choice, check_number, check_rule
-from dar.inputs.types import (
-    Column,
-    ColumnOrName,
-    Effects,
-    Features,
-    RuleLike,
-    Table,
-)
+from dar.inputs.types import Column, ColumnOrName, Effects, Features, RuleLike, Table
 from dar.model.effects import all_coefficients
 from dar.model.fitted import FittedModel, fitted_model
 from dar.model.parameters import variance_table
@@ -114,9 +107,8 @@ class Fit:
         sample = prepared.sample.summed or problem.sample
         latent = sample.combine(coef.within(problem.p, problem.intercept_column)) + shift
         if any(block.is_ridge for block in prepared.recipe.blocks):
-            latent += next(
-                all_coefficients(problem, prepared.sample.set_aside, [coef])
-            ).ridge_by_row
+            (whole,) = all_coefficients(problem, prepared.sample.set_aside, [coef])
+            latent += whole.ridge_by_row
         if not isinstance(latent, np.ndarray):
             return latent
         return pd.Series(frozen(latent), prepared.sample.index, name="latent", copy=False)
@@ -152,11 +144,8 @@ class Fit:
         """With `iterate`, each round's `lambda1`, `n_selected` and mean squared `change` of Û."""
         if self._solved is None:
             return self._kept("rounds")
-        return (
-            pd.DataFrame(self._source.tuned.rounds).set_index("round")
-            if self._source.tuned.rounds
-            else None
-        )
+        rounds = self._source.tuned.rounds
+        return pd.DataFrame(rounds).set_index("round") if rounds else None
 
     def at(self, where: RuleLike | float) -> "Fit":
         """The fit under another rule, or solved exactly at another λ1.
@@ -179,18 +168,19 @@ class Fit:
         (True, 0.05)
         """
         tuned = self._source.tuned
-        if isinstance(where, str) or callable(where):
-            check_rule("at's rule", where)
-            if not tuned.is_scored:
-                raise InputError(f"at({where!r}) needs a tuning curve, and every λ was fixed.")
-            if where == "1se" and tuned.options.tune != "cv":
-                raise InputError(
-                    f'at("1se") needs standard errors, which {tuned.options.tune} lacks.'
-                )
+        if not (isinstance(where, str) or callable(where)):
+            with running():
+                return _fit_on(tuned, self._source.curve, check_number("at's λ1", where), None)
+        check_rule("at's rule", where)
+        if not tuned.is_scored:
+            raise InputError(
+                f"at({where!r}) needs a tuning curve, and every λ was fixed or computed. "
+                'Fit with tune="cv".'
+            )
+        if where == "1se" and tuned.options.tune != "cv":
+            raise InputError(f'at("1se") needs standard errors, which {tuned.options.tune} lacks.')
         with running():
-            if isinstance(where, str) or callable(where):
-                return make_fit(tuned, where)
-            return _fit_on(tuned, self._source.curve, check_number("at's λ1", where), None)
+            return make_fit(tuned, where)
 
     def predict(
         self,
@@ -297,9 +287,8 @@ class Fit:
         """
         names = ("lambda1", "lambda2", "lambda3", "kkt", "variances", "cv", "fold_scores", "rounds")
         results = {name: getattr(self, name) for name in names}
-        save_model(
-            _checked_path(path), self._model, results | {"description": tuple(self._description)}
-        )
+        results["description"] = tuple(self._description)
+        save_model(_checked_path(path), self._model, results)
 
     def summary(self) -> Summary:
         """What was fitted and every selected coefficient, as text that also shows in a notebook.
@@ -388,18 +377,7 @@ def make_fit(tuned: Tuned, rule: RuleLike) -> Fit:
 def _fit_on(tuned: Tuned, curve: Curve, lambda1: float, rule: RuleLike | None) -> Fit:
     estimate = finish(tuned, curve, lambda1)
     warn_of_trouble(tuned, curve, estimate)
-    source = tuned.prepared.problem.source
-    if source and (
-        lost := [
-            n
-            for n in absorbed_covariates(tuned.prepared)
-            if source.factor[source.names.index(n)] == 0
-        ]
-    ):
-        warn(
-            f"X's unpenalized column {listing(lost)} is constant within the absorbed levels, "
-            "so it has no β. Use random in place of absorb, or drop it."
-        )
+    _warn_if_free_but_absorbed(tuned)
     return _fit_of(
         fitted_model(tuned.prepared, estimate.coef),
         **estimate.lambdas._asdict(),
@@ -407,6 +385,17 @@ def _fit_on(tuned: Tuned, curve: Curve, lambda1: float, rule: RuleLike | None) -
         folds=tuned.folds,
         _solved=Solved(tuned, curve, estimate, rule),
     )
+
+
+def _warn_if_free_but_absorbed(tuned: Tuned) -> None:
+    if (source := tuned.prepared.problem.source) is None:
+        return
+    absorbed = absorbed_covariates(tuned.prepared)
+    if lost := [name for name in absorbed if source.factor[source.names.index(name)] == 0]:
+        warn(
+            f"X's unpenalized column {listing(lost)} is constant within the absorbed levels, "
+            "so it has no β. Use random in place of absorb, or drop it."
+        )
 
 
 def _fit_of(model: FittedModel, **others: Any) -> Fit:

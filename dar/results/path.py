@@ -59,12 +59,10 @@ class Path:
 
 def make_path(tuned: Tuned, curve: Curve) -> Path:
     full, recipe = tuned.full, tuned.prepared.recipe
+    problem = tuned.prepared.problem
     solutions = [point[0].solution for point in curve.points]
     coefs = [full.own_coef(solution.coef) for solution in solutions]
-    fits = [
-        each[:2]
-        for each in all_coefficients(tuned.prepared.problem, tuned.prepared.sample.set_aside, coefs)
-    ]
+    fits = [each[:2] for each in all_coefficients(problem, tuned.prepared.sample.set_aside, coefs)]
     coef = frozen([slopes for slopes, _ in fits])
     index, p = pd.Index(curve.lambda1, name="lambda1"), full.problem.p
     lambda1, lambda2, lambda3 = frozen([curve.rule.at(each) for each in curve.lambda1]).T
@@ -77,7 +75,7 @@ def make_path(tuned: Tuned, curve: Curve) -> Path:
         intercept=frozen([intercept for _, intercept in fits]),
         kkt=frozen([solution.kkt for solution in solutions]),
         ended=curve.ended,
-        _spread=(tuned.prepared.problem.source or tuned.prepared.problem).scaling.spread[:-1],
+        _spread=(problem.source or problem).scaling.spread[:-1],
     )
 
 

@@ -25,7 +25,7 @@ def study(
     methods: Mapping[Any, Any],
     *,
     replications: int | Iterable[int] = 100,
-    rules: Any = None,
+    rules: Rule | Iterable[Rule] | None = None,
     n_jobs: int | None = None,
     progress: bool | str = "auto",
 ) -> pd.DataFrame:
@@ -70,9 +70,8 @@ def study(
             "settings must be a function that makes a Data, or a dict of such functions. "
             "Fix a generator's options with functools.partial."
         )
-    if not (isinstance(methods, Mapping) and methods) or not all(
-        callable(method) or isinstance(method, Mapping) for method in methods.values()
-    ):
+    listed = list(methods.values()) if isinstance(methods, Mapping) else []
+    if not listed or not all(callable(each) or isinstance(each, Mapping) for each in listed):
         raise InputError(
             'methods must be a dict by name, such as {"means": {"h": "cluster_means"}}.'
         )
@@ -136,9 +135,10 @@ def _scores(data: Data, result: Any, rules: list[Rule]) -> Iterator[dict[str, An
             yield _fit_scores(data, each)
     elif hasattr(result, "estimate") and data.treatment is not None:
         truth = data.coef[data.treatment]
-        yield {"error": result.estimate - truth} | (
-            {} if result.lower is None else {"covered": result.lower <= truth <= result.upper}
-        )
+        figures = {"error": result.estimate - truth}
+        if result.lower is not None:
+            figures["covered"] = result.lower <= truth <= result.upper
+        yield figures
     else:
         raise InputError(
             f"methods must return a Fit, a treatment effect or a dict, not {type(result).__name__}."

@@ -35,7 +35,7 @@ _DAMAGE = (
 
 def write_archive(path: str | os.PathLike[str], content: Json, arrays: list[Floats]) -> None:
     """Until the new file is complete, any old one stays as it was."""
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     if not target.parent.is_dir() or target.is_dir():
         raise InputError(f"path must be a file in a folder that exists, not {os.fspath(path)!r}.")
     header = {"format": _FORMAT, "version": VERSION, "arrays": len(arrays), "content": content}
@@ -57,7 +57,8 @@ def write_archive(path: str | os.PathLike[str], content: Json, arrays: list[Floa
 
 
 def read_archive(path: str | os.PathLike[str]) -> tuple[Json, list[Floats]]:
-    with open(path, "rb") as file, naming_damage(path), zipfile.ZipFile(file) as archive:
+    source = Path(path).expanduser()
+    with source.open("rb") as file, naming_damage(path), zipfile.ZipFile(file) as archive:
         header = json.loads(archive.read("model.json"))
         if header["format"] != _FORMAT or not header["version"] >= 1:
             raise ValueError("it is of another format")

@@ -53,14 +53,15 @@ _RECORDS: dict[str, type] = {
     "cluster table": ClusterTable,
     "by group": ByGroup,
 }
+_REGISTER = "and call dar.register before saving and before loading."
+# A map that treatment_effect uses, and that users cannot name.
 _UNLISTED = Entry("h", confounder_scores.MAP.name, "dar", confounder_scores.MAP)
 
 
 def save_model(path: str | os.PathLike[str], model: FittedModel, results: dict[str, Any]) -> None:
     recipe, codec = model.recipe, Codec(_RECORDS, [])
-    schema = replace(
-        recipe.schema, formula=recipe.schema.formula and recipe.schema.formula.checked_for_saving()
-    )
+    formula = recipe.schema.formula
+    schema = replace(recipe.schema, formula=formula and formula.checked_for_saving())
     blocks = tuple(replace(b, feature_map=None, summary=_named_map(b)) for b in recipe.blocks)
     plain = replace(
         model,
@@ -72,8 +73,8 @@ def save_model(path: str | os.PathLike[str], model: FittedModel, results: dict[s
     except Unsavable as fault:
         raise InputError(
             "The fit has a label, a parameter or a formula's constant of type "
-            f"{fault.args[0].__name__}, which "
-            "cannot be saved. Use numbers, text, dates, or tuples of these."
+            f"{fault.args[0].__name__}, which cannot be saved. "
+            "Use numbers, text, dates, or tuples of these."
         ) from None
     write_archive(path, content, codec.arrays)
 
@@ -96,9 +97,7 @@ def _named_map(block: Block) -> Named | None:
     if not (entry := next((e for e in alike if e.name == part.name), next(iter(alike), None))):
         raise InputError(
             f"The map {part.name!r} has no registered name, by which a file could find it. "
-            "Offer it "
-            "in a plugin's dar_feature_maps, "
-            "and call dar.register before saving and before loading."
+            f"Offer it in a plugin's dar_feature_maps, {_REGISTER}"
         )
     with blaming("h", part.summarize):
         state = part.to_state(block.summary) if part.to_state else block.summary
@@ -107,8 +106,8 @@ def _named_map(block: Block) -> Named | None:
     except Unsavable as fault:
         raise InputError(
             f"The summary of the map {part.name!r} holds a {fault.args[0].__name__}, "
-            "and a file takes only "
-            "arrays and plain values. Give its FeatureMap the functions to_state and from_state."
+            "and a file takes only arrays and plain values. "
+            "Give its FeatureMap the functions to_state and from_state."
         ) from None
     return Named(entry.source, entry.name, state, part.ignores)
 
@@ -121,25 +120,24 @@ def _found_map(block: Block) -> Block:
     # Its options went into the summary, so none is needed now.
     part = replace(part, summarize=Configured(part.summarize, {}, entry.name, entry.source))
     with blaming("h", part.summarize):
-        return Block(
-            part, part.from_state(named.state) if part.from_state else named.state, block.names
-        )
+        summary = part.from_state(named.state) if part.from_state else named.state
+    return Block(part, summary, block.names)
 
 
 def _named_family(family: BaseFamily) -> Named:
     for entry in entries():
         if entry.kind == "family" and _class_of(entry) is type(family):
-            state = (
-                {f.name: getattr(family, f.name) for f in fields(family) if f.init}
-                if is_dataclass(family)
-                else dict(vars(family))
-            )
-            return Named(entry.source, entry.name, state)
+            return Named(entry.source, entry.name, _parameters_of(family))
     raise InputError(
         f"The family {family.name!r} has no registered name, by which a file could find it. "
-        "Offer its "
-        "class in a plugin's dar_families, and call dar.register before saving and before loading."
+        f"Offer its class in a plugin's dar_families, {_REGISTER}"
     )
+
+
+def _parameters_of(family: BaseFamily) -> dict[str, object]:
+    if is_dataclass(family):
+        return {field.name: getattr(family, field.name) for field in fields(family) if field.init}
+    return dict(vars(family))
 
 
 def _found_family(named: Named) -> BaseFamily:
@@ -160,9 +158,8 @@ def _class_of(entry: Entry) -> type[BaseFamily]:
 def _entry(kind: str, named: Named) -> Entry:
     """From its own source, or else from the only plugin that has its name."""
     alike = [entry for entry in entries() if entry[:2] == (kind, named.name)]
-    found = [e for e in alike if e.source == named.source] or [
-        e for e in alike if e.source != "dar"
-    ]
+    found = [entry for entry in alike if entry.source == named.source]
+    found = found or [entry for entry in alike if entry.source != "dar"]
     if len(found) != 1:
         raise PluginError(
             f"The saved fit needs {kind}={named.name!r} from the plugin {named.source!r}, which is "

@@ -32,6 +32,29 @@ _TEXTUAL: dict[str, tuple[type, Callable[[Any], str], Callable[[str], object]]] 
 }
 
 
+def _table(columns: list[Floats], index: pd.Index, names: pd.Index) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(columns)), range(len(index)))
+    return frame.set_axis(index).set_axis(names, axis=1)
+
+
+# For each other kind, what makes the value from the content that `Codec._parts` gave.
+_BUILDERS: dict[str, Callable[[Any], object]] = {
+    "objects": lambda c: np.fromiter(c[1], object, len(c[1])).reshape(c[0]),
+    "sparse": lambda c: sparse.csr_array(tuple(c[1:]), tuple(c[0])),
+    "tuple": tuple,
+    "set": set,
+    "dict": dict,
+    "fields": lambda c: namedtuple("Summary", c[0])(*c[1]),
+    "attributes": lambda c: SimpleNamespace(**dict(c)),
+    "period": lambda c: pd.Period(*c),
+    "interval": lambda c: pd.Interval(*c),
+    "index": lambda c: pd.Index(c[0], name=c[1], tupleize_cols=False),
+    "multi-index": lambda c: pd.MultiIndex.from_tuples(c[0], names=c[1]),
+    "series": lambda c: pd.Series(c[0], c[1], name=c[2]),
+    "table": lambda c: _table(*c),
+}
+
+
 class Unsavable(Exception):
     """Holds the type that is no plain value."""
 
@@ -48,11 +71,8 @@ class Codec:
             value = pd.Series([value])[0]
         elif isinstance(value, np.generic):
             value = value.item()
-        if (
-            value is None
-            or type(value) in (bool, int, str)
-            or (type(value) is float and np.isfinite(value))
-        ):
+        is_finite_float = type(value) is float and np.isfinite(value)
+        if value is None or type(value) in (bool, int, str) or is_finite_float:
             return value
         if type(value) is list:
             return [self.write(each) for each in value]
@@ -70,43 +90,13 @@ class Codec:
             return _TEXTUAL[kind][2](content)
         if kind in self.records:
             return self.records[kind](**dict(content))
-        builders: dict[str, Callable[[Any], object]] = {
-            "array": lambda place: self.arrays[place],
-            "objects": lambda c: np.fromiter(c[1], object, len(c[1])).reshape(c[0]),
-            "sparse": lambda c: sparse.csr_array(tuple(c[1:]), tuple(c[0])),
-            "tuple": tuple,
-            "set": set,
-            "dict": dict,
-            "fields": lambda c: namedtuple("Summary", c[0])(*c[1]),
-            "attributes": lambda c: SimpleNamespace(**dict(c)),
-            "period": lambda c: pd.Period(*c),
-            "interval": lambda c: pd.Interval(*c),
-            "index": lambda c: pd.Index(c[0], name=c[1], tupleize_cols=False),
-            "multi-index": lambda c: pd.MultiIndex.from_tuples(c[0], names=c[1]),
-            "series": lambda c: pd.Series(c[0], c[1], name=c[2]),
-            "table": lambda c: (
-                pd.DataFrame(dict(enumerate(c[0])), range(len(c[1])))
-                .set_axis(c[1])
-                .set_axis(c[2], axis=1)
-            ),
-        }
-        return builders[kind](content)
+        return self.arrays[content] if kind == "array" else _BUILDERS[kind](content)
 
     def _parts(self, value: Any) -> tuple[str, object]:
+        """The kind of a value, and its content in simpler values."""
         own = type(value)
         if is_dataclass(value) or (isinstance(value, tuple) and hasattr(value, "_fields")):
-            names = [f.name for f in fields(value)] if is_dataclass(value) else list(value._fields)
-            pairs = [[name, getattr(value, name)] for name in names]
-            if own in self._names:
-                return self._names[own], pairs
-            if any(
-                not name.startswith("_") and name not in (*names, "count", "index")
-                for name in dir(own)
-            ):
-                raise Unsavable(own)  # Its methods would be lost.
-            return (
-                ("attributes", pairs) if is_dataclass(value) else ("fields", [names, list(value)])
-            )
+            return self._record_parts(value)
         if isinstance(value, np.ndarray) and not np.ma.isMaskedArray(value):
             if value.dtype.hasobject:
                 return "objects", [list(value.shape), value.ravel().tolist()]
@@ -122,10 +112,8 @@ class Codec:
         if isinstance(value, pd.MultiIndex):
             return "multi-index", [value.tolist(), list(value.names)]
         if isinstance(value, pd.Index):
-            return "index", [
-                value.to_numpy(),
-                value.name if isinstance(value.name, str | int) else None,
-            ]
+            name = value.name if isinstance(value.name, str | int) else None
+            return "index", [value.to_numpy(), name]
         if isinstance(value, pd.Series):
             return "series", [value.to_numpy(), value.index, value.name]
         if isinstance(value, pd.DataFrame):
@@ -138,3 +126,15 @@ class Codec:
             if isinstance(value, base):
                 return kind, as_text(value)
         raise Unsavable(own)
+
+    def _record_parts(self, value: Any) -> tuple[str, object]:
+        """A record of a class without a lasting name comes back with its fields alone."""
+        own = type(value)
+        names = [f.name for f in fields(value)] if is_dataclass(value) else list(value._fields)
+        pairs = [[name, getattr(value, name)] for name in names]
+        if own in self._names:
+            return self._names[own], pairs
+        public = {name for name in dir(own) if not name.startswith("_")}
+        if public - {*names, "count", "index"}:
+            raise Unsavable(own)  # Its methods would be lost.
+        return ("attributes", pairs) if is_dataclass(value) else ("fields", [names, list(value)])

@@ -31,7 +31,8 @@ def table():
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    dashboards = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
+    options = {"host": "127.0.0.1", "threads_per_worker": 1, **dashboards}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         yield client
 

@@ -67,7 +67,13 @@ def fits():
             X, data["count"], family=dar.families.NegativeBinomial(2.0), h="spectral", **options
         ),
         "treatment": dar.treatment_effect(
-            numbers, data.y, treatment="x0", z="x2", w="x3", h="splines", method="proximal_control"
+            numbers.assign(x3=data.x2 + data.x3),
+            data.y,
+            treatment="x0",
+            z="x2",
+            w="x3",
+            h="splines",
+            method="proximal_control",
         ).fit,
     }
 
