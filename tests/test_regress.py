@@ -203,6 +203,8 @@ def test_a_slope_need_not_be_a_term(roads):
         ("rate ~ beertax", {"select": ["rate"]}, "part of the outcome"),
         ("rate ~ beertax", {"select": "rate + dry"}, "part of the outcome"),
         ("rate ~ text", {}, "numbers as text"),
+        ("rate ~ np.log(text)", {}, "numbers as text"),
+        ("rate ~ I(2 * text)", {}, "numbers as text"),
     ],
 )
 def test_bad_arguments_are_refused(formula, options, message, roads):

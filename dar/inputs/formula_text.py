@@ -21,9 +21,11 @@ if TYPE_CHECKING:
 # A string, or a name in backticks, which is the first group.
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`"""
 
+# The functions of one column of numbers, from formulaic or from NumPy.
+_NUMERIC = {"bs", "cc", "cr", "cs", "center", "scale", "standardize", "poly"}
+_NUMERIC |= {"log", "log1p", "log2", "log10", "exp", "exp2", "exp10", "abs", "sqrt"}
 # What a plain term may call besides NumPy's ufuncs. None of it can run other code.
-_TRANSFORMS = {"C", "I", "Q", "bs", "cc", "cr", "cs", "center", "scale", "standardize", "poly"}
-_TRANSFORMS |= {"log", "log2", "log10", "exp", "exp2", "exp10", "abs"}
+_TRANSFORMS = _NUMERIC - {"log1p", "sqrt"} | {"C", "I", "Q"}
 _TRANSFORMS |= {"Treatment", "Poly", "Sum", "Helmert", "Diff"}
 _MEMBERS = {
     "np": {"where", "clip", "round", "isin"},
@@ -150,6 +152,17 @@ def expressions(text: str) -> Iterator[tuple[str, ast.expr]]:
             with blaming_formula():
                 tree = ast.parse(code, mode="eval").body
             yield factor.expr, tree
+
+
+def operands(text: str) -> set[str]:
+    """The names that are multiplied, raised, logged or the like, and so must be numbers."""
+    found: list[ast.expr] = []
+    for node in (node for _, tree in expressions(text) for node in ast.walk(tree)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div | ast.Pow):
+            found += [node.left, node.right]
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.") in _NUMERIC:
+            found += node.args[:1]
+    return {name for node in found if (name := _name_of(node)) is not None}
 
 
 def python_names(tree: ast.expr) -> set[str]:

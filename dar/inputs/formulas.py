@@ -18,6 +18,7 @@ from dar.inputs.formula_text import (
     expressions,
     is_plain,
     names_in,
+    operands,
     python_names,
     tidy_name,
 )
@@ -47,7 +48,7 @@ class Formula:
         """Also returns its columns for these rows, which must be complete."""
         from formulaic import model_matrix
 
-        variables = {name: _kind_of(table[name], name) for name in variables_of(text, table)}
+        variables = _kinds(text, table)
         bare = bare_names(text)
         require_columns(bare, table, "formula")
         own = _own_names(text, variables, context)
@@ -233,10 +234,16 @@ def _is_code(value: object) -> bool:
     return callable(value) or isinstance(value, ModuleType)
 
 
-def _kind_of(column: pd.Series, name: Hashable) -> Kind:
-    if not holds_numbers(column, f"The column {name!r}"):
-        return "labels"
-    return "flags" if pd.api.types.infer_dtype(column) == "boolean" else "numbers"
+def _kinds(text: str, table: pd.DataFrame) -> dict[Hashable, Kind]:
+    kinds: dict[Hashable, Kind] = {}
+    numeric = operands(text)
+    for name in variables_of(text, table):
+        if holds_numbers(table[name], f"The column {name!r}"):
+            is_boolean = pd.api.types.infer_dtype(table[name]) == "boolean"
+            kinds[name] = "flags" if is_boolean else "numbers"
+        else:  # Reading text as numbers fails with a message that says what is wrong with it.
+            kinds[name] = "numbers" if name in numeric else "labels"
+    return kinds
 
 
 def _readable(
