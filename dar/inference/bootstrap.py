@@ -18,21 +18,15 @@ def bootstrapped(setting: Setting, start: Refit, draws: int) -> tuple[Floats, Fl
     rare category. Every refit uses the same draws, which gives the covariances between terms.
     """
     subject, outcome, free = setting.subject, setting.rows.outcome, np.zeros(len(start.values))
-    columns, regularizer = (
-        DenseColumns(start.values),
-        Regularizer(free, free + 1, free > 0, intercept=-1),
-    )
+    columns = DenseColumns(start.values)
+    regularizer = Regularizer(free, free + 1, free > 0, intercept=-1)
     zero = SparseVector(np.arange(len(free)), free)
 
     def solved(weights: Floats) -> Floats:
         loss = subject.fit.family.finishing_loss(outcome._replace(weights=weights))
         assert loss is not None
-        problem = PiecewiseProblem(
-            columns,
-            loss._replace(kinks=loss.kinks - setting.rows.offset),
-            regularizer,
-            Lambdas(0.0),
-        )
+        loss = loss._replace(kinks=loss.kinks - setting.rows.offset)
+        problem = PiecewiseProblem(columns, loss, regularizer, Lambdas(0.0))
         return solve_piecewise(problem, free, zero, 1.0).coef.dense(len(free))
 
     rng, units = np.random.default_rng(subject.prepared.recipe.random_state), subject.units

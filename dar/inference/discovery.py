@@ -1,15 +1,16 @@
 """`discover`: a list of covariates with a controlled false discovery rate."""
 
+from collections.abc import Mapping
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Bools, Floats, Ints
 from dar.errors import InputError
 from dar.inference.estimates import Estimate, Request, check_request, estimate_terms
 from dar.inference.intervals import interval_table, warn_of_failures
-from dar.inference.joint import wald_test
+from dar.inference.joint import all_are_zero
 from dar.inference.selection import Controls
 from dar.inference.subject import Setting, Subject
 from dar.inputs.types import Clustering
@@ -23,7 +24,8 @@ _NEAR_COPY = 0.8
 def discover(fit: Fit, fdr: float = 0.1, *, cluster: Clustering | None = None) -> pd.DataFrame:
     """Test every covariate, and mark those that stand at a false discovery rate.
 
-    The p-values are those of `dar.infer`, and the list is Benjamini and Hochberg's. Near copies,
+    The estimates and errors are those of `dar.infer`, and the list is Benjamini and Hochberg's. It
+    depends on tiny p-values, so all of them have Satterthwaite's degrees of freedom. Near copies,
     such as linked SNPs, are tested and discovered as one group, and so are the columns of a block.
 
     Parameters
@@ -51,58 +53,59 @@ def discover(fit: Fit, fdr: float = 0.1, *, cluster: Clustering | None = None) -
     if not isinstance(fdr, Real) or not 0 < float(fdr) < 1:
         raise InputError(f"fdr must lie strictly between 0 and 1, such as 0.1, not {fdr!r}.")
     with running():
-        subject, request = Subject(fit, "discover", cluster), Request(far_tail=True)
-        check_request(subject, request)
-        p, covariates = subject.problem.p, subject.source.covariates
-        in_block = np.isin(
-            np.full(p, -1) if covariates.groups is None else covariates.groups,
-            list(covariates.group_names),
-        )
-        leaders, slopes, selectors = np.arange(p), np.ones(p), dict[Setting, Controls]()
-        settings = [subject.setting_of(term) for term in range(p)]
-        for setting in dict.fromkeys(settings):
-            selectors[setting] = controls = Controls(setting, p)
-            own = np.flatnonzero(np.equal(settings, setting) & setting.is_usable[:p] & ~in_block)  # type: ignore[call-overload]
-            leaders[own], slopes[own] = _near_copies(controls, own)
-        copies = {
-            int(k): own[own != k] for k, own in pd.Series(leaders).groupby(leaders).indices.items()
+        subject = Subject(fit, "discover", cluster)
+        covariates = subject.source.covariates
+        blocks = {
+            name: np.flatnonzero(covariates.groups == code)
+            for code, name in covariates.group_names.items()
         }
-        results = estimate_terms(
-            subject,
-            list(copies),
-            request._replace(keeps_parts=bool(in_block.any())),
-            copies,
-            selectors,
-        )
+        in_block = np.zeros(subject.problem.p, bool)
+        for columns in blocks.values():
+            in_block[columns] = True
+        request = Request(far_tail=True, keeps_parts=bool(blocks))
+        check_request(subject, request)
+        leaders, slopes, selectors = _group_near_copies(subject, ~in_block)
+        members = pd.Series(leaders).groupby(leaders).indices
+        copies = {int(leader): own[own != leader] for leader, own in members.items()}
+        results = estimate_terms(subject, list(copies), request, copies, selectors)
     warn_of_failures(subject, results, must_succeed=False)
-    tested, scale = (
-        interval_table(subject, results, 0.95).set_axis(list(results)),
-        covariates.scaling.scale,
-    )
-    estimate = (
-        tested["estimate"].to_numpy()[np.searchsorted(list(results), leaders)]
-        * slopes
-        * scale[leaders]
-        / scale
-    )
-    p_value, group = tested["p_value"].copy(), fit.coef.index[leaders].to_numpy(object, copy=True)
-    for code, name in covariates.group_names.items():
-        columns = np.flatnonzero(covariates.groups == code)
-        found = [each for j in columns if isinstance(each := results[j], Estimate)]
-        joint = wald_test(found, np.eye(len(found)), np.zeros(len(found))) if found else None
-        p_value = p_value.drop(columns[1:])
-        p_value[columns[0]], leaders[columns] = joint[3] if joint else np.nan, columns[0]
-        for j in columns:
-            group[j] = name
-    q_value = pd.Series(_q_values(p_value.to_numpy()), p_value.index)[leaders].to_numpy()
-    table = {
-        "estimate": estimate,
-        "p_value": p_value[leaders].to_numpy(),
-        "q_value": q_value,
-        "discovered": q_value <= fdr,
-        "group": group,
-    }
+
+    tested = interval_table(subject, results, 0.95).set_axis(list(results)).loc[leaders]
+    scale = covariates.scaling.scale
+    estimate = tested["estimate"].to_numpy() * slopes * scale[leaders] / scale
+    p_value = tested["p_value"].to_numpy(copy=True)
+    group = fit.coef.index[leaders].to_numpy(object, copy=True)
+    for name, columns in blocks.items():
+        p_value[columns], leaders[columns] = _block_p_value(results, columns), columns[0]
+        for column in columns:  # One at a time, since a name may be a tuple.
+            group[column] = name
+    distinct, places = np.unique(leaders, return_inverse=True)
+    q_value = _q_values(p_value[distinct])[places]
+    table = {"estimate": estimate, "p_value": p_value, "q_value": q_value}
+    table |= {"discovered": q_value <= fdr, "group": group}
     return pd.DataFrame(table, fit.coef.index.rename("term"))
+
+
+def _block_p_value(results: Mapping[int, Estimate | str], columns: Ints) -> float:
+    found = [each for column in columns if isinstance(each := results[column], Estimate)]
+    joint = all_are_zero(found) if found else None
+    return joint.p_value if joint else np.nan
+
+
+def _group_near_copies(
+    subject: Subject, may_join: Bools
+) -> tuple[Ints, Floats, dict[Setting, Controls]]:
+    """Each covariate's leader and slope, and the selectors, which hold the Gram matrices."""
+    p = subject.problem.p
+    leaders, slopes = np.arange(p), np.ones(p)
+    selectors: dict[Setting, Controls] = {}
+    settings = [subject.setting_of(term) for term in range(p)]
+    for setting in dict.fromkeys(settings):
+        selectors[setting] = Controls(setting, p)
+        is_own = np.array([each is setting for each in settings])
+        own = np.flatnonzero(is_own & setting.is_usable[:p] & may_join)
+        leaders[own], slopes[own] = _near_copies(selectors[setting], own)
+    return leaders, slopes, selectors
 
 
 def _near_copies(controls: Controls, columns: Ints) -> tuple[Ints, Floats]:
@@ -124,11 +127,8 @@ def _near_copies(controls: Controls, columns: Ints) -> tuple[Ints, Floats]:
 
 def _q_values(p_values: Floats) -> Floats:
     """Benjamini and Hochberg's (1995). A NaN is no test."""
-    order, out = (
-        np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))],
-        np.full(len(p_values), np.nan),
-    )
-    out[order] = np.minimum.accumulate(
-        (p_values[order] * len(order) / np.arange(1, len(order) + 1))[::-1]
-    )[::-1]
-    return np.minimum(out, 1.0)
+    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    scaled = p_values[order] * len(order) / np.arange(1, len(order) + 1)
+    q_values = np.full(len(p_values), np.nan)
+    q_values[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+    return np.minimum(q_values, 1.0)

@@ -52,6 +52,7 @@ class Distortion(Printed):
     latent_share: float
     p_value: float
     strongest: Hashable
+    _tests_effects: bool = False
 
     @property
     def dropped(self) -> list[Hashable]:
@@ -78,19 +79,22 @@ class Distortion(Printed):
         table, note = self.table, ""
         if len(table) > _MOST_SHOWN:
             note = f"… and {len(table) - _MOST_SHOWN} smaller ones. See .table."
-            scale = pd.Series(
-                solved(self.plain).prepared.problem.covariates.scaling.spread, self.plain.coef.index
-            )
+            spread = solved(self.plain).prepared.problem.covariates.scaling.spread
+            scale = pd.Series(spread, self.plain.coef.index)
             size = table[["plain", "design_assisted"]].abs().max(axis=1) * scale[table.index]
             table = table.iloc[np.sort(np.argsort(-size.to_numpy())[:_MOST_SHOWN])]
-        verdict = "H matters" if self.p_value <= 0.05 else "no sign that H matters"
+        if self._tests_effects:
+            test, noun, verdict = "Test of no effects", "factor", "the effects matter"
+            counts = "{} without the effects, {} with them"
+        else:
+            test, noun, verdict = "Test of η = 0", "feature", "H matters"
+            counts = "{} without H, {} with it"
+        if self.p_value > 0.05:
+            verdict = f"no sign that {verdict}"
         facts = [
-            (
-                "Test of η = 0",
-                f"p = {self.p_value:.2g}; the strongest feature is {self.strongest}",
-            ),
+            (test, f"p = {self.p_value:.2g}; the strongest {noun} is {self.strongest}"),
             ("Latent share", f"{self.latent_share:.0%} of the predictor's variance"),
-            ("Selected", f"{len(self.plain.selected)} without H, {len(self.fit.selected)} with it"),
+            ("Selected", counts.format(len(self.plain.selected), len(self.fit.selected))),
             ("Dropped", counted(self.dropped)),
             ("Added", counted(self.added)),
         ]
@@ -101,8 +105,7 @@ def distortion(fit: Fit) -> Distortion:
     """Did I need H? The plain fit beside the design-assisted one, and a test of η = 0.
 
     The plain fit has the same covariates, penalty, folds and rule, and no H, K or effects. The test
-    allows
-    for clusters, and for more features than rows.
+    allows for clusters, and for more features than rows.
 
     Parameters
     ----------
@@ -122,38 +125,40 @@ def distortion(fit: Fit) -> Distortion:
     """
     with running():
         subject = Subject(fit, "distortion")
-        tuned, source, setting = subject.solved.tuned, subject.source, subject.whole
-        has_features = bool(setting.is_usable[source.p : -1].any())
+        source = subject.source
+        has_features = bool(subject.whole.is_usable[source.p : -1].any())
         if not has_features and not source.eliminated:
             raise InputError(
-                "fit has no features H and no effects to test: it had no h, absorb or random, "
-                "or its "
-                "map screened out every feature."
+                "fit has no features H and no effects to test: it had no h, absorb or random, or "
+                "its map screened out every feature."
             )
-        prepared = _without_design(tuned.prepared)
-        options = tuned.options._replace(lambda2=None, lambda3=None, iterate=None)
-        if subject.solved.rule is None:
-            options = options._replace(lambda1=(fit.lambda1,))
-        plain = make_fit(
-            tune(prepared, options, lambda: make_folds(fit.folds, prepared, None)),
-            subject.solved.rule or "min",
-        )
-        test = (
-            features_test(setting)
-            if has_features
-            else effects_test(Subject(plain, "distortion").whole, source.eliminated)
-        )
-        structural = source.rows.combine(subject.coef.within(0, source.p))
-        latent = (
-            source.rows.combine(subject.coef)
-            - structural
-            + next(all_coefficients(source, None, [subject.coef])).by_row
-        )
-        variances = (
-            mean_and_spread(np.column_stack([structural, latent]), source.rows.outcome.weights)[1]
-            ** 2
-        )
-        return Distortion(fit, plain, float(variances[1] / (variances.sum() or 1.0)), *test)
+        plain = _plain_fit(fit)
+        if has_features:
+            test = features_test(subject.whole)
+        else:
+            test = effects_test(Subject(plain, "distortion").whole, source.eliminated)
+        tests_effects = not has_features and any(t.codes is not None for t in source.eliminated)
+        return Distortion(fit, plain, _latent_share(subject), *test, tests_effects)
+
+
+def _plain_fit(fit: Fit) -> Fit:
+    tuned, rule = solved(fit).tuned, solved(fit).rule
+    prepared = _without_design(tuned.prepared)
+    options = tuned.options._replace(lambda2=None, lambda3=None, iterate=None)
+    if rule is None:
+        options = options._replace(lambda1=(fit.lambda1,))
+    tuned = tune(prepared, options, lambda: make_folds(fit.folds, prepared, None))
+    return make_fit(tuned, rule or "min")
+
+
+def _latent_share(subject: Subject) -> float:
+    source, coef = subject.source, subject.coef
+    structural = source.rows.combine(coef.within(0, source.p))
+    effects = next(all_coefficients(source, None, [coef])).by_row
+    latent = source.rows.combine(coef) - structural + effects
+    parts = np.column_stack([structural, latent])
+    variances = mean_and_spread(parts, source.rows.outcome.weights)[1] ** 2
+    return float(variances[1] / (variances.sum() or 1.0))
 
 
 def _without_design(prepared: Prepared) -> Prepared:
@@ -164,26 +169,19 @@ def _without_design(prepared: Prepared) -> Prepared:
         columns = StackedColumns([whole.blocks[0], whole.blocks[-1]])
     else:
         columns = DenseColumns(whole.take(np.append(np.arange(problem.p), whole.width - 1)))
-    rows = replace(
-        problem.rows,
-        columns=columns,
-        outcome=outcome._replace(weights=aside.weights) if aside else outcome,
-    )
+    if aside:
+        outcome = outcome._replace(weights=aside.weights)
+    rows = replace(problem.rows, columns=columns, outcome=outcome)
     sample = replace(prepared.sample, set_aside=None)
-    if not problem.family.has_intercept and any(
-        term.kind == "fixed" for term in problem.eliminated
-    ):
+    has_fixed_effects = any(term.kind == "fixed" for term in problem.eliminated)
+    if has_fixed_effects and not problem.family.has_intercept:
         rows, sample = _without_absorbed_strata(rows, sample)
     terms = replace(problem.covariates, quadratic=None), problem.terms[-1]
+    schema = replace(recipe.schema, ready=(), factors=())
     return Prepared(
         replace(problem, sample=rows, terms=terms, eliminated=()),
         prepared.options._replace(h=None, k=None),
-        replace(
-            recipe,
-            blocks=(),
-            nuisance_names=(),
-            schema=replace(recipe.schema, ready=(), factors=()),
-        ),
+        replace(recipe, blocks=(), nuisance_names=(), schema=schema),
         sample,
         k_name=None,
     )
@@ -194,9 +192,7 @@ def _without_absorbed_strata(rows: Rows, sample: SampleInfo) -> tuple[Rows, Samp
     assert sample.strata is not None
     codes, labels = np.zeros(len(sample.strata), np.int64), None
     if sample.has_given_strata:
-        codes, labels = pd.factorize(
-            pd.Index([pair[0] for pair in sample.strata], tupleize_cols=False)
-        )
-    return replace(rows, outcome=rows.outcome._replace(strata=codes[rows.outcome.strata])), replace(
-        sample, strata=labels
-    )
+        given = pd.Index([pair[0] for pair in sample.strata], tupleize_cols=False)
+        codes, labels = pd.factorize(given)
+    outcome = rows.outcome._replace(strata=codes[rows.outcome.strata])
+    return replace(rows, outcome=outcome), replace(sample, strata=labels)

@@ -17,15 +17,14 @@ def effect_errors(fit: Fit, factor: Hashable) -> pd.DataFrame:
     whitened = tuned.prepared.problem
     problem, aside = whitened.source or whitened, tuned.prepared.sample.set_aside
     term = next(each for each in problem.eliminated if each.name == factor)
-    outcome = (
-        problem.rows.outcome._replace(weights=aside.weights) if aside else problem.rows.outcome
-    )
+    outcome = problem.rows.outcome
+    if aside:
+        outcome = outcome._replace(weights=aside.weights)
     predictor = problem.rows.predictor(estimate.coef)
     predictor += next(all_coefficients(problem, aside, [estimate.coef])).by_row
     with np.errstate(all="ignore"):
-        information = (
-            fit.family.make_loss(outcome).row_information(predictor) * outcome.weights.sum()
-        )
+        information = fit.family.make_loss(outcome).row_information(predictor)
+    information = information * outcome.weights.sum()
     noise = 1.0
     if is_least_squares(fit.family):
         squares = outcome.weights @ (outcome.y - predictor) ** 2

@@ -13,9 +13,9 @@ from dar.inference.linearized import Linearized
 from dar.inference.refit import Refit, logistic_bias, refit
 from dar.inference.selection import Controls
 from dar.inference.subject import Setting, Subject
-from dar.inference.variance import Variance, variance_of, with_intersection
+from dar.inference.variance import ADJUSTED, Variance, variance_of, with_intersection
 from dar.inference.variance_components import joint_adjustment
-from dar.inference.wild import wild_test
+from dar.inference.wild import WildTest, wild_test
 from dar.inputs.options import check_choice, check_count
 from dar.inputs.types import Errors
 from dar.progress import progress_bar
@@ -29,10 +29,12 @@ TIED = "y has so many ties at this quantile that the estimate does not vary betw
 
 
 class Request(NamedTuple):
+    """What the caller wants to know of each term."""
+
     errors: Errors = "auto"
     level: float = 0.95
     draws: int = 200
-    far_tail: bool = False
+    far_tail: bool = False  # Whether tiny p-values must be right, as among many tests.
     keeps_parts: bool = True  # Whether covariances between terms are wanted.
 
 
@@ -44,7 +46,11 @@ class Estimate(NamedTuple):
     controls: Ints
     is_within: bool  # Whether cluster means were controlled for.
     is_one_step: bool = False
-    wild: tuple[float, float, float] | None = None  # The p-value and the interval.
+    wild: WildTest | None = None
+
+
+# An estimate in the refit's units, or the reason that there is none.
+_Result = tuple[float, Variance, WildTest | None] | str
 
 
 def check_request(subject: Subject, request: Request) -> None:
@@ -61,14 +67,9 @@ def check_request(subject: Subject, request: Request) -> None:
             f'errors={request.errors!r} has no two-way form. Use "auto" or "cr1", '
             "or one set of clusters."
         )
-    if (
-        request.errors == "wild"
-        and not subject.units.are_clusters
-        and subject.units.copies.max() > 1
-    ):
+    if request.errors == "wild" and subject.units.copies.max() > 1:
         raise InputError(
-            'errors="wild" cannot resample rows with frequency weights. Use "auto", '
-            "or give cluster."
+            'errors="wild" cannot resample rows with frequency weights. Use "auto" or give cluster.'
         )
 
 
@@ -104,9 +105,7 @@ def _from_one_refit(
     setting: Setting, chosen: Ints, terms: list[int], request: Request
 ) -> Iterator[tuple[int, Estimate | str]]:
     full = refit(setting, chosen, one_step=setting.subject.is_piecewise)
-    places = {
-        int(term): place for place, term in enumerate(full.columns) if full.is_identified[place]
-    }
+    places = {int(full.columns[place]): int(place) for place in np.flatnonzero(full.is_identified)}
     yield from ((term, COLLINEAR) for term in terms if term not in places)
     for is_finite in (True, False):
         own = {
@@ -136,12 +135,10 @@ def estimates_from(
         (value, variance, wild), scale = result, setting.problem.scaling.scale[term]
         parts = variance.parts if request.keeps_parts else ()
         variance = variance._replace(value=variance.value / scale**2, parts=parts)
-        wild = wild and (wild[0], (value + wild[1]) / scale, (value + wild[2]) / scale)
+        if wild is not None:
+            wild = wild._replace(lower=wild.lower / scale, upper=wild.upper / scale)
         controls, is_within = chosen[chosen != term], setting is not setting.subject.whole
         yield term, Estimate(value / scale, variance, controls, is_within, one_step, wild)
-
-
-_Result = tuple[float, Variance, tuple[float, float, float] | None] | str
 
 
 def _by_linearization(
@@ -153,67 +150,64 @@ def _by_linearization(
     change, added = joint_adjustment(setting, source)
     if request.errors == "model" and not subject.fit.family.has_intercept:
         added = 0 * added  # R's survival package takes the frailty's variance as known.
-    if (
-        type(setting.problem.family) is Binomial
-        and source.is_finite.all()
-        and not subject.is_unpenalized
-        and request.errors != "wild"
-    ):
-        change = -logistic_bias(setting, source) * np.all(
-            np.abs(source.values @ setting.loss.gradient(source.predictor)) < 1e-8
-        )
+    if request.errors != "wild" and _has_logistic_bias(setting, source):
+        change = -logistic_bias(setting, source)
     for place in places:
         variance = variance_of(views, place, request.errors, far_tail=request.far_tail)
-        shares = views[0].direction(place) * views[0].residuals
+        direction = views[0].direction(place)
+        # A variance that is only rounding error means that the controls fit y exactly.
+        shares = direction * views[0].residuals
         rounding = 1e-24 * source.inverse[place, place] * setting.outcome_size
         least = max(1e-12 * shares @ shares / subject.units.copies.max(), rounding)
-        if not variance.value > (rounding if variance.lost_share > 0.5 else least):
+        is_imputed = variance.lost_share > 0.5 and variance.base_kind not in ("cr1", "hc1")
+        if not variance.value > (rounding if is_imputed else least):
             yield UNINFORMED
             continue
-        value = variance.value * _noise_ratio(setting, views[0].direction(place)) + added[place]
-        wild = (
-            wild_test(views[0], place, request.level, subject.prepared.recipe.random_state)
-            if request.errors == "wild"
-            else None
-        )
-        variance = variance._replace(value=value, kind="wild" if wild else variance.kind)
+        value = variance.value * _noise_ratio(setting, direction) + added[place]
+        variance, wild = variance._replace(value=value), None
+        if request.errors == "wild":
+            wild = wild_test(views[0], place, request.level, subject.prepared.recipe.random_state)
+            variance = variance._replace(kind="wild")
         yield source.coef[place] + change[place], variance, wild
+
+
+def _has_logistic_bias(setting: Setting, source: Refit) -> bool:
+    """Whether to correct a refit's bias. An unpenalized fit is reported as it was fitted."""
+    if type(setting.problem.family) is not Binomial or setting.subject.is_unpenalized:
+        return False
+    gradient = source.values @ setting.loss.gradient(source.predictor)
+    return bool(source.is_finite.all() and np.all(np.abs(gradient) < 1e-8))
 
 
 def _by_bootstrap(
     setting: Setting, source: Refit, places: list[int], request: Request
 ) -> Iterator[_Result]:
-    units, (coef, draws) = setting.subject.units, bootstrapped(setting, source, request.draws)
-    df, spread = units.degrees_of_freedom(len(coef)), np.sqrt(setting.outcome_size)
-    view = Linearized(
-        setting,
-        source._replace(
-            curved=source.values * setting.loss.weights,
-            inverse=np.linalg.inv(source.values * setting.loss.weights @ source.values.T),
-        ),
-        units,
+    units = setting.subject.units
+    coef, draws = bootstrapped(setting, source, request.draws)
+    curved = source.values * setting.loss.weights
+    as_least_squares = source._replace(
+        curved=curved, inverse=np.linalg.inv(curved @ source.values.T)
     )
+    view = Linearized(setting, as_least_squares, units)
     for place in places:
+        lower, upper = np.quantile(draws[:, place], [0.25, 0.75])
+        if not upper - lower > 1e-8 * np.sqrt(setting.outcome_size):
+            yield TIED
+            continue
         deviations = draws[:, place] - draws[:, place].mean()
         value = deviations @ deviations / (len(draws) - 1) * units.count / (units.count - 1)
-        lower, upper = np.quantile(draws[:, place], [0.25, 0.75])
-        # The bootstrap has no more degrees of freedom than the design leaves to a sandwich.
-        direction = view.direction(place)
-        moments = view.moments(direction, view.working_variances)
-        bias = max(
-            moments.mean / view.unit_variances(direction, view.working_variances).sum(), 1e-3
-        )
-        if bias < 0.9 or moments.degrees_of_freedom < 20:
-            variance = Variance(
-                value / bias,
-                min(df, max(moments.degrees_of_freedom, 1)),
-                "bootstrap, adjusted",
-                [(1, deviations)],
-                1 - bias,
-            )
+        # The bootstrap sees no more of the variance than the design leaves to a sandwich.
+        direction, working = view.direction(place), view.working_variances
+        moments = view.moments(direction, working)
+        seen = max(moments.mean / view.unit_variances(direction, working).sum(), 1e-3)
+        df, parts = units.degrees_of_freedom(len(coef)), [(1.0, deviations)]
+        effective = min(df, max(moments.degrees_of_freedom, 1))
+        if seen < 0.9 or moments.degrees_of_freedom < 20:
+            kind = f"bootstrap, {ADJUSTED}"
+            variance = Variance(value / seen, effective, kind, parts, 1 - seen, effective)
         else:
-            variance = Variance(value, df, "bootstrap", [(1, deviations)])
-        yield (coef[place], variance, None) if upper - lower > 1e-8 * spread else TIED
+            variance = Variance(value, df, "bootstrap", parts, effective_df=effective)
+        yield coef[place], variance, None
 
 
 def _noise_ratio(setting: Setting, direction: Floats) -> float:
@@ -226,7 +220,6 @@ def _noise_ratio(setting: Setting, direction: Floats) -> float:
         return 1.0
     whitening, mean_square = trim
     roots = np.sqrt(setting.rows.outcome.weights)
-    image = whitening.transposed_times((direction * roots)[None])[0] / np.where(
-        roots > 0, roots, np.inf
-    )
+    image = whitening.transposed_times((direction * roots)[None])[0]
+    image = image / np.where(roots > 0, roots, np.inf)
     return float(image @ image / (direction @ direction) / mean_square)

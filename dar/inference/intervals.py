@@ -16,6 +16,9 @@ from dar.model.penalty_factors import resolve
 from dar.results.fit import Fit
 from dar.runtime import running
 
+# A term rests on one unit if more of its variance than this lies where units are fitted exactly.
+_MOST_LOST = 0.75
+
 
 def infer(
     fit: Fit,
@@ -43,7 +46,8 @@ def infer(
         used for `groups`, `absorb` or `random`.
     errors : {"auto", "cr1", "cr2", "jackknife", "wild", "model"}
         "auto" is the usual robust error where a term rests on enough clusters or rows, and
-        elsewhere one that allows for leverage, with fewer degrees of freedom.
+        elsewhere one that allows for leverage, with fewer degrees of freedom. Without clusters,
+        "cr1", "cr2" and "jackknife" are HC1, HC2 and HC3.
     draws : int, default 200
         The size of a quantile fit's bootstrap.
 
@@ -75,11 +79,10 @@ def inferred(
     results = estimate_terms(subject, positions(subject, terms), request)
     warn_of_failures(subject, results, must_succeed=terms is not None)
     table = interval_table(subject, results, request.level)
-    candidates = (
-        subject.whole.is_usable[: subject.problem.p].sum()
-        if terms is None
-        else table["p_value"].count()
-    )
+    if terms is None:
+        candidates = subject.whole.is_usable[: subject.problem.p].sum()
+    else:
+        candidates = table["p_value"].count()
     return table.assign(p_adjusted=_holm(table["p_value"].to_numpy(), int(candidates))), results
 
 
@@ -93,27 +96,30 @@ def interval_table(
         for each in results.values()
     ]
     estimate, variance, df = np.reshape(figures, (-1, 3)).T
-    table = pd.DataFrame(
-        interval(estimate, np.sqrt(variance), df, level),
-        subject.fit.coef.index[list(results)].rename("term"),
-    )
+    index = subject.fit.coef.index[list(results)].rename("term")
+    table = pd.DataFrame(interval(estimate, np.sqrt(variance), df, level), index)
     for row, each in enumerate(results.values()):
         if isinstance(each, Estimate) and each.wild:
-            table.iloc[row, [4, 2, 3]] = each.wild
+            table.iloc[row, table.columns.get_indexer(each.wild._fields)] = each.wild
     return table
 
 
 def warn_of_failures(
     subject: Subject, results: Mapping[int, Estimate | str], *, must_succeed: bool
 ) -> None:
-    names, by_reason = subject.problem.names, dict[str, list[Hashable]]()
-    found = {names[term]: each for term, each in results.items() if isinstance(each, Estimate)}
+    """One warning for the terms without an interval, and one for each kind of doubtful interval."""
+    found: dict[Hashable, Estimate] = {}
+    by_reason: dict[str, list[Hashable]] = {}
     for term, each in results.items():
+        name = subject.problem.names[term]
         if isinstance(each, str):
-            by_reason.setdefault(each, []).append(names[term])
-    if message := " ".join(
-        f"{listing(lost)} can have no interval: {why}." for why, lost in by_reason.items()
-    ):
+            by_reason.setdefault(each, []).append(name)
+        else:
+            found[name] = each
+    if by_reason:
+        message = " ".join(
+            f"{listing(lost)} can have no interval: {why}." for why, lost in by_reason.items()
+        )
         if must_succeed and not found:
             raise InputError(f"{message} Name another term, or drop the cause from the fit.")
         warn(f"{message} The table has NaN there.")
@@ -123,27 +129,28 @@ def warn_of_failures(
             "Newton step. Those intervals are rough.",
             ConvergenceWarning,
         )
+    _warn_of_single_units(subject, found)
+
+
+def _warn_of_single_units(subject: Subject, found: Mapping[Hashable, Estimate]) -> None:
     # One row's variance is safely that of the others. One cluster's, or one event's, is not.
-    is_safe = subject.whole.is_linear and not subject.units.are_clusters
+    can_impute = subject.whole.is_linear and not subject.units.are_clusters
     lone = [
         name
         for name, each in found.items()
-        if each.variance.lost_share > 0.75 and not (is_safe and "adjusted" in each.variance.kind)
+        if each.variance.lost_share > _MOST_LOST and not (can_impute and each.variance.is_adjusted)
     ]
-    if lone:
-        unit, is_imputed = (
-            "cluster" if subject.units.are_clusters else "row",
-            "adjusted" in found[lone[0]].variance.kind,
-        )
-        warn(
-            f"{listing(lone)} rests on a single {unit}, as with one treated unit, "
-            "so the residuals cannot show its error. "
-            + (
-                f"The interval assumes that this {unit} varies as the others do."
-                if is_imputed
-                else 'Do not trust the interval, and see errors="auto".'
-            )
-        )
+    if not lone:
+        return
+    unit = "cluster" if subject.units.are_clusters else "row"
+    subject_and_verb = f"{listing(lone)} {'rests' if len(lone) == 1 else 'each rest'}"
+    advice = 'Do not trust the interval, and see errors="auto".'
+    if found[lone[0]].variance.is_adjusted:
+        advice = f"The interval assumes that this {unit} varies as the others do."
+    warn(
+        f"{subject_and_verb} on a single {unit}, as with one treated unit, so the residuals cannot "
+        f"show the error. {advice}"
+    )
 
 
 def check_level(level: object) -> None:
@@ -169,6 +176,7 @@ def interval(
 
 
 def positions(subject: Subject, terms: Names | None, what: str = "terms") -> list[int]:
+    """The terms' columns. A categorical or a block stands for all of its own."""
     names = subject.problem.covariates.columns
     if terms is None:
         chosen = np.union1d(subject.whole.free, subject.coef.trimmed().support)

@@ -1,12 +1,26 @@
-"""Covariances between terms, and Wald tests of several at once."""
+"""Covariances between terms, and tests of several at once."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dar.arrays import Floats
 from dar.inference.estimates import Estimate
-from dar.inference.variance import ADJUSTED
+
+# Hotelling's distribution fits a Wald statistic only if every restriction has this many degrees of
+# freedom, and this many for each restriction. One heavy-tailed t would otherwise dominate it.
+_LEAST_DF, _DF_PER_RESTRICTION = 10, 3
+
+
+class JointTest(NamedTuple):
+    """Simes's test has no statistic and no denominator, and has NaN in their place."""
+
+    statistic: float
+    df_numerator: int
+    df_denominator: float
+    p_value: float
 
 
 def covariance(estimates: Sequence[Estimate]) -> Floats:
@@ -26,30 +40,57 @@ def covariance(estimates: Sequence[Estimate]) -> Floats:
     return correlation * errors * errors[:, None]
 
 
-def wald_test(
-    estimates: Sequence[Estimate], matrix: Floats, values: Floats
-) -> tuple[float, int, float, float] | None:
-    """F, its two degrees of freedom and the p-value of matrix @ β = values, if the errors allow it.
+def all_are_zero(estimates: Sequence[Estimate]) -> JointTest | None:
+    """The test that all of these terms are zero."""
+    return joint_test(estimates, np.eye(len(estimates)), np.zeros(len(estimates)))
 
-    Where a term's own degrees of freedom are adjusted, F is referred to Hotelling's distribution.
+
+def joint_test(estimates: Sequence[Estimate], matrix: Floats, values: Floats) -> JointTest | None:
+    """The test of matrix @ β = values, or None if the errors cannot support it.
+
+    Classical errors get the classical F test. Those that measure their own degrees of freedom get
+    Hotelling's T² (as in Pustejovsky and Tipton, 2018), or with too few for that, Simes's (1986)
+    combination of the restrictions' t tests.
     """
     from scipy.special import fdtrc
 
+    count, variances = len(matrix), [each.variance for each in estimates]
     middle = matrix @ covariance(estimates) @ matrix.T
-    gap, count = matrix @ [each.value for each in estimates] - values, len(matrix)
-    sizes = np.sqrt(np.maximum(middle.diagonal(), 1e-300))
-    if np.linalg.eigvalsh(middle / sizes / sizes[:, None])[0] < 1e-10:
+    if not count or np.linalg.matrix_rank(matrix) < count or not (middle.diagonal() > 0).all():
         return None
-    involved = [
-        each.variance for each, column in zip(estimates, matrix.T, strict=True) if column.any()
-    ]
-    statistic, df = (
-        gap @ np.linalg.solve(middle, gap) / count,
-        min(v.degrees_of_freedom for v in involved),
-    )
-    if any("2" in each.kind or ADJUSTED in each.kind for each in involved) and count > 1:
-        df = float(np.mean([variance.degrees_of_freedom for variance in involved]))
-        if df - count + 1 <= 0:
-            return None
-        statistic, df = statistic * (df - count + 1) / df, df - count + 1
-    return float(statistic), count, float(df), float(fdtrc(count, min(df, 1e10), statistic))
+    errors = np.sqrt(middle.diagonal())
+    scores = (matrix @ [each.value for each in estimates] - values) / errors
+    correlation = middle / errors / errors[:, None]
+    is_singular = np.linalg.eigvalsh(correlation)[0] < 1e-10
+
+    def least_involved(by_term: Sequence[float]) -> Floats:
+        return np.where(matrix != 0, by_term, np.inf).min(axis=1)
+
+    own_df = least_involved([each.degrees_of_freedom for each in variances])
+    effective_df = least_involved([each.effective_df for each in variances])
+    df, shrinkage = float(own_df.min()), 1.0
+    if count > 1 and np.isfinite(effective_df).all():
+        if is_singular or effective_df.min() < max(_LEAST_DF, _DF_PER_RESTRICTION * count):
+            return JointTest(math.nan, count, math.nan, _simes(scores, own_df))
+        wishart_df = _wishart_df(effective_df)
+        df = wishart_df - count + 1
+        shrinkage = df / wishart_df
+    elif is_singular:
+        return None
+    statistic = float(shrinkage * scores @ np.linalg.solve(correlation, scores) / count)
+    return JointTest(statistic, count, df, float(fdtrc(count, min(df, 1e10), statistic)))
+
+
+def _wishart_df(df: Floats) -> float:
+    """Those of the Wishart matrix whose entries vary as much in all as the covariances can.
+
+    In standard units a variance varies by 2/ν, and a covariance by at most 1/√(νν').
+    """
+    return float(len(df) * (len(df) + 1) / ((1 / df).sum() + (df**-0.5).sum() ** 2))
+
+
+def _simes(scores: Floats, df: Floats) -> float:
+    from scipy.special import stdtr
+
+    p_values = np.sort(2 * stdtr(np.minimum(df, 1e10), -np.abs(scores)))
+    return float((p_values * len(p_values) / np.arange(1, len(p_values) + 1)).min())

@@ -50,59 +50,47 @@ def refit(setting: Setting, wanted: Ints, *, one_step: bool = False) -> Refit:
     if len(kept) < len(values):
         start = np.linalg.solve(moments[np.ix_(kept, kept)], moments[kept] @ start)
         columns, values, moments = columns[kept], values[kept], moments[np.ix_(kept, kept)]
+    is_finite = np.ones(len(values), bool)
     if setting.is_linear:
         curved, inverse = values * loss.weights, np.linalg.inv(moments)
         coef = inverse @ (curved @ rows.outcome.y)
-        coef += inverse @ (
-            curved @ (rows.outcome.y - coef @ values)
-        )  # Normal equations lose digits.
-        return Refit(
-            columns,
-            values,
-            curved,
-            coef,
-            coef @ values,
-            inverse,
-            is_identified,
-            np.ones(len(coef), bool),
-        )
-
-    def linearized(coef: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        predictor = rows.offset + coef @ values
-        curved = hessian_times(loss.hessian(predictor), values)
-        hessian = curved @ values.T
-        inverse = np.linalg.inv(
-            (hessian + hessian.T) / 2
-            + np.diag(1e-15 * hessian.diagonal() + 1e-30 * moments.diagonal())
-        )
-        return predictor, curved, inverse, -inverse @ (values @ loss.gradient(predictor))
-
-    if one_step:
-        predictor, _, _, step = linearized(start)
-        lengths = (
-            0.5**k
-            for k in range(40)
-            if loss.value(predictor + 0.5**k * step @ values) <= loss.value(predictor)
-        )
-        coef = start + next(lengths, 0.0) * step
+        # Normal equations lose digits, which one step of refinement restores.
+        coef += inverse @ (curved @ (rows.outcome.y - coef @ values))
+        predictor = coef @ values
     else:
-        coef = minimize_unpenalized(
-            RowObjective(DenseColumns(values), loss, rows.offset), start, 1e-12
-        ).coef
-    predictor, curved, inverse, step = linearized(coef)
-    # A separated column has lost nearly all its curvature, or its next step is still long.
-    flattening = inverse.diagonal() / np.linalg.inv(moments).diagonal() * setting.information.sum()
-    is_finite = (np.abs(step) < 1e-3) & (flattening < 1e9)
-    return Refit(
-        columns,
-        values,
-        curved,
-        coef,
-        predictor,
-        inverse,
-        is_identified,
-        is_finite | one_step | (not loss.can_diverge),
-    )
+        if one_step:
+            coef = _damped_step(setting, values, moments, start)
+        else:
+            objective = RowObjective(DenseColumns(values), loss, rows.offset)
+            coef = minimize_unpenalized(objective, start, 1e-12).coef
+        predictor, curved, inverse, step = _newton(setting, values, moments, coef)
+        if loss.can_diverge and not one_step:
+            # A separated column has lost nearly all its curvature, or its next step is still long.
+            flattening = inverse.diagonal() / np.linalg.inv(moments).diagonal()
+            is_finite = (np.abs(step) < 1e-3) & (flattening * setting.information.sum() < 1e9)
+    return Refit(columns, values, curved, coef, predictor, inverse, is_identified, is_finite)
+
+
+def _newton(
+    setting: Setting, values: Floats, moments: Floats, coef: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The predictor, the values times the Hessian, the inverse Hessian and Newton's step."""
+    predictor = setting.rows.offset + coef @ values
+    curved = hessian_times(setting.loss.hessian(predictor), values)
+    hessian = curved @ values.T
+    jitter = np.diag(1e-15 * hessian.diagonal() + 1e-30 * moments.diagonal())
+    inverse = np.linalg.inv((hessian + hessian.T) / 2 + jitter)
+    return predictor, curved, inverse, -inverse @ (values @ setting.loss.gradient(predictor))
+
+
+def _damped_step(setting: Setting, values: Floats, moments: Floats, start: Floats) -> Floats:
+    """One Newton step, halved until the loss does not rise."""
+    predictor, _, _, step = _newton(setting, values, moments, start)
+    change, before = step @ values, setting.loss.value(predictor)
+    for length in 0.5 ** np.arange(40):
+        if setting.loss.value(predictor + length * change) <= before:
+            return start + length * step
+    return start
 
 
 def logistic_bias(setting: Setting, source: Refit) -> Floats:

@@ -1,6 +1,5 @@
 """`report`: the table of `infer`, with an account of how it was made."""
 
-import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +8,13 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats
 from dar.errors import InputError, listing
 from dar.inference.estimates import Estimate, Request
+from dar.inference.hypotheses import read_restrictions
 from dar.inference.intervals import inferred, interval
-from dar.inference.joint import covariance, wald_test
+from dar.inference.joint import all_are_zero, covariance, joint_test
 from dar.inference.subject import Subject
 from dar.inference.variance import Variance
-from dar.inputs.columns import as_list
 from dar.inputs.types import Clustering, Errors, Names
 from dar.results.describe import effect_facts, sample_facts
 from dar.results.fit import Fit
@@ -24,14 +22,13 @@ from dar.results.printing import Fact, Printed, Summary, render
 from dar.runtime import running
 
 _KINDS = {
-    "cr1": "cluster-robust (CR1)",
-    "hc1": "heteroskedasticity-robust (HC1)",
-    "cr2": "cluster-robust (CR2), with Satterthwaite's degrees of freedom",
-    "hc2": "heteroskedasticity-robust (HC2), with Satterthwaite's degrees of freedom",
-    "jackknife": "the jackknife",
+    "cr1": "CR1",
+    "hc1": "HC1",
+    "cr2": "CR2 with Satterthwaite's df",
+    "hc2": "HC2 with Satterthwaite's df",
+    "jackknife": "jackknife",
     "wild": "CR1, with tests and intervals by the wild bootstrap",
-    "model": "model-based",
-    "bootstrap": "a bootstrap",
+    "bootstrap": "bootstrap",
 }
 
 
@@ -89,7 +86,10 @@ class Report(Printed):
             )
 
     def test(self, hypothesis: str | Sequence[str]) -> pd.Series:
-        """A Wald test of linear restrictions on the terms.
+        """A test of linear restrictions on the terms.
+
+        It is a Wald test. Where a term has too few degrees of freedom for a joint one, as with a
+        rare level, it is Simes's combination of the restrictions' t tests.
 
         Parameters
         ----------
@@ -102,7 +102,7 @@ class Report(Printed):
         Series
             The F `statistic`, `df_numerator`, `df_denominator` and `p_value`. For one restriction
             it also has the `estimate` of the left side less the right, with `std_error`, `lower`
-            and `upper`.
+            and `upper`. Simes's test has NaN for the statistic and its denominator.
 
         Examples
         --------
@@ -111,36 +111,31 @@ class Report(Printed):
         >>> bool(report.test("x15 = x0")["p_value"] < 0.001)
         True
         """
-        parsed = [self._restrictions(each) for each in as_list(hypothesis)]
-        if not parsed:
-            raise InputError('hypothesis is empty. Give an equation, such as "a + b = 0".')
-        matrix, values = (np.concatenate(part) for part in zip(*parsed, strict=True))
+        if self._is_wild:
+            raise InputError(
+                "The wild bootstrap tests one term at a time, in the table. For a hypothesis, "
+                'report with errors="auto".'
+            )
+        matrix, values = read_restrictions(hypothesis, list(self._estimates), self._blocks)
         estimates = list(self._estimates.values())
-        if (result := wald_test(estimates, matrix, values)) is None:
+        if (result := joint_test(estimates, matrix, values)) is None:
             raise InputError(
                 f"The {len(matrix)} restrictions of hypothesis cannot be tested together: they "
-                "repeat "
-                "each other, or there are too few clusters for so many. Test fewer."
+                "repeat each other, or there are too few clusters for so many. Test fewer."
             )
-        figures = dict(
-            zip(["statistic", "df_numerator", "df_denominator", "p_value"], result, strict=True)
-        )
+        figures = result._asdict()
         if len(matrix) == 1:
             gap = float(matrix[0] @ [each.value for each in estimates] - values[0])
             error = float(np.sqrt(matrix[0] @ covariance(estimates) @ matrix[0]))
-            return pd.Series(interval(gap, error, result[2], self.level) | figures, dtype=float)
+            figures = interval(gap, error, result.df_denominator, self.level) | figures
         return pd.Series(figures, dtype=float)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        names = {
-            "estimate": "b",
-            "std_error": "se",
-            "p_value": "p",
-            "lower": "ci95l",
-            "upper": "ci95u",
-        }
-        table = self.table[list(names)[: 5 if self.level == 0.95 else 3]].rename(columns=names)
+        names = {"estimate": "b", "std_error": "se", "p_value": "p"}
+        if self.level == 0.95:
+            names |= {"lower": "ci95l", "upper": "ci95u"}
+        table = self.table[list(names)].rename(columns=names)
         return table.assign(t=table["b"] / table["se"]).rename(index=str)
 
     @property
@@ -165,51 +160,23 @@ class Report(Printed):
         covariates = self._usable - set(self.table.index)
         chosen = covariates.intersection(n for own in self.controls.values() for n in own)
         counts = " and ".join(f"{units.count:,.0f}" for units in subject.clusterings)
-        kinds = dict.fromkeys(each.kind.partition(",")[0] for each in self._variances)
-        effects = (
-            ", ".join(str(f.name) for f in factors if f.option == o) for o in ("absorb", "random")
-        )
+        kinds = dict.fromkeys(each.base_kind for each in self._variances)
+
+        def effects(option: str) -> str:
+            return ", ".join(str(factor.name) for factor in factors if factor.option == option)
+
         return {
             "Outcome": "" if self._outcome is None else str(self._outcome),
             "Family": self.fit.family.name,
             "Rows": f"{self._row_count:,}",
-            "Clusters": counts * subject.units.are_clusters,
-            "Fixed effects": next(effects),
-            "Random effects": next(effects),
+            "Clusters": counts if subject.units.are_clusters else "",
+            "Fixed effects": effects("absorb"),
+            "Random effects": effects("random"),
             "Features": ", ".join(block.label for block in subject.prepared.recipe.blocks),
             "Controls": f"{len(chosen):,} of {len(covariates):,}" if covariates else "none",
             "Weights": subject.prepared.sample.weight_type or "",
             "Errors": ", ".join(kind.upper() if len(kind) == 3 else kind for kind in kinds),
         }
-
-    def _restrictions(self, text: object) -> tuple[Floats, Floats]:
-        from formulaic.errors import FormulaicError
-        from formulaic.utils.constraints import LinearConstraints
-
-        names, subject = [str(name) for name in self._estimates], self._subject
-        if not isinstance(text, str):
-            raise InputError(f'hypothesis must be text, such as "a + b = 0", not {text!r}.')
-        whole = (
-            text.removesuffix("0").rstrip().removesuffix("=").strip()
-            if text.rstrip().endswith(("= 0", "=0"))
-            else text.strip()
-        )
-        if whole not in names and whole in subject.block_columns:
-            own = [str(subject.problem.names[j]) for j in subject.block_columns[whole]]
-            if set(own) <= set(names):
-                return np.eye(len(names))[[names.index(name) for name in own]], np.zeros(len(own))
-        try:
-            found = LinearConstraints.from_spec(
-                _with_names_quoted(text, names), variable_names=names
-            )
-        except (FormulaicError, KeyError, RuntimeError, ValueError) as error:
-            raise InputError(
-                f"hypothesis {text!r} is no linear equation in the report's terms, which are "
-                f"{listing(names, 10)}. {str(error).splitlines()[0]}"
-            ) from None
-        return np.asarray(found.constraint_matrix, float), np.asarray(
-            found.constraint_values, float
-        )
 
     def _summary(self) -> Summary:
         fit, table = self.fit, self.table
@@ -232,43 +199,66 @@ class Report(Printed):
             yield "H", " + ".join(block.label for block in blocks)
         yield "Controls", self._controls_text()
         yield "Errors", errors_text(subject, self._variances)
-        if table["errors"].str.contains("adjusted").any():
-            yield (
-                "Adjusted",
-                f"for leverage: {listing(table.index[table['errors'].str.contains('adjusted')])}, "
-                "on which few units bear",
-            )
+        if adjusted := [n for n, each in self._estimates.items() if each.variance.is_adjusted]:
+            unit = "clusters" if subject.units.are_clusters else "rows"
+            yield "Adjusted", f"for leverage, where few {unit} decide: {listing(adjusted)}"
         if len(between := table.index[table["compared"] == "between"]):
-            yield (
-                "Between",
-                f"{listing(between)}: compared between clusters, "
-                "so open to confounding by their effects",
-            )
+            risk = "compared between clusters, so open to confounding by their effects"
+            yield "Between", f"{listing(between)}: {risk}"
         elif set(table["compared"]) == {"within"}:
             yield "Compared", "within clusters"
-        if self.fit.family.ratio_name and (
-            subject.units.are_clusters or subject.prepared.recipe.schema.factors
-        ):
-            is_conditional = bool(subject.prepared.recipe.schema.factors)
-            yield (
-                "Scale",
-                "conditional on the cluster's effect"
-                if is_conditional
-                else "marginal: averaged over the clusters' unmodelled effects",
-            )
+        if self.fit.family.ratio_name and subject.prepared.recipe.schema.factors:
+            yield "Scale", "conditional on the cluster's effect"
+        elif self.fit.family.ratio_name and subject.units.are_clusters:
+            yield "Scale", "marginal: averaged over the clusters' unmodelled effects"
+        if not self._is_wild:
+            yield from self._joint_facts()
+
+    def _joint_facts(self) -> Iterator[Fact]:
+        """A test of each categorical or block that has several terms."""
+        label = "Joint tests"
+        for block, names in self._blocks.items():
+            test = all_are_zero([self._estimates[n] for n in names]) if len(names) > 1 else None
+            if test is not None:
+                method = f"F({len(names)}, {test.df_denominator:.4g}) = {test.statistic:.3g}"
+                if np.isnan(test.statistic):
+                    method = "Simes's test"
+                yield label, f"{block}: p = {test.p_value:.2g}, by {method}"
+                label = ""
 
     def _controls_text(self) -> str:
         terms, covariates = set(self.table.index), self._usable
         every = (name for own in self.controls.values() for name in own)
         used = [name for name in dict.fromkeys(every) if name not in terms]
-        is_within = any(each.is_within for each in self._estimates.values())
-        means = ", and the cluster means of the terms and controls" * is_within
-        if not used:
-            return "no other columns" + means
-        chosen, candidates = len(covariates.intersection(used)), len(covariates - terms)
-        count = "all" if chosen == candidates else f"{chosen} of"
-        features = f" and {len(used) - chosen} features" * (len(used) > chosen)
-        return f"{count} {candidates:,} other covariates{features} ({listing(used, 4)}){means}"
+        text = "no other columns"
+        if used:
+            chosen, candidates = len(covariates.intersection(used)), len(covariates - terms)
+            text = _counted(candidates, "other covariate")
+            if chosen < candidates:
+                text = f"{chosen:,} of {text}"
+            elif candidates > 1:
+                text = f"all {text}"
+            if len(used) > chosen:
+                text += f" and {_counted(len(used) - chosen, 'feature')}"
+            text += f" ({listing(used, 4)})"
+        if any(each.is_within for each in self._estimates.values()):
+            text += ", and the cluster means of the terms and controls"
+        return text
+
+    @cached_property
+    def _blocks(self) -> dict[Hashable, list[Hashable]]:
+        """The estimated terms of each categorical or block that the table holds in full."""
+        names, found = self._subject.problem.names, {}
+        for block, columns in self._subject.block_columns.items():
+            own = [names[j] for j in columns]
+            estimated = [name for name in own if name in self._estimates]
+            if estimated and all(name in self.table.index for name in own):
+                found[block] = estimated
+        return found
+
+    @property
+    def _is_wild(self) -> bool:
+        return any(each.wild for each in self._estimates.values())
 
     @property
     def _usable(self) -> set[Hashable]:
@@ -282,12 +272,26 @@ class Report(Printed):
 
 
 def errors_text(subject: Subject, variances: Sequence[Variance]) -> str:
-    kinds = dict.fromkeys(each.kind.partition(",")[0] for each in variances)
-    text = "; or ".join(_KINDS[kind] for kind in kinds) or "none"
-    if subject.units.are_clusters and set(kinds) != {"model"}:
-        text += f", by {' and '.join(f'{u.count:,.0f}' for u in subject.clusterings)} clusters"
+    """The kinds of error, their clusters, and their degrees of freedom if all have the same."""
+    kinds = dict.fromkeys(each.base_kind for each in variances)
+    if not kinds:
+        return "none"
+    if "model" in kinds:
+        text = "model-based"
+    else:
+        names = ", or ".join(_KINDS[kind] for kind in kinds)
+        text = f"heteroskedasticity-robust ({names})"
+        if subject.units.are_clusters:
+            counts = " and ".join(f"{units.count:,.0f}" for units in subject.clusterings)
+            text = f"cluster-robust ({names}), by {counts} clusters"
     df = {each.degrees_of_freedom for each in variances}
-    return text + (f"; {max(df):.5g} df" if len(df) == 1 and max(df) < np.inf else "")
+    if len(df) == 1 and max(df) < np.inf:
+        text += f"; {max(df):,.1f}".removesuffix(".0") + " df"
+    return text
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def report(
@@ -329,14 +333,3 @@ def make_report(subject: Subject, terms: Names | None, request: Request) -> Repo
     estimates = {subject.problem.names[term]: each for term, each in found.items()}
     outcome = subject.prepared.recipe.schema.outcome
     return Report(table, subject.fit, request.level, subject, estimates, outcome)
-
-
-def _with_names_quoted(text: str, names: Sequence[str]) -> str:
-    """Names such as `arm[b]` or `np.log(x)` get the backticks that the parser needs."""
-    odd = sorted(
-        (name for name in names if not name.isidentifier() and not name[:1].isdigit()),
-        key=len,
-        reverse=True,
-    )
-    pattern = "|".join(["`[^`]*`", *(rf"(?<!\w){re.escape(name)}" for name in odd)])
-    return re.sub(pattern, lambda found: f"`{found[0].strip('`')}`", text)

@@ -28,10 +28,10 @@ def features_test(setting: Setting) -> ScoreTest:
     The largest score finds a few strong features, and the sum of squares many weak ones. The
     better of the two is calibrated by flipping the signs of whole clusters.
     """
-    problem, controls = setting.problem, Controls(setting, terms=setting.problem.q)
-    features = controls.usable[
-        (controls.usable >= problem.p) & (controls.usable < problem.intercept_column)
-    ]
+    # Only the features' products with X are needed, which is far less than the Gram matrix.
+    problem, controls = setting.problem, Controls(setting, terms=1)
+    is_feature = (controls.usable >= problem.p) & (controls.usable < problem.intercept_column)
+    features = controls.usable[is_feature]
     outside_h = np.setdiff1d(controls.usable, features)
     selected = np.intersect1d(outside_h, np.union1d(setting.free, setting.subject.coef.support))
     # Features such as principal components lie in the span of X, and then only sparsity tells
@@ -39,15 +39,12 @@ def features_test(setting: Setting) -> ScoreTest:
     for covariates in [outside_h, selected] if controls.takes_all else [selected]:
         null = controls.finite_refit(covariates)
         pull = _own_pull(setting, null)
-        scores = (
-            _scores(controls, null, pull, part)
-            for part in _strips(features, setting.rows.columns.height)
-        )
+        strips = _strips(features, setting.rows.columns.height)
+        scores = [_scores(controls, null, pull, strip) for strip in strips]
         totals, shares = map(np.concatenate, zip(*scores, strict=True))
         if shares.any():
-            return ScoreTest(
-                _flipped(setting, totals, shares), problem.names[features[np.abs(totals).argmax()]]
-            )
+            strongest = problem.names[features[np.abs(totals).argmax()]]
+            return ScoreTest(_flipped(setting, totals, shares), strongest)
     raise InputError("fit's H only repeats its covariates, so there is nothing to test. Change h.")
 
 
@@ -60,22 +57,17 @@ def effects_test(plain: Setting, terms: Sequence[EliminatedTerm]) -> ScoreTest:
     selected = np.union1d(plain.free, subject.coef.support[plain.is_usable[subject.coef.support]])
     null = Controls(plain, terms=1).finite_refit(selected)
     used, rng = plain.loss.weights > 0, np.random.default_rng(subject.prepared.recipe.random_state)
-    roots = np.sqrt(
-        plain.loss.row_information(null.predictor)[used] + 1e-6 * plain.loss.weights[used]
-    )
-    residuals, p_values = plain.loss.gradient(null.predictor)[used] / roots, []
+    information = plain.loss.row_information(null.predictor) + 1e-6 * plain.loss.weights
+    roots = np.sqrt(information[used])
+    residuals = plain.loss.gradient(null.predictor)[used] / roots
+    p_values = []
     for term in terms:
         matrix = term.block(scaled=False).matrix()[used].T
-        statistics = [
-            (
-                (matrix @ (roots * rng.permuted(np.tile(residuals, (len(strip), 1)), axis=1)).T)
-                ** 2
-            ).sum(axis=0)
-            for strip in _strips(np.arange(_FLIPS), len(roots))
-        ]
-        exceeding = np.count_nonzero(
-            np.concatenate(statistics) >= ((matrix @ (roots * residuals)) ** 2).sum()
-        )
+        observed, exceeding = ((matrix @ (roots * residuals)) ** 2).sum(), 0
+        for strip in _strips(np.arange(_FLIPS), len(roots)):
+            shuffled = rng.permuted(np.tile(residuals, (len(strip), 1)), axis=1)
+            statistics = ((matrix @ (roots * shuffled).T) ** 2).sum(axis=0)
+            exceeding += int(np.count_nonzero(statistics >= observed))
         p_values.append((1 + exceeding) / (1 + _FLIPS))
     return ScoreTest(min(len(terms) * min(p_values), 1.0), terms[int(np.argmin(p_values))].name)
 
@@ -115,11 +107,8 @@ def _scores(controls: Controls, null: Refit, pull: Floats, features: Ints) -> tu
 
     def freed(values: Floats) -> tuple[Floats, Floats, Floats]:
         rest = values - values @ null.curved.T @ null.inverse @ null.values
-        return (
-            rest,
-            hessian_times(hessian, rest),
-            1e-9 * (hessian_times(hessian, values) * values).sum(axis=1),
-        )
+        floor = 1e-9 * (hessian_times(hessian, values) * values).sum(axis=1)
+        return rest, hessian_times(hessian, rest), floor
 
     rest, curved, floor = freed(columns.take(features))
     if len(covariates):
@@ -136,16 +125,14 @@ def _scores(controls: Controls, null: Refit, pull: Floats, features: Ints) -> tu
 
 
 def _flipped(setting: Setting, totals: Floats, shares: Floats) -> float:
-    units, rng = (
-        setting.subject.units,
-        np.random.default_rng(setting.subject.prepared.recipe.random_state),
-    )
+    """The p-value of the better of two statistics, when the units' signs are flipped at random."""
+    units = setting.subject.units
+    rng = np.random.default_rng(setting.subject.prepared.recipe.random_state)
     sums = np.zeros((len(shares), 1 + _FLIPS))
     for own in _strips(units.copies.nonzero()[0], _FLIPS):
         copies = units.copies[own, None].astype(np.int64)
-        sums += shares[:, own] @ (
-            2 * rng.binomial(copies, 0.5, (len(own), 1 + _FLIPS)) / copies - 1
-        )
+        mean_signs = 2 * rng.binomial(copies, 0.5, (len(own), 1 + _FLIPS)) / copies - 1
+        sums += shares[:, own] @ mean_signs
     sums[:, 0] = totals  # The data as they are.
     statistics = np.abs(sums).max(axis=0), (sums**2).sum(axis=0)
     best = np.minimum(*(_count_at_least(each) for each in statistics))

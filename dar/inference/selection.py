@@ -20,6 +20,7 @@ from dar.plan import shares_gram
 # every column is a control and nothing rests on sparsity.
 _OBSERVATIONS_PER_COLUMN, _MOST_COLUMNS = 10, 500
 _MOST_OUTCOME_STEPS = 60
+_MOST_CACHED_ENTRIES = 2**24
 
 
 def affordable_controls(columns: int, observations: float) -> int:
@@ -29,6 +30,8 @@ def affordable_controls(columns: int, observations: float) -> int:
 
 
 class Controls:
+    """The selections in one setting. `terms` is how many will be asked for, which share work."""
+
     def __init__(self, setting: Setting, terms: int) -> None:
         self.setting, self.subject, self.terms = setting, setting.subject, terms
         self._rows: dict[int, Floats] = {}
@@ -70,13 +73,10 @@ class Controls:
     @cached_property
     def gram(self) -> Symmetric:
         """Of the identifying variation, under the rows' information."""
-        columns, weights = (
-            self.setting.identifying,
-            self.setting.information / self.setting.information.sum(),
-        )
-        if isinstance(columns, DenseColumns) and shares_gram(
-            columns.height, columns.width, self.terms
-        ):
+        columns, information = self.setting.identifying, self.setting.information
+        weights = information / information.sum()
+        is_dense = isinstance(columns, DenseColumns)
+        if is_dense and shares_gram(columns.height, columns.width, self.terms):
             return Explicit(columns.gram(weights))
         return Factored(columns, weights)
 
@@ -106,37 +106,32 @@ class Controls:
 
     def _row(self, column: int) -> Floats:
         """A column's covariances with all."""
+        means, gram = self._moments[0], self.gram
+        if isinstance(gram, Explicit):
+            return gram.matrix[column] - means[column] * means
         if (row := self._rows.get(column)) is None:
-            means, gram = self._moments[0], self.gram
-            own = (
-                gram.matrix[column]
-                if isinstance(gram, Explicit)
-                else gram.block(np.array([column]), np.arange(gram.size))[0]
-            )
-            row = own - means[column] * means
-            if not isinstance(gram, Explicit) and len(self._rows) * gram.size < 2**24:
+            row = gram.block(np.array([column]), np.arange(gram.size))[0] - means[column] * means
+            if len(self._rows) * gram.size < _MOST_CACHED_ENTRIES:
                 self._rows[column] = row
         return row
 
     def _with_siblings(self, columns: Ints) -> Ints:
+        """These columns, and the others of their categoricals or blocks."""
         together = self.subject.together
-        return np.flatnonzero(np.isin(together, together[columns]) & self.setting.is_usable)
+        is_wanted = np.zeros(together.max() + 1, bool)
+        is_wanted[together[columns]] = True
+        return np.flatnonzero(is_wanted[together] & self.setting.is_usable)
 
     def _squared_scores(self, current: Refit) -> Floats:
         """Each column's squared z-score for joining a refit, by the larger of two variances."""
         setting, units = self.setting, self.subject.units
-        gradient, information = (
-            setting.loss.gradient(current.predictor),
-            setting.loss.row_information(current.predictor),
-        )
-        controls = (
-            current.values
-            if setting.problem.family.has_intercept
-            else np.vstack([current.values, np.ones(len(gradient))])
-        )
-        dispersion = (
-            gradient**2 @ (1 / np.maximum(units.copies, 1))[units.codes] / information.sum()
-        )
+        gradient = setting.loss.gradient(current.predictor)
+        information = setting.loss.row_information(current.predictor)
+        controls = current.values
+        if not setting.problem.family.has_intercept:
+            controls = np.vstack([controls, np.ones(len(gradient))])
+        copies = np.maximum(units.copies, 1)[units.codes]
+        dispersion = gradient**2 @ (1 / copies) / information.sum()
 
         def squares(columns: Columns) -> Floats:
             totals, robust, left = gradient_variances(
@@ -148,9 +143,8 @@ class Controls:
         found = squares(setting.rows.columns)
         if setting.within is not None:
             is_covariate = np.arange(len(found)) < setting.problem.p
-            found = np.where(
-                is_covariate & self.subject.varies_within, squares(setting.identifying), found
-            )
+            is_within = is_covariate & self.subject.varies_within
+            found = np.where(is_within, squares(setting.identifying), found)
         return found * setting.is_usable
 
     def _of_term(self, term: int, chosen: Ints, left_out: Ints) -> Ints:
@@ -158,11 +152,8 @@ class Controls:
         means, squares = self._moments
         left, covariances = squares - means**2, self._row(term).copy()
         rows, count = np.empty((len(chosen) + 32, len(left))), 0
-        is_open, found, together = (
-            self.setting.is_usable.copy(),
-            chosen.tolist(),
-            self.subject.together,
-        )
+        found, together = chosen.tolist(), self.subject.together
+        is_open = self.setting.is_usable.copy()
         is_open[chosen] = is_open[left_out] = False
 
         def partial_out(column: int) -> None:
@@ -170,14 +161,12 @@ class Controls:
             if left[column] > 1e-10 * squares[column] + 1e-14:
                 if count == len(rows):
                     rows = np.vstack([rows, np.empty_like(rows)])
-                rows[count] = new = (
-                    self._row(column) - rows[:count, column] @ rows[:count]
-                ) / np.sqrt(left[column])
-                count, left, covariances = (
-                    count + 1,
-                    left - new * new,
-                    covariances - new[term] * new,
-                )
+                new = self._row(column) - rows[:count, column] @ rows[:count]
+                new /= np.sqrt(left[column])
+                rows[count] = new
+                count += 1
+                left = left - new * new
+                covariances = covariances - new[term] * new
 
         for column in chosen[chosen != term].tolist():
             partial_out(column)
@@ -203,9 +192,8 @@ class Controls:
         shares = self.setting.information / self.setting.information.sum()
         values = self.setting.identifying.take(np.array([term]))[0]
         values = values - shares @ values
-        between = np.bincount(units.codes, shares * values) ** 2 @ (
-            1 / (np.bincount(units.codes, shares) + 1e-300)
-        )
+        sums = np.bincount(units.codes, shares * values)
+        between = sums**2 @ (1 / (np.bincount(units.codes, shares) + 1e-300))
         size = units.rows / units.count
         correlation = max((between / (shares @ values**2 + 1e-300) - 1 / size) / (1 - 1 / size), 0)
         return rows / (1 + (size - 1) * correlation**2)

@@ -44,9 +44,8 @@ class Setting:
         self.start = subject.coef.dense(len(problem.names))
         self.loss = self.rows.make_loss(problem.family).adapted(self.rows.predictor(subject.coef))
         means, squares = self.rows.columns.power_sums(self.loss.weights[None])[:, 0]
-        is_constant = (
-            squares - means**2 * (self.rows.ones is None and problem.shift_is_free) <= 1e-13
-        )
+        is_centred = self.rows.ones is None and problem.shift_is_free
+        is_constant = (squares - means**2 if is_centred else squares) <= 1e-13
         is_constant[-1] = False
         self.is_usable = np.isfinite(problem.factor) & ~is_constant
         self.free = np.flatnonzero(subject.is_free & self.is_usable)
@@ -62,20 +61,16 @@ class Setting:
     @cached_property
     def identifying(self) -> Columns:
         """The columns as far as they can identify a term, on which its controls are selected."""
-        return (
-            self.rows.columns
-            if self.within is None
-            else with_rows_mapped(self.rows.columns, self.within)
-        )
+        if self.within is None:
+            return self.rows.columns
+        return with_rows_mapped(self.rows.columns, self.within)
 
     @cached_property
     def outcome_size(self) -> float:
         """The mean square of y for a loss of y − predictor, where it sets the rounding error."""
-        return (
-            float(self.loss.weights @ self.source.rows.outcome.y**2)
-            if self.source.family.is_location
-            else 1.0
-        )
+        if not self.source.family.is_location:
+            return 1.0
+        return float(self.loss.weights @ self.source.rows.outcome.y**2)
 
     @cached_property
     def information(self) -> Floats:
@@ -86,18 +81,13 @@ class Setting:
     def trim(self) -> tuple[Whitening, float] | None:
         """The transform T if it stands for no model of the noise, and the mean of T²'s diagonal."""
         terms, weights = self.source.eliminated, self.rows.outcome.weights
-        if (
-            not self.is_linear
-            or len(terms) != 1
-            or terms[0].kind != "ridge"
-            or terms[0].is_estimated
-        ):
+        if not self.is_linear or [(t.kind, t.is_estimated) for t in terms] != [("ridge", False)]:
             return None
-        features = dense(terms[0].block().values)
+        block = terms[0].block()
+        features = dense(block.values)
         gains = np.linalg.eigvalsh(features.T * weights @ features)
-        return Whitening([terms[0].block()], weights), 1 - (
-            gains / (1 + gains)
-        ).sum() / np.count_nonzero(weights)
+        trimmed = (gains / (1 + gains)).sum() / np.count_nonzero(weights)
+        return Whitening([block], weights), 1 - trimmed
 
     def values(self, chosen: Ints) -> Floats:
         """A row for each chosen column, and then one for each mean that they bring."""
@@ -117,9 +107,12 @@ class Setting:
 
 
 class Subject:
+    """A fit, with the clusters of its errors. `caller` is the public function, for messages."""
+
     def __init__(self, fit: Fit, caller: str, cluster: Clustering | None = None) -> None:
         self.fit, self.solved = fit, solved(fit)
-        self.prepared, (tuned, _, estimate, _) = self.solved.prepared, self.solved
+        self.prepared = self.solved.prepared
+        tuned, _, estimate, _ = self.solved
         if self.prepared.sample.summed is not None:
             raise InputError(f"{caller} needs the rows in memory, and fit is of Dask input.")
         self.problem, self.coef = self.prepared.problem, estimate.coef
@@ -137,6 +130,7 @@ class Subject:
 
     @cached_property
     def whole(self) -> Setting:
+        """The fit's own rows and loss."""
         return Setting(self, self.problem)
 
     @cached_property
@@ -146,10 +140,8 @@ class Subject:
         if not is_least_squares(self.problem.family):
             return Setting(self, self.problem, Whitening([self._clusters.block()], weights))
         others = [term for term in self.source.eliminated if not self._repeats_clusters(term)]
-        return Setting(
-            self,
-            eliminate(replace(self.source, eliminated=(self._clusters, *others)), may_be_flat=True),
-        )
+        absorbing = replace(self.source, eliminated=(self._clusters, *others))
+        return Setting(self, eliminate(absorbing, may_be_flat=True))
 
     def setting_of(self, term: int) -> Setting:
         return self.within if self.compares_within and self.varies_within[term] else self.whole
@@ -194,11 +186,10 @@ class Subject:
     @cached_property
     def varies_within(self) -> Bools:
         """Which columns vary within the clusters."""
-        rows = self.source.rows
-        shares = rows.outcome.weights[None] / rows.outcome.weights.sum()
-        within = with_rows_mapped(
-            rows.columns, Whitening([self._clusters.block()], rows.outcome.weights), lazy=True
-        )
+        rows, weights = self.source.rows, self.source.rows.outcome.weights
+        demeaning = Whitening([self._clusters.block()], weights)
+        within = with_rows_mapped(rows.columns, demeaning, lazy=True)
+        shares = weights[None] / weights.sum()
         return within.power_sums(shares)[1, 0] > _VARIES
 
     @cached_property
@@ -217,9 +208,9 @@ class Subject:
 
     @cached_property
     def has_trials(self) -> bool:
-        return self.fit.family.outcome_kind == "binary" and bool(
-            (self.source.rows.outcome.y % 1).any()
-        )
+        """Whether y is a share of successes, with the counts of trials as weights."""
+        is_binary = self.fit.family.outcome_kind == "binary"
+        return is_binary and bool((self.source.rows.outcome.y % 1).any())
 
     @cached_property
     def together(self) -> Ints:
@@ -252,48 +243,38 @@ class Subject:
     def _cluster_labels(self, cluster: Clustering | None) -> list[Labels | None]:
         sample, family = self.prepared.sample, self.problem.family
         # These likelihoods join a level's rows, so no finer unit is independent.
-        joined = [
-            term
+        joined = {
+            term.name: term.codes
             for term in self.source.eliminated
             if term.codes is not None
             and not is_least_squares(family)
             and (term.kind == "random" or getattr(family, "is_conditional", False))
-        ]
+        }
+        found: list[Labels | None]
         if cluster is not None:
-            found: list[Labels | None] = list(read_clusters(cluster, self.prepared))
+            found = list(read_clusters(cluster, self.prepared))
+        elif self.prepared.recipe.clusters.are_units:
+            found = [sample.groups]
         else:
-            found = [
-                sample.groups
-                if self.prepared.recipe.clusters.are_units
-                else next((t.codes for t in joined), None)
-            ]
-        for term in joined:
-            if not any(
-                each is not None
-                and term.codes is not None
-                and is_nested(term.codes, pd.factorize(each)[0])
-                for each in found
-            ):
+            found = [next(iter(joined.values()), None)]
+        for name, codes in joined.items():
+            if not any(is_nested(codes, pd.factorize(by)[0]) for by in found if by is not None):
                 raise InputError(
-                    f"cluster splits the levels of {term.name!r}, whose rows the likelihood joins. "
+                    f"cluster splits the levels of {name!r}, whose rows the likelihood joins. "
                     "Cluster by that factor."
                 )
         return found
 
     def _check_weights(self) -> None:
         weights = self.source.rows.outcome.weights
-        is_guessed = (
-            self.prepared.options.weight_type is None
-            and self.prepared.sample.weight_type == "frequency"
+        is_guessed = self.prepared.options.weight_type is None
+        are_repeats = self.prepared.sample.weight_type == "frequency" and not (
+            self.units.are_clusters or self.has_trials
         )
-        if (
-            is_guessed
-            and not (self.units.are_clusters or self.has_trials)
-            and weights[weights > 0].mean() > _LARGE_WEIGHT
-        ):
+        if is_guessed and are_repeats and weights[weights > 0].mean() > _LARGE_WEIGHT:
             warn(
-                "The weights are whole numbers, "
-                f"so they count as {weights.sum():,.0f} independent rows, "
-                "which makes every error tiny. If they are populations or survey weights, fit with "
-                'weight_type="sampling". If they do count rows, say weight_type="frequency".'
+                f"The weights are whole numbers, so they count as {weights.sum():,.0f} independent "
+                "rows, which makes every error tiny. If they are populations or survey weights, "
+                'fit with weight_type="sampling". If they do count rows, say '
+                'weight_type="frequency".'
             )

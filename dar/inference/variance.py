@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
-from dar.inference.linearized import Linearized
+from dar.inference.linearized import Linearized, WorkingVariances
 from dar.inputs.types import Errors
 from dar.model.units import Units
 
 # CR1 is kept wherever the working model says that its 5% test rejects no more often than this.
 _TOLERATED_SIZE = 0.065
+# So many effective units, of little leverage, pass that check without it being made.
 _PLAINLY_AMPLE = 200
 ADJUSTED = "adjusted"
 
@@ -21,10 +22,21 @@ ADJUSTED = "adjusted"
 class Variance(NamedTuple):
     value: float
     degrees_of_freedom: float
-    kind: str
+    kind: str  # The kind of error, and after commas its qualifiers.
     # Signed parts whose products give the covariances between terms, up to each term's scale.
     parts: Sequence[tuple[float, Floats]]
-    lost_share: float = 0.0  # How much of it lies in units that are fitted exactly.
+    # How much of it lies in units that are fitted exactly.
+    lost_share: float = 0.0
+    # Satterthwaite's degrees of freedom, or infinity if the kind of error does not measure them.
+    effective_df: float = math.inf
+
+    @property
+    def base_kind(self) -> str:
+        return self.kind.partition(",")[0]
+
+    @property
+    def is_adjusted(self) -> bool:
+        return self.kind.endswith(ADJUSTED)
 
 
 def variance_of(
@@ -32,36 +44,57 @@ def variance_of(
 ) -> Variance:
     """`views` has the refit under each clustering, and for two also under their intersection.
 
-    With `far_tail`, the degrees of freedom are always Satterthwaite's, as tiny p-values need.
+    With `far_tail`, "auto" always has Satterthwaite's degrees of freedom, as tiny p-values need.
     """
+    view = views[0]
     if errors == "model":
-        return _model_based(views[0], place)
+        return _model_based(view, place)
     if len(views) > 1:
         return _two_way(views, place, errors)
-    (view,), name = views, "cr" if views[0].units.are_clusters else "hc"
-    direction, df = view.direction(place), view.units.degrees_of_freedom(view.counted_rank)
     if errors == "cr2":
-        adjusted = view.adjusted_for_weights(direction)
-        scores, df = (
-            view.scores(place, adjusted),
-            view.moments(adjusted, (1.0, 0.0)).degrees_of_freedom,
-        )
-        return Variance(
-            float(scores @ scores), df, f"{name}2", [(1, scores)], view.lost_share(direction)
-        )
+        return _cr2(view, place)
     if errors == "jackknife":
-        scores, lost = view.scores(place, view.adjusted(direction, 1.0)), view.lost_share(direction)
-        # Without such a unit the term has no estimate, which Hansen (2025) takes to be 0.
-        value = scores @ scores + (lost > 1e-6) * view.source.coef[place] ** 2
-        return Variance(value, df, errors, [(1, scores)], lost)
-    if errors != "auto" or (effective := _effective_units(view, direction)) is not None:
-        scores = view.scores(place)
-        df = min(df, effective) if far_tail and errors == "auto" and effective else df
-        return Variance(_correction(view) * float(scores @ scores), df, f"{name}1", [(1, scores)])
+        return _jackknife(view, place)
+    if errors != "auto":
+        return _cr1(view, place)._replace(lost_share=view.lost_share(view.direction(place)))
+    if (effective := _effective_units(view, view.direction(place))) is not None:
+        plain = _cr1(view, place)
+        df = min(plain.degrees_of_freedom, effective)
+        plain = plain._replace(effective_df=df)
+        return plain._replace(degrees_of_freedom=df) if far_tail else plain
     if view.units.are_clusters and not view.setting.problem.family.has_intercept:
         # In a Cox model CR2 is still too small (Wang, Turner and Li, 2023).
         return _adjusted(view, place, f"jackknife, {ADJUSTED}", power=1.0)
-    return _adjusted(view, place, f"{name}2, {ADJUSTED}")
+    return _adjusted(view, place, f"{_prefix(view)}2, {ADJUSTED}")
+
+
+def _prefix(view: Linearized) -> str:
+    return "cr" if view.units.are_clusters else "hc"
+
+
+def _cr1(view: Linearized, place: int) -> Variance:
+    scores, kind = view.scores(place), f"{_prefix(view)}1"
+    value = _correction(view) * float(scores @ scores)
+    return Variance(value, view.degrees_of_freedom, kind, [(1, scores)])
+
+
+def _cr2(view: Linearized, place: int) -> Variance:
+    """Bell and McCaffrey's (2002), under a working model of independent rows."""
+    direction, kind = view.direction(place), f"{_prefix(view)}2"
+    adjusted = view.adjusted_for_weights(direction)
+    scores = view.scores(place, adjusted)
+    df = view.moments(adjusted, WorkingVariances(1.0, 0.0)).degrees_of_freedom
+    return Variance(float(scores @ scores), df, kind, [(1, scores)], view.lost_share(direction), df)
+
+
+def _jackknife(view: Linearized, place: int) -> Variance:
+    direction = view.direction(place)
+    scores = view.scores(place, view.adjusted(direction, 1.0))
+    value, lost = float(scores @ scores), view.lost_share(direction)
+    if lost > 1e-6:
+        # Without some unit the term has no estimate, which Hansen (2025) takes to be 0.
+        value += view.source.coef[place] ** 2
+    return Variance(value, view.degrees_of_freedom, "jackknife", [(1, scores)], lost)
 
 
 def _effective_units(view: Linearized, direction: Floats) -> float | None:
@@ -76,7 +109,7 @@ def _effective_units(view: Linearized, direction: Floats) -> float | None:
     if count > _PLAINLY_AMPLE and shares @ view.unit_leverages < 0.05 * total:
         return float(count)
     moments = view.moments(direction, variances)
-    critical = -stdtrit(units.degrees_of_freedom(view.counted_rank), 0.025)
+    critical = -stdtrit(view.degrees_of_freedom, 0.025)
     bias = max(units.correction(view.counted_rank) * moments.mean / total, 0)
     size = 2 * stdtr(moments.degrees_of_freedom, -critical * math.sqrt(bias))
     return moments.degrees_of_freedom if size <= _TOLERATED_SIZE else None
@@ -89,10 +122,8 @@ def _adjusted(view: Linearized, place: int, kind: str, power: float = 0.5) -> Va
     cluster's random effect (Imbens and Kolesár, 2016).
     """
     direction, variances, units = view.direction(place), view.working_variances, view.units
-    adjusted, total = (
-        view.adjusted(direction, power),
-        view.unit_variances(direction, variances).sum(),
-    )
+    adjusted = view.adjusted(direction, power)
+    total = view.unit_variances(direction, variances).sum()
     scores, moments = view.scores(place, adjusted), view.moments(adjusted, variances)
     if not total > 0:
         return Variance(0.0, 1.0, kind, [(1.0, scores)])
@@ -101,35 +132,35 @@ def _adjusted(view: Linearized, place: int, kind: str, power: float = 0.5) -> Va
     if units.are_clusters:
         model_df = max(units.count - view.between_rank, 1)
     df = (moments.mean + missing) ** 2 / (max(moments.square, 0) + missing**2 / model_df)
-    df = min(max(df, 1.0), units.degrees_of_freedom(view.counted_rank))
-    parts = [(1.0, scores / math.sqrt(scores @ scores + 1e-300) * math.sqrt(1 - missing / total))]
-    parts.append((1.0, direction * math.sqrt(missing / total / (direction @ direction))))
-    return Variance(float(scores @ scores + missing), df, kind, parts, view.lost_share(direction))
+    df = min(max(df, 1.0), view.degrees_of_freedom)
+    observed = scores / math.sqrt(scores @ scores + 1e-300) * math.sqrt(1 - missing / total)
+    imputed = direction * math.sqrt(missing / total / (direction @ direction))
+    value, parts = float(scores @ scores + missing), [(1.0, observed), (1.0, imputed)]
+    return Variance(value, df, kind, parts, view.lost_share(direction), df)
 
 
 def _two_way(views: Sequence[Linearized], place: int, errors: Errors) -> Variance:
     """Cameron, Gelbach and Miller's (2011), with the smaller count of clusters in every factor."""
-    one_way, smaller = views[:2], min(views[:2], key=lambda view: view.units.count)
-    scores, direction = [view.scores(place) for view in views], smaller.direction(place)
+    one_way = views[:2]
+    smaller = min(one_way, key=lambda view: view.units.count)
+    scores = [view.scores(place) for view in views]
     parts = list(zip((1.0, 1.0, -1.0), scores, strict=True))
     sums = [_correction(smaller) * float(each @ each) for each in scores]
-    df, kind, value = smaller.units.count - 1, "cr1, two-way", sums[0] + sums[1] - sums[2]
-    if errors == "auto" and any(_effective_units(view, direction) is None for view in one_way):
-        first, second = (_adjusted(view, place, kind) for view in one_way)
-        value = max(first.value + second.value - sums[2], first.value, second.value)
-        df = min(first.degrees_of_freedom, second.degrees_of_freedom)
-        return Variance(
-            value,
-            df,
-            f"cr2, two-way, {ADJUSTED}",
-            parts,
-            max(first.lost_share, second.lost_share),
-        )
+    df, effective = smaller.units.count - 1, math.inf
+    if errors == "auto":
+        counts = [_effective_units(view, smaller.direction(place)) for view in one_way]
+        if None in counts:
+            kind = f"cr2, two-way, {ADJUSTED}"
+            first, second = (_adjusted(view, place, kind) for view in one_way)
+            value = max(first.value + second.value - sums[2], first.value, second.value)
+            df = min(first.degrees_of_freedom, second.degrees_of_freedom)
+            return Variance(value, df, kind, parts, max(first.lost_share, second.lost_share), df)
+        effective = min(df, *(count for count in counts if count is not None))
+    if (value := sums[0] + sums[1] - sums[2]) > 0:
+        return Variance(value, df, "cr1, two-way", parts, effective_df=effective)
     # The difference can be negative, and then the larger one-way variance stands in.
-    if value <= 0:
-        larger = int(sums[1] > sums[0])
-        return Variance(sums[larger], df, "cr1, the larger one-way", [parts[larger]])
-    return Variance(value, df, kind, parts)
+    larger, kind = int(sums[1] > sums[0]), "cr1, the larger one-way"
+    return Variance(sums[larger], df, kind, [parts[larger]], effective_df=effective)
 
 
 def _model_based(view: Linearized, place: int) -> Variance:
@@ -138,11 +169,12 @@ def _model_based(view: Linearized, place: int) -> Variance:
     value, df = view.source.inverse[place, place] / setting.subject.information_count, math.inf
     if setting.source.family.has_dispersion:
         df = view.units.rows - view.rank
-        pearson = view.residuals @ view.residuals
-        if not setting.source.family.is_location:  # A row's expected information is its weight.
-            pearson = (view.residuals * view.root) ** 2 @ (
-                1 / np.where(view.root > 0, setting.loss.weights, np.inf)
-            )
+        if setting.source.family.is_location:
+            pearson = view.residuals @ view.residuals
+        else:
+            # A row's expected information is its weight.
+            expected = np.where(view.root > 0, setting.loss.weights, np.inf)
+            pearson = (view.residuals * view.root) ** 2 @ (1 / expected)
         value = view.source.inverse[place, place] * pearson / df
         df = min(df, _between_df(view, place))
     return Variance(value, df, "model", [(1, direction)])

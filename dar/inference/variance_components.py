@@ -29,18 +29,15 @@ def joint_adjustment(setting: Setting, source: Refit) -> tuple[Floats, Floats]:
     for step in (-_STEP, 0.0, _STEP):
         parameters = likelihood.parameters + step * (np.arange(len(likelihood.parameters)) == place)
         loss = likelihood.loss(parameters)
-        values.append(
-            likelihood.deviance(parameters, loss, source.predictor) / (2 * outcome.weights.sum())
-        )
+        deviance = likelihood.deviance(parameters, loss, source.predictor)
+        values.append(deviance / (2 * outcome.weights.sum()))
         gradients.append(source.values @ loss.gradient(source.predictor))
     mixed = (gradients[2] - gradients[0]) / (2 * _STEP)
     change = -source.inverse @ mixed
     curvature = (values[0] - 2 * values[1] + values[2]) / _STEP**2 + mixed @ change
     if not curvature > 0:
         return none, none
-    step = (
-        0.0
-        if setting.subject.is_unpenalized
-        else -(values[2] - values[0]) / (2 * _STEP) / curvature
-    )
+    # A penalized fit estimated the variance beside shrunken coefficients, so it gets a step too.
+    slope = 0.0 if setting.subject.is_unpenalized else (values[2] - values[0]) / (2 * _STEP)
+    step = -slope / curvature
     return change * np.clip(step, -0.3, 0.3), change**2 / (curvature * outcome.weights.sum())

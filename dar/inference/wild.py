@@ -5,6 +5,7 @@ polynomials in the hypothesized value, so the interval needs no new draws (Roodm
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,17 @@ from dar.arrays import Floats
 from dar.inference.linearized import Linearized
 
 _DRAWS = 9999
-_WEBB = np.sqrt([0.5, 1.0, 1.5])
+_WEBB = np.append(np.sqrt([0.5, 1.0, 1.5]), -np.sqrt([0.5, 1.0, 1.5]))
 _STRIP_ENTRIES = 2**21
 
 
-def wild_test(view: Linearized, place: int, level: float, seed: int) -> tuple[float, float, float]:
-    """The p-value for a coefficient of zero, and the interval's ends less the estimate."""
+class WildTest(NamedTuple):
+    lower: float
+    upper: float
+    p_value: float  # For a coefficient of zero.
+
+
+def wild_test(view: Linearized, place: int, level: float, seed: int) -> WildTest:
     direction, basis, summing = view.direction(place), view.basis, view.units.summing
     used, slope = view.units.copies > 0, direction / (direction @ direction)
     # The restricted residuals are the fitted ones plus (estimate − hypothesis) × slope.
@@ -29,22 +35,15 @@ def wild_test(view: Linearized, place: int, level: float, seed: int) -> tuple[fl
             signs * own - signs @ change @ pooled.T
             for own, change in zip(scores, fitted, strict=True)
         )
-        parts.append(
-            [
-                *(scores @ signs.T),
-                *(
-                    (a * b).sum(axis=1)
-                    for a, b in [(first, first), (first, second), (second, second)]
-                ),
-            ]
-        )
+        pairs = (first, first), (first, second), (second, second)
+        parts.append([*(scores @ signs.T), *((u * v).sum(axis=1) for u, v in pairs)])
+    # At a distance d from the estimate, a draw's t² is (constant + d·linear)² / (a + 2db + d²c).
     constant, linear, a, b, c = np.hstack(parts)
     error = float(np.linalg.norm(scores[0]))
 
     def p_value(distance: float) -> float:
-        squares = (constant + distance * linear) ** 2 / (
-            a + 2 * distance * b + distance**2 * c + 1e-300
-        )
+        variances = a + 2 * distance * b + distance**2 * c
+        squares = (constant + distance * linear) ** 2 / (variances + 1e-300)
         return float(np.mean(squares > (distance / error) ** 2 * (1 + 1e-9)))
 
     def end(sign: float) -> float:
@@ -58,17 +57,16 @@ def wild_test(view: Linearized, place: int, level: float, seed: int) -> tuple[fl
             inside, outside = (middle, outside) if p_value(middle) > 1 - level else (inside, middle)
         return inside
 
-    return max(p_value(view.source.coef[place]), 1 / (len(a) + 1)), -end(1.0), -end(-1.0)
+    estimate, least = view.source.coef[place], 1 / (len(a) + 1)
+    return WildTest(estimate - end(1.0), estimate - end(-1.0), max(p_value(estimate), least))
 
 
 def _signs(count: int, seed: int) -> Iterable[Floats]:
-    """Every pattern of signs for 10 to 13 units, and else draws, of Webb's six values for fewer."""
+    """Webb's six values below 10 units, every pattern of signs up to 13, and then random signs."""
     if count >= 10 and 2**count <= _DRAWS:
         return [2.0 * (np.arange(2**count)[:, None] >> np.arange(count) & 1) - 1]
-    rng, values = (
-        np.random.default_rng(seed),
-        np.append(_WEBB, -_WEBB) if count < 10 else np.array([-1.0, 1.0]),
-    )
+    rng = np.random.default_rng(seed)
+    values = _WEBB if count < 10 else np.array([-1.0, 1.0])
     draws = _DRAWS if count <= 2000 else _DRAWS // 10
     strips = np.array_split(np.arange(draws), min(draws * count // _STRIP_ENTRIES + 1, draws))
     return (rng.choice(values, (len(strip), count)) for strip in strips)

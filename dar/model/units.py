@@ -22,6 +22,7 @@ class Units:
 
     @classmethod
     def of(cls, groups: Labels | None, weights: Floats, *, repeated: bool) -> "Units":
+        """With `repeated`, a weight counts alike rows."""
         copies = weights if repeated else (weights > 0).astype(float)
         if groups is None:
             return cls(np.arange(len(weights)), copies, copies.sum(), False)
@@ -29,8 +30,8 @@ class Units:
         present = (np.bincount(codes, weights) > 0).astype(float)
         if present.sum() < 2:
             raise InputError(
-                "groups holds one cluster, and a cluster-robust error needs several. Leave groups "
-                "out if the rows are independent."
+                "groups holds one cluster, or cluster does, and a cluster-robust error needs "
+                "several. Leave it out if the rows are independent."
             )
         return cls(codes, present, copies.sum(), True)
 

@@ -123,6 +123,14 @@ def test_one_treated_cluster_is_named_and_gets_a_mixed_models_error():
     assert table["std_error"]["d"] == pytest.approx(mixed["std_error"]["d"], rel=0.05)
 
 
+@pytest.mark.parametrize("errors", ["cr1", "cr2", "jackknife", "wild"])
+def test_every_named_error_warns_of_one_treated_cluster(errors):
+    rng, groups = np.random.default_rng(3), np.repeat(np.arange(30), 5)
+    X = pd.DataFrame({"d": 1.0 * (groups == 0), "x": rng.normal(size=150)})
+    with pytest.warns(dar.DarWarning, match="'d' rests on a single cluster.*Do not trust"):
+        dar.infer(dar.fit(X, rng.normal(size=150), groups=groups, lambda1=0), errors=errors)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

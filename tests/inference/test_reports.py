@@ -54,6 +54,40 @@ def test_bad_hypotheses_are_refused(hypothesis, women):
         dar.report(logistic(women)).test(hypothesis)
 
 
+def test_a_categorical_of_two_levels_goes_by_its_bare_name(women):
+    report = dar.report(logistic(women))
+    pd.testing.assert_series_equal(
+        report.test("urban + age = 1"), report.test("urban[Y] + age = 1")
+    )
+
+
+def test_the_printout_tests_a_categorical_jointly(women):
+    report = dar.report(logistic(women), errors="cr1")
+    assert f"livch: p = {report.test('livch')['p_value']:.2g}, by F(3, 59)" in str(report)
+
+
+def test_a_rare_level_does_not_take_over_a_joint_test():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"arm": np.repeat(list("abcde"), [100, 100, 95, 3, 2])})
+    reports = [dar.report(dar.fit(X, rng.normal(size=300), lambda1=0)) for _ in range(100)]
+    p_values = np.array([report.test("arm")["p_value"] for report in reports])
+    assert np.mean(p_values < 0.05) <= 0.1
+    simes = multipletests(reports[0].table["p_value"], method="fdr_bh")[1].min()
+    assert p_values[0] == pytest.approx(simes)
+
+
+def test_many_restrictions_on_few_clusters_hold_their_size():
+    rng, groups = np.random.default_rng(0), np.arange(400) // 10
+    X = pd.DataFrame(rng.normal(size=(400, 10))).add_prefix("x")
+    fits = [dar.fit(X, rng.normal(size=400), groups=groups, lambda1=0) for _ in range(100)]
+    assert np.mean([dar.report(fit).test(list(X))["p_value"] < 0.05 for fit in fits]) <= 0.1
+
+
+def test_the_wild_bootstrap_gives_no_wald_test_in_its_place(women):
+    with pytest.raises(dar.InputError, match="one term at a time"):
+        dar.report(logistic(women), "age", errors="wild").test("age = 0")
+
+
 def test_discoveries_are_benjamini_and_hochbergs():
     data = dar.simulate.clustered(m=100, p=60)
     found = dar.discover(dar.fit(data.X, data.y, groups=data.groups, absorb=True), fdr=0.05)
