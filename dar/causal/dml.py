@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Protocol, TypeAlias, cast
 
 import numpy as np
@@ -10,15 +10,18 @@ import pandas as pd
 from scipy import sparse
 
 from dar.api import fit
-from dar.arrays import Floats, Ints, Matrix
+from dar.arrays import Floats, Ints, Labels, Matrix
+from dar.causal.overlap import CLIP, is_binary, overlap
 from dar.causal.result import Findings
 from dar.causal.roles import Roles
+from dar.effects.terms import is_nested
 from dar.errors import InputError, prefaced, warn
 from dar.inference.clusters import read_clusters
 from dar.inference.estimates import Request
 from dar.inference.intervals import interval
-from dar.inference.report import errors_text, make_report
+from dar.inference.report import Report, errors_text, make_report
 from dar.inference.subject import Subject
+from dar.inputs.effects import Effect
 from dar.inputs.types import Clustering, Folds
 from dar.model.elimination import eliminate
 from dar.model.prepare import Prepared
@@ -27,8 +30,6 @@ from dar.moments import dense
 from dar.tuning.folds import make_folds
 
 Estimand: TypeAlias = Literal["coefficient", "ate", "att"]
-# Propensities are kept this far from 0 and 1.
-_CLIP = 0.01
 
 
 class Learner(Protocol):
@@ -40,6 +41,8 @@ class Learner(Protocol):
 
 @dataclass(frozen=True)
 class CrossFitting:
+    """Predicts each row from the other folds."""
+
     prepared: Prepared
     features: Matrix
     folds: list[tuple[Ints, Ints]]
@@ -47,31 +50,34 @@ class CrossFitting:
     def predictions(
         self, learner: Learner | None, target: Floats, among: Floats | None = None
     ) -> Floats:
-        """Each row's, from the rows of the other folds that are `among` some."""
-        out, is_binary = np.empty(len(target)), _is_binary(target)
+        """`among` is 1 for the rows to learn from, such as the controls, and 0 for the rest."""
+        out, binary = np.empty(len(target)), is_binary(target)
         weights = self.prepared.problem.rows.outcome.weights * (1 if among is None else among)
         for train, test in self.folds:
             train = train[weights[train] > 0]
             if len(train) < 2 or (among is None and np.ptp(target[train]) == 0):
-                raise InputError("A fold leaves too few treated or control rows. Use more folds.")
+                raise InputError(
+                    "Without one of the folds, y or the treatment is constant, or an arm is nearly "
+                    'empty. Use more folds, or with one treated cluster method="debiased".'
+                )
             if np.ptp(target[train]) == 0 or not self.features.shape[1]:
                 out[test] = np.average(target[train], weights=weights[train])
             elif learner is None:
-                out[test] = self._lasso(train, test, target, is_binary=is_binary)
+                out[test] = self._lasso(train, test, target, binary=binary)
             else:
-                out[test] = self._learned(learner, train, test, target, is_binary=is_binary)
+                out[test] = self._learned(learner, train, test, target, binary=binary)
         if not np.isfinite(out).all():
             raise InputError(f"learner {learner!r} predicts NaN or infinite values.")
         return out
 
-    def _lasso(self, train: Ints, test: Ints, target: Floats, *, is_binary: bool) -> Floats:
+    def _lasso(self, train: Ints, test: Ints, target: Floats, *, binary: bool) -> Floats:
         units, weights = self.prepared.sample.units, self.prepared.problem.rows.outcome.weights
         count = len(train) if units is None else len(pd.unique(units[train]))
         with prefaced("A learner's lasso warns. "):
             return fit(
                 self.features[train],
                 target[train],
-                family="binomial" if is_binary else "gaussian",
+                family="binomial" if binary else "gaussian",
                 groups=None if units is None or count < 2 else units[train],
                 weights=weights[train],
                 cv=min(max(count, 2), 5),
@@ -81,11 +87,11 @@ class CrossFitting:
             ).predict(self.features[test])
 
     def _learned(
-        self, learner: Learner, train: Ints, test: Ints, target: Floats, *, is_binary: bool
+        self, learner: Learner, train: Ints, test: Ints, target: Floats, *, binary: bool
     ) -> Floats:
         from sklearn.base import clone, is_classifier
 
-        if is_classifier(model := clone(learner)) and not is_binary:
+        if is_classifier(model := clone(learner)) and not binary:
             raise InputError(
                 f"learner {learner!r} is a classifier, and its target is not binary. Give a "
                 "regressor, or a pair: one learner for y, and one for the treatment."
@@ -113,65 +119,98 @@ def dml(
     request: Request,
 ) -> Findings:
     for_outcome, for_treatment = _read_learners(learner)
+    clusters = None if cluster is None else read_clusters(cluster, prepared)
+    if clusters is not None:
+        prepared = _with_folds_of(clusters[0], prepared)
     y, a, features = _variables(prepared, roles, estimand)
     crossed = CrossFitting(prepared, features, _partition(cv, prepared))
-    weights, expected = prepared.problem.rows.outcome.weights, crossed.predictions(for_treatment, a)
+    expected = crossed.predictions(for_treatment, a)
     if estimand == "coefficient":
         regressor, response = a - expected, y - crossed.predictions(for_outcome, y)
     else:
-        chance, control = (
-            expected.clip(_CLIP, 1 - _CLIP),
-            crossed.predictions(for_outcome, y, 1 - a),
-        )
-        if estimand == "ate":
-            treated = crossed.predictions(for_outcome, y, a)
-            response = treated + a * (y - treated) / chance - control
-            response -= (1 - a) * (y - control) / (1 - chance)
-        else:
-            gains = (a - chance) / (1 - chance) * (y - control)
-            effect = weights @ gains / (weights @ a)
-            response = effect + (gains - effect * a) / np.average(a, weights=weights)
         regressor = np.ones(len(a))
-    diagnostics, overlap = _overlap(a, expected, weights, estimand)
+        response = _doubly_robust_scores(crossed, for_outcome, y, a, expected, estimand)
+    weights = prepared.problem.rows.outcome.weights
+    are_repeats = prepared.counts_repeats(prepared.sample.units)
+    diagnostics, overlap_text = overlap(a, expected, weights, estimand, are_repeats=are_repeats)
+    column = pd.DataFrame({roles.treatment: regressor}, prepared.sample.index)
+    figures, errors, report = _slope(column, response, prepared, clusters, request)
+    learners = f"{_name(for_outcome)} for y, and {_name(for_treatment)} for the treatment"
+    facts = [
+        ("Controls", f"all {features.shape[1]:,} other columns of X and H"),
+        ("Learners", f"{learners}; {len(crossed.folds)} folds"),
+        ("Errors", errors),
+        ("Overlap", overlap_text),
+    ]
+    return Findings(figures, facts, diagnostics, report if estimand == "coefficient" else None)
 
-    # Each estimate is a slope through the origin, which gives it every kind of error.
-    sample = prepared.sample
+
+def _doubly_robust_scores(
+    crossed: CrossFitting,
+    learner: Learner | None,
+    y: Floats,
+    a: Floats,
+    propensity: Floats,
+    estimand: Estimand,
+) -> Floats:
+    """Their mean is the augmented inverse-propensity estimate, and their spread gives its error."""
+    chance, weights = propensity.clip(CLIP, 1 - CLIP), crossed.prepared.problem.rows.outcome.weights
+    control = crossed.predictions(learner, y, 1 - a)
+    if estimand == "ate":
+        treated = crossed.predictions(learner, y, a)
+        corrections = a * (y - treated) / chance - (1 - a) * (y - control) / (1 - chance)
+        return treated - control + corrections
+    gains = (a - chance) / (1 - chance) * (y - control)
+    effect = weights @ gains / (weights @ a)
+    return effect + (gains - effect * a) / np.average(a, weights=weights)
+
+
+def _slope(
+    column: pd.DataFrame,
+    response: Floats,
+    prepared: Prepared,
+    clusters: list[Labels] | None,
+    request: Request,
+) -> tuple[dict[str, float], str, Report]:
+    """Each estimate is a slope through the origin, which gives it every kind of error."""
+    sample, problem = prepared.sample, prepared.problem
+    # The effects are absorbed again, so that the error allows for the rows that they take.
+    absorb = [Effect(term.codes, slopes=list(term.values.T[1:])) for term in problem.eliminated]
     last = fit(
-        pd.DataFrame({roles.treatment: regressor}, sample.index),
+        column,
         response,
-        groups=sample.units,
-        weights=None if sample.weight_type is None else weights,
+        groups=sample.groups if prepared.recipe.clusters.are_units else None,
+        absorb=absorb or None,
+        weights=None if sample.weight_type is None else problem.rows.outcome.weights,
         weight_type=prepared.options.weight_type,
-        intercept=False,
+        intercept=bool(absorb),
         standardize=False,
         lambda1=0,
     )
-    subject = Subject(
-        last, "treatment_effect", None if cluster is None else read_clusters(cluster, prepared)
-    )
-    is_plain = request.errors == "auto" and not subject.units.are_clusters
+    subject = Subject(last, "treatment_effect", clusters)
+    is_plain = request.errors == "auto" and not subject.units.are_clusters and not absorb
     report = make_report(
-        subject, [roles.treatment], request._replace(errors="cr1") if is_plain else request
+        subject, list(column), request._replace(errors="cr1") if is_plain else request
     )
     row = report.table.iloc[0]
-    figures, errors = row.iloc[:5].to_dict(), errors_text(subject, report._variances)
-    if is_plain:  # The usual figures have no small-sample terms.
-        error = row["std_error"] / math.sqrt(subject.units.correction(1))
-        figures, errors = dict(interval(row["estimate"], error, math.inf, request.level)), "robust"
-    names = (
-        "dar's lasso" if each is None else type(each).__name__
-        for each in (for_outcome, for_treatment)
-    )
-    facts = [
-        ("Controls", f"all {features.shape[1]:,} other columns of X and H"),
-        (
-            "Learners",
-            "{} for y, and {} for the treatment".format(*names) + f"; {len(crossed.folds)} folds",
-        ),
-        ("Errors", errors),
-        ("Overlap", overlap),
-    ]
-    return Findings(figures, facts, diagnostics, report if estimand == "coefficient" else None)
+    if not is_plain:
+        return row.iloc[:5].to_dict(), errors_text(subject, report._variances), report
+    # The method's usual figures have no small-sample terms.
+    error = row["std_error"] / math.sqrt(subject.units.correction(1))
+    figures = interval(row["estimate"], error, math.inf, request.level)
+    return cast("dict[str, float]", figures), "heteroskedasticity-robust (HC0)", report
+
+
+def _with_folds_of(clusters: Labels, prepared: Prepared) -> Prepared:
+    """Folds keep the errors' clusters whole, unless they keep coarser ones whole already."""
+    units = prepared.sample.units
+    if units is not None and is_nested(pd.factorize(clusters)[0], pd.factorize(units)[0]):
+        return prepared
+    return replace(prepared, sample=replace(prepared.sample, units=clusters))
+
+
+def _name(learner: Learner | None) -> str:
+    return "dar's lasso" if learner is None else type(learner).__name__
 
 
 def _read_learners(learner: Learner | Sequence[Learner | None] | None) -> Sequence[Learner | None]:
@@ -211,7 +250,7 @@ def _variables(
     if recipe.fill is not None:
         X = filled(X, recipe.fill)[0]
     a, X = dense(X[:, [recipe.kept[place]]])[:, 0], X[:, np.delete(recipe.kept, place)]
-    if estimand != "coefficient" and not _is_binary(a):
+    if estimand != "coefficient" and not is_binary(a):
         raise InputError(f"estimand={estimand!r} needs a treatment of 0 and 1, or of two labels.")
     H = problem.rows.columns.take(h).T * scaling.scale[h] + scaling.center[h]
     features = sparse.hstack([X, H], "csr") if sparse.issparse(X) else np.hstack([X, H])
@@ -223,54 +262,9 @@ def _partition(cv: Folds, prepared: Prepared) -> list[tuple[Ints, Ints]]:
     reported = make_folds(cv, prepared, prepared.sample.given_index)[1]
     if not isinstance(reported, np.ndarray):
         raise InputError('cv must put every row into one test fold, for method="dml".')
-    pairs = [
-        (np.flatnonzero(reported != k), np.flatnonzero(reported == k)) for k in np.unique(reported)
-    ]
-    if (units := prepared.sample.units) is not None and (
-        pd.Series(reported).groupby(pd.factorize(units)[0]).nunique().max() > 1
+    if (units := prepared.sample.units) is not None and not is_nested(
+        pd.factorize(units)[0], pd.factorize(reported)[0]
     ):
-        warn(
-            "cv splits clusters between folds, so a learner may have seen the cluster it predicts."
-        )
-    return pairs
-
-
-def _overlap(
-    a: Floats, expected: Floats, weights: Floats, estimand: Estimand
-) -> tuple[dict[str, float], str]:
-    shares = weights / weights.sum()
-    left = shares @ (a - expected) ** 2 / (shares @ (a - shares @ a) ** 2)
-    found, text = (
-        {"unexplained_share": left},
-        f"{left:.0%} of the treatment's variance is unexplained",
-    )
-    is_poor = left < 0.05
-    if _is_binary(a):
-        chance = expected.clip(_CLIP, 1 - _CLIP)
-        low, high = (float(each(expected[weights > 0].clip(0, 1))) for each in (np.min, np.max))
-        # For the effect on the treated, only a treated row with no like control does harm.
-        lacking = (expected > 0.95) | ((expected < 0.05) & (estimand != "att"))
-        share = float(np.average(lacking, weights=weights * (a if estimand == "att" else 1)))
-        balancing = weights * (1 - a) * (chance if estimand == "att" else 1) / (1 - chance)
-        effective = balancing.sum() ** 2 / (balancing**2 @ (1 / np.maximum(weights, 1)))
-        found |= {"least_propensity": low, "greatest_propensity": high}
-        found |= {"extreme_share": share, "effective_controls": effective}
-        whose = "treated rows" if estimand == "att" else "rows"
-        text = (
-            f"propensities from {low:.2g} to {high:.2g}; {share:.0%} of the {whose} have few like "
-            f"them in the other arm, and the controls count as {effective:,.0f}"
-        )
-        is_poor |= share > (0.5 if estimand == "coefficient" else 0.1)
-        is_poor |= estimand == "att" and effective < 0.1 * min(weights @ a, weights @ (1 - a))
-    if is_poor:
-        fix = (
-            ""
-            if estimand == "att"
-            else ' estimand="att" needs like controls for the treated alone.'
-        )
-        warn(f"Overlap is poor: {text}. The estimate leans on extrapolation.{fix * _is_binary(a)}")
-    return found, text
-
-
-def _is_binary(values: Floats) -> bool:
-    return bool(np.isin(values, (0, 1)).all())
+        warn("cv splits clusters between folds, so a learner may have seen a row's own cluster.")
+    tests = [reported == fold for fold in np.unique(reported)]
+    return [(np.flatnonzero(~is_test), np.flatnonzero(is_test)) for is_test in tests]

@@ -80,10 +80,8 @@ def conditional_f(data: Partialled) -> float:
     """The treatment's (Sanderson and Windmeijer, 2016): small if the fitted W can imitate it."""
     weights, instruments = data.setting.loss.weights, data.basis(np.vstack([data.a, data.z]))
     fitted = data.projected(data.w, instruments)
-    rest = (
-        data.a
-        - np.linalg.solve(fitted * weights @ fitted.T, fitted * weights @ data.a.T).T @ data.w
-    )
+    slopes = np.linalg.solve(fitted * weights @ fitted.T, fitted * weights @ data.a.T)
+    rest = data.a - slopes.T @ data.w
     explained = weights @ data.projected(rest, instruments)[0] ** 2
     ratio = explained / max(weights @ rest[0] ** 2 - explained, 1e-300)
     df = len(instruments) - len(data.w), data.degrees_of_freedom - len(instruments)
@@ -110,14 +108,17 @@ class Moments:
         span[0, :2] = first / np.sqrt(np.array(first) @ self._gram[:2, :2] @ first)
         return self._minimum(span)
 
+    @property
+    def rank_statistic(self) -> float:
+        """The robust test of the first stage's rank, which is the test of an infinite effect."""
+        return self.statistic(math.pi / 2, 0.0, 1.0)
+
     def overidentification(self) -> float | None:
         """The p-value of Hansen's J, if there are more instruments than coefficients."""
         from scipy.special import chdtrc
 
-        excess, units = (
-            len(self.instruments) - len(self.variables) + 1,
-            self.data.setting.subject.units,
-        )
+        excess = len(self.instruments) - len(self.variables) + 1
+        units = self.data.setting.subject.units
         if excess < 1 or units.count <= 2 * len(self.instruments):
             return None
         return float(chdtrc(excess, self._minimum(np.diag(self._gram.diagonal() ** -0.5))))

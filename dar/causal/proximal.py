@@ -17,6 +17,8 @@ from dar.inference.report import errors_text
 
 # The usual rule of thumb for a first stage (Staiger and Stock, 1997).
 _WEAK = 10
+# The 95% point of χ² with one degree of freedom. Below it, the interval would be unbounded.
+_FULL_RANK = 3.84
 
 
 def p2sls(data: Partialled, request: Request) -> Findings:
@@ -27,58 +29,60 @@ def p2sls(data: Partialled, request: Request) -> Findings:
             f'below {_WEAK}, so the estimate and its interval may mislead. Use method="proximal", '
             "whose interval allows for that."
         )
-    return _findings(data, estimate, request, strength, Moments(data).overidentification())
+    excess = Moments(data).overidentification()
+    return _findings(data, estimate, request, ("conditional F", strength), excess)
 
 
 def proximal(whole: Partialled, request: Request, *, has_every_control: bool) -> Findings:
-    from scipy.special import stdtr, stdtrit
-
     data, weights = _reduced(whole, has_every_control=has_every_control)
     estimate, moments = two_stage(data, request), Moments(data)
     excess = Moments(data._replace(z=whole.z)).overidentification()
-    strength = moments.statistic(math.pi / 2, 0.0, 1.0)  # The robust test of full rank.
-    found = _findings(data, estimate, request, strength, excess)
-    centre, error = found.figures["estimate"], found.figures["std_error"]
-    unit, df = (
-        data.setting.problem.scaling.scale[data.treatment],
-        estimate.variance.degrees_of_freedom,
-    )
+    found = _findings(data, estimate, request, ("robust rank F", moments.rank_statistic), excess)
+    found.figures.update(_anderson_rubin(moments, estimate, request))
+    found.facts.append(("Proxy weights", weights))
+    if math.isinf(found.figures["upper"]):
+        units, cause = data.setting.subject.units, ""
+        if units.are_clusters and estimate.variance.degrees_of_freedom < _WEAK:
+            cause = " Few clusters bear on the effect, which weakens any proxy."
+        warn(
+            "The proxies are too weak to bound the effect, so its interval is infinite and its "
+            "estimate means little. z and w must be related to each other, beyond the controls."
+            + cause
+        )
+    return found
+
+
+def _anderson_rubin(moments: Moments, estimate: Estimate, request: Request) -> dict[str, float]:
+    """The effects around the estimate that the test does not reject, and its p-value at zero."""
+    from scipy.optimize import brentq
+    from scipy.special import stdtr, stdtrit
+
+    data, centre, error = moments.data, estimate.value, math.sqrt(estimate.variance.value)
+    unit = data.setting.problem.scaling.scale[data.treatment]
+    df = min(estimate.variance.degrees_of_freedom, 1e10)
+    critical = stdtrit(df, (1 + request.level) / 2)
     # Where leverage has widened the standard error, the test is relaxed by as much.
     plain = two_stage(data, request._replace(errors="cr1")).variance.value
-    widening, df = math.sqrt(max(estimate.variance.value / plain, 1)), min(df, 1e10)
+    widening = math.sqrt(max(estimate.variance.value / plain, 1))
 
     def root(angle: float) -> float:
         return math.sqrt(max(moments.statistic(angle, centre * unit, error * unit), 0)) / widening
 
     def end(sign: float) -> float:
-        from scipy.optimize import brentq
-
+        if not root(math.pi / 2) > critical:
+            return sign * math.inf
         angle = brentq(lambda angle: root(sign * angle) - critical, 0, math.pi / 2, xtol=1e-7)
         return centre + sign * error * math.tan(angle)
 
-    critical = stdtrit(df, (1 + request.level) / 2)
-    is_bounded = root(math.pi / 2) > critical
-    found.figures["lower"], found.figures["upper"] = (
-        (end(-1), end(1)) if is_bounded else (-math.inf, math.inf)
-    )
-    found.figures["p_value"] = 2 * stdtr(df, -root(math.atan(-centre / error)))
-    found.facts.append(("Proxy weights", weights))
-    if not is_bounded:
-        warn(
-            "The proxies are too weak to bound the effect, so its interval is infinite and its "
-            "estimate means little. z and w must be related to each other, beyond the controls."
-        )
-    return found
+    p_value = 2 * stdtr(df, -root(math.atan(-centre / error)))
+    return {"lower": end(-1), "upper": end(1), "p_value": p_value}
 
 
 def _reduced(data: Partialled, *, has_every_control: bool) -> tuple[Partialled, str]:
     """As many instruments as indices of W, and how they were chosen."""
-    weights, instruments = data.setting.loss.weights, np.vstack([data.a, data.z])
-    is_identified = len(data.basis(data.projected(data.w, data.z))) == len(data.w)
-    if has_every_control and is_identified and conditional_f(data) >= _WEAK:
-        return data._replace(
-            z=data.projected(data.w, instruments)
-        ), "those of two-stage least squares"
+    if has_every_control and (strong := _with_strong_first_stage(data)) is not None:
+        return strong, "those of two-stage least squares"
+    weights = data.setting.loss.weights
     rests = [each - data.projected(each, data.a) for each in (data.z, data.w)]
     z, w = map(data.basis, rests)
     if not len(z) or not len(w):
@@ -113,18 +117,37 @@ def _reduced(data: Partialled, *, has_every_control: bool) -> tuple[Partialled, 
     return data._replace(z=z @ data.z, w=w @ data.w), text
 
 
+def _with_strong_first_stage(data: Partialled) -> Partialled | None:
+    """The instruments of two-stage least squares, if they identify every coefficient of W.
+
+    The conditional F alone can be large by chance when W has more columns than there are
+    confounders, and then no interval would be bounded.
+    """
+    if len(data.basis(data.projected(data.w, data.z))) < len(data.w) or conditional_f(data) < _WEAK:
+        return None
+    fitted = data._replace(z=data.projected(data.w, np.vstack([data.a, data.z])))
+    return fitted if Moments(fitted).rank_statistic > _FULL_RANK else None
+
+
 def _findings(
-    data: Partialled, estimate: Estimate, request: Request, strength: float, excess: float | None
+    data: Partialled,
+    estimate: Estimate,
+    request: Request,
+    first_stage: tuple[str, float],
+    excess: float | None,
 ) -> Findings:
+    """`first_stage` is a statistic's name and value, and `excess` the p-value of Hansen's J."""
+    statistic, strength = first_stage
     subject, results = data.setting.subject, {data.treatment: estimate}
     warn_of_failures(subject, results, must_succeed=True)
     figures = interval_table(subject, results, request.level).iloc[0].to_dict()
     names, diagnostics = subject.problem.names, {"strength": strength}
     count = np.count_nonzero(estimate.controls < len(names) - 1)
+    verdict = ", which is weak" if strength < _WEAK else ""
     facts = [
         ("Controls", f"{count:,} columns"),
         ("Errors", errors_text(subject, [estimate.variance])),
-        ("Strength", f"F = {strength:.3g}{', which is weak' * (strength < _WEAK)}"),
+        ("Strength", f"{statistic} = {strength:.3g}{verdict}"),
     ]
     if excess is not None:
         diagnostics["overidentification_p"] = excess

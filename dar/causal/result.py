@@ -29,7 +29,9 @@ class TreatmentEffect(Printed):
         The penalized fit behind the estimate. "ols", "p2sls" and "dml" have none.
     diagnostics : Series
         For "proximal" and "p2sls", the proxies' `strength` as an F statistic, and the
-        `overidentification_p` where it can be tested. For "dml", measures of overlap.
+        `overidentification_p` where it can be tested. For "dml", the treatment's
+        `unexplained_share`, and for a binary one `least_propensity`, `greatest_propensity`,
+        `extreme_share` and `effective_controls`.
 
     Examples
     --------

@@ -59,6 +59,7 @@ class Sensitivity(Printed):
     level: float
     _residual_df: float
     _test_df: float
+    _is_clustered: bool
 
     def adjusted(self, r2_term: Floats | float, r2_outcome: Floats | float) -> pd.DataFrame:
         """The estimate and its interval, had a confounder that works against it been controlled.
@@ -87,16 +88,18 @@ class Sensitivity(Printed):
         return pd.DataFrame({"r2_term": r2_term, "r2_outcome": r2_outcome} | figures)
 
     def _summary(self) -> Summary:
+        kind = "cluster-robust" if self._is_clustered else "classical"
+        significance = f"for its {100 * self.level:g}% interval to reach 0"
         facts = [
-            ("Estimate", f"{self.estimate:.5g}, with a standard error of {self.std_error:.3g}"),
+            ("Estimate", f"{self.estimate:.5g}, with a {kind} error of {self.std_error:.3g}"),
             ("Robustness value", f"{self.robustness_value:.1%} to remove the effect"),
-            (
-                "",
-                f"{self.significance_value:.1%} for its {100 * self.level:g}% interval to reach 0",
-            ),
+            ("", f"{self.significance_value:.1%} {significance}"),
             ("Partial R²", f"{self.partial_r2:.1%}, of {self.term} with the outcome"),
         ]
-        note = "A confounder must explain that share of what is left of both the term and y."
+        note = (
+            "A robustness value is the share that a confounder must explain of what the controls "
+            "leave of both the term and y."
+        )
         table = None if self.bounds is None else self.bounds.drop(columns=["std_error", "p_value"])
         return render(f"Sensitivity of {self.term} to confounding", facts, table, note)
 
@@ -135,41 +138,49 @@ def sensitivity(
     >>> dar.sensitivity(effect, benchmark="x0").bounds.index.tolist()
     ['1 × x0', '2 × x0', '3 × x0']
     """
-    from scipy.special import stdtrit
-
     report, term = _read(result, term)
-    subject, found = report._subject, report._estimates[term]
+    benchmarks = [] if benchmark is None else as_list(benchmark)
+    if benchmarks and isinstance(result, TreatmentEffect) and result.method == "dml":
+        raise InputError('benchmark needs a linear fit. Use method="debiased".')
+    subject, controls = report._subject, report._estimates[term].controls
     place = subject.problem.names.index(term)
-    setting, controls = subject.setting_of(place), found.controls
+    setting = subject.setting_of(place)
+    strengths: dict[str, tuple[float, float]] = {}
     with running():
-        partial_r2, df = _partial_r2(setting, None, np.array([place]), controls)
-        if df < 2:
-            raise InputError("result leaves no degrees of freedom for a further confounder.")
-        f = math.sqrt(partial_r2 / (1 - partial_r2))
-        error, test_df = math.sqrt(found.variance.value), found.variance.degrees_of_freedom
-        if not subject.units.are_clusters:
-            error, test_df = abs(found.value) / f / math.sqrt(df), df
-        quantile = stdtrit(min(test_df, df - 1), (1 + report.level) / 2)
-        critical = quantile * error / abs(found.value) * f * math.sqrt(df / (df - 1))
-        # Past this point, a confounder that explains all of y would shrink the error too much.
-        is_extreme = critical < f and f * critical > 1
-        significance = (
-            (f**2 - critical**2) / (1 + f**2) if is_extreme else _robustness(f - critical)
-        )
-        values = _robustness(f), significance, partial_r2
-        own = Sensitivity(term, found.value, error, *values, None, report.level, df, test_df)
-        strengths: dict[str, tuple[float, float]] = {}
-        for name in () if benchmark is None else as_list(benchmark):
-            if isinstance(result, TreatmentEffect) and result.method == "dml":
-                raise InputError('benchmark needs a linear fit. Use method="debiased".')
+        found = _without_bounds(report, term, setting, place)
+        for name in benchmarks:
             columns = np.array(positions(subject, [name], "benchmark"))
             if place in columns or not setting.is_usable[columns].any():
                 raise InputError(f"benchmark {name!r} is the term itself, or is absorbed.")
             strengths |= _strengths(setting, place, columns, controls, name, multiples)
     if not strengths:
-        return own
-    bounds = own.adjusted(*np.transpose(list(strengths.values())))
-    return replace(own, bounds=bounds.set_axis(list(strengths)))
+        return found
+    bounds = found.adjusted(*np.transpose(list(strengths.values())))
+    return replace(found, bounds=bounds.set_axis(list(strengths)))
+
+
+def _without_bounds(report: Report, term: Hashable, setting: Setting, place: int) -> Sensitivity:
+    from scipy.special import stdtrit
+
+    estimate, is_clustered = report._estimates[term], setting.subject.units.are_clusters
+    partial_r2, df = _partial_r2(setting, None, np.array([place]), estimate.controls)
+    if df < 2:
+        raise InputError("result leaves no degrees of freedom for a further confounder.")
+    f, size = math.sqrt(partial_r2 / (1 - partial_r2)), abs(estimate.value)
+    if is_clustered:
+        error, test_df = math.sqrt(estimate.variance.value), estimate.variance.degrees_of_freedom
+    else:
+        error, test_df = size / f / math.sqrt(df), df
+    # The partial f at which the interval would just reach zero.
+    quantile = stdtrit(min(test_df, df - 1), (1 + report.level) / 2)
+    critical = quantile * error / size * f * math.sqrt(df / (df - 1))
+    if critical < f and f * critical > 1:
+        # Past this point, a confounder that explains all of y would shrink the error too much.
+        significance = (f**2 - critical**2) / (1 + f**2)
+    else:
+        significance = _robustness(f - critical)
+    values = estimate.value, error, _robustness(f), significance, partial_r2
+    return Sensitivity(term, *values, None, report.level, df, test_df, is_clustered)
 
 
 def _read(result: object, term: Hashable | None) -> tuple[Report, Hashable]:
@@ -221,7 +232,8 @@ def _strengths(
 ) -> dict[str, tuple[float, float]]:
     """The bounds of Cinelli and Hazlett's section 4.4."""
     with_term = _partial_r2(setting, term, columns, controls)[0]
-    with_outcome, found = _partial_r2(setting, None, columns, np.append(controls, term))[0], {}
+    with_outcome = _partial_r2(setting, None, columns, np.append(controls, term))[0]
+    found = {}
     for k in (check_number("Each of multiples", each) for each in as_list(multiples)):
         if (r2_term := k * with_term / (1 - with_term)) >= 1:
             raise InputError(
@@ -229,12 +241,8 @@ def _strengths(
                 f"{with_term:.0%} of the term. Give multiples below {1 / with_term - 1:.3g}."
             )
         induced = r2_term * with_term / (1 - k * with_term)
-        r2_outcome = (
-            (math.sqrt(k) + math.sqrt(induced)) ** 2
-            / (1 - induced)
-            * with_outcome
-            / (1 - with_outcome)
-        )
+        multiplier = (math.sqrt(k) + math.sqrt(induced)) ** 2 / (1 - induced)
+        r2_outcome = multiplier * with_outcome / (1 - with_outcome)
         if r2_outcome > 1:
             warn(
                 f"{k:g} times {name!r} would explain more than all of y, so its share is cut to 1."

@@ -15,7 +15,7 @@ from dar.causal.proximal import p2sls, proximal
 from dar.causal.result import Findings, TreatmentEffect
 from dar.causal.roles import Roles, read_roles, sparing_the_treatment
 from dar.errors import InputError, listing
-from dar.inference.clusters import read_clusters, with_clusters_named
+from dar.inference.clusters import with_clusters_named
 from dar.inference.estimates import Request, check_request
 from dar.inference.intervals import check_level
 from dar.inference.report import errors_text, make_report
@@ -59,6 +59,17 @@ Method: TypeAlias = Literal[
     "proximal_g_post",
 ]
 _SHRUNKEN = ("raw_proxy", "proximal_control", "proximal_g", "proximal_g_post")
+_WITH_INTERVALS = ("debiased", "proximal", "dml", "ols", "p2sls")
+# The methods for which each of these arguments has a meaning.
+_METHODS_BY_ARGUMENT = {
+    "iterate": ("raw_proxy", "proximal_control"),
+    "rule": ("debiased", "proximal", *_SHRUNKEN),
+    "learner": ("dml",),
+    "estimand": ("dml",),
+    "cv": ("dml",),
+    "errors": _WITH_INTERVALS,
+    "cluster": _WITH_INTERVALS,
+}
 _ESTIMANDS = {
     "coefficient": "the coefficient of the treatment: one effect, taken to be the same for all",
     "ate": "the average treatment effect",
@@ -145,60 +156,61 @@ def treatment_effect(
     check_choice("estimand", estimand, get_args(Estimand))
     check_choice("errors", errors, get_args(Errors))
     check_level(level)
-    for name, is_given, methods in [
-        ("iterate", iterate is not None, _SHRUNKEN[:2]),
-        ("rule", rule is not None, ("debiased", "proximal", *_SHRUNKEN)),
-        ("learner", learner is not None, ("dml",)),
-        ("estimand", estimand != "coefficient", ("dml",)),
-        ("cv", cv is not None, ("dml",)),
-        ("errors", errors != "auto", set(get_args(Method)) - set(_SHRUNKEN)),
-        ("cluster", cluster is not None, set(get_args(Method)) - set(_SHRUNKEN)),
-    ]:
-        if is_given and method not in methods:
-            raise InputError(
-                f"{name} has no meaning for method={method!r}, "
-                f"only for {listing(sorted(methods), 6)}."
-            )
+    _check_meaningful(
+        method,
+        iterate=iterate is not None,
+        rule=rule is not None,
+        learner=learner is not None,
+        estimand=estimand != "coefficient",
+        cv=cv is not None,
+        errors=errors != "auto",
+        cluster=cluster is not None,
+    )
     raw, cluster = with_clusters_named(RawData(X, y, groups, weights, absorb=absorb), cluster)
     roles, request = read_roles(raw, treatment, z, w, method), Request(errors, level)
     options: dict[str, Any] = {
+        "h": sparing_the_treatment(h, roles) or None,
         "missing": missing,
         "random_state": random_state,
         "weight_type": weight_type,
     }
-    options["h"], fitted = sparing_the_treatment(h, roles) or None, None
+    penalized = None
     with running(n_jobs):
         if method == "dml":
             prepared = prepare(raw, read_model(**options))[0]
-            if prepared.sample.units is None and cluster is not None:
-                units = read_clusters(cluster, prepared)[0]
-                prepared = replace(prepared, sample=replace(prepared.sample, units=units))
-            found = dml(
-                prepared, roles, learner, estimand, 5 if cv is None else cv, cluster, request
-            )
+            folds = 5 if cv is None else cv
+            found = dml(prepared, roles, learner, estimand, folds, cluster, request)
         else:
             options |= {"n_jobs": n_jobs, "progress": progress}
             if method in ("ols", "p2sls"):
-                own = _unpenalized(raw, roles, options)
+                fitted = _unpenalized(raw, roles, options)
             else:
-                rule = rule or ("min" if method in _SHRUNKEN else "1se")
-                own = fitted = _penalized(
-                    raw, roles, method, options | {"iterate": iterate, "rule": rule}
-                )
-            prepared, found = solved(own).prepared, _findings(own, roles, method, cluster, request)
+                options["rule"] = rule or ("min" if method in _SHRUNKEN else "1se")
+                options["iterate"] = iterate
+                fitted = penalized = _penalized(raw, roles, method, options)
+            prepared = solved(fitted).prepared
+            found = _findings(fitted, roles, method, cluster, request)
     facts = (("Estimand", _ESTIMANDS[estimand]), *_design_facts(prepared, roles), *found.facts)
     return TreatmentEffect(
         roles.treatment,
         method,
         level,
         _note(roles, method),
-        fitted,
+        penalized,
         facts,
         **{name: float(value) for name, value in found.figures.items()},
         estimand=estimand,
         diagnostics=pd.Series(found.diagnostics, dtype=float),
         _report=found.report,
     )
+
+
+def _check_meaningful(method: Method, **is_given: bool) -> None:
+    for name, methods in _METHODS_BY_ARGUMENT.items():
+        if is_given[name] and method not in methods:
+            raise InputError(
+                f"{name} has no meaning for method={method!r}, only for {listing(methods, 6)}."
+            )
 
 
 def _unpenalized(raw: RawData, roles: Roles, options: dict[str, Any]) -> Fit:
@@ -215,16 +227,12 @@ def _penalized(raw: RawData, roles: Roles, method: str, options: dict[str, Any])
         parts = [feature_map("proxies", columns=proxies)] if proxies else []
     else:
         parts = [feature_map("proximal_control", treatment=free, z=roles.z, w=roles.w)]
-    if method == "proximal":
-        free = free + proxies
-    elif method == "debiased":
+    if method in ("debiased", "proximal"):
         free = free + proxies
         # Where every covariate is a control, the scores would add nothing to the proxies.
-        if (
-            proxies
-            and roles.baseline
-            and affordable_controls(count := len(free + roles.baseline), roles.X.shape[0]) < count
-        ):
+        count = len(free) + len(roles.baseline)
+        must_select = affordable_controls(count, roles.X.shape[0]) < count
+        if method == "debiased" and proxies and roles.baseline and must_select:
             parts.append(feature_map(confounders.MAP, proxies=proxies, baseline=roles.baseline))
             free.append(confounder_scores.NAME)
     elif method.startswith("proximal_g"):
@@ -246,20 +254,23 @@ def _findings(
         raise InputError(f"h takes the treatment {roles.treatment!r} out of X.")
     if method in _SHRUNKEN:
         count = len(set(fitted.selected) - {roles.treatment})
-        return Findings(
-            {"estimate": fitted.coef[roles.treatment]},
-            [("Controls", f"{count} covariates, by the lasso")],
-        )
+        facts = [("Controls", f"{count} covariates, by the lasso")]
+        return Findings({"estimate": fitted.coef[roles.treatment]}, facts)
     subject = Subject(fitted, "treatment_effect", cluster)
     if method in ("ols", "p2sls") and request.errors == "auto" and not subject.units.are_clusters:
         request = request._replace(errors="model")
     check_request(subject, request)
     names = subject.problem.names
     setting = subject.setting_of(place := names.index(roles.treatment))
+    if not setting.is_usable[place]:
+        raise InputError(
+            f"treatment {roles.treatment!r} does not vary among the rows in use, or within the "
+            "levels of absorb. If it was assigned by cluster, give those as cluster, not as absorb."
+        )
     controls = Controls(setting, 1)
     if method in ("debiased", "ols"):
         report = make_report(subject, [roles.treatment], request)
-        plain = "; so this is plain least squares" * controls.takes_all
+        plain = "; so this is plain least squares" if controls.takes_all else ""
         facts = [
             ("Controls", report._controls_text() + plain),
             ("Errors", errors_text(subject, report._variances)),

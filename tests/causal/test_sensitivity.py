@@ -41,6 +41,14 @@ def test_the_robustness_values_remove_the_effect_and_its_significance(roads, opt
     assert table["p_value"][1] == pytest.approx(1 - result.level, rel=1e-3)
 
 
+def test_the_robustness_values_are_those_of_sensemakr(roads):
+    # PySensemakr 0.0.8: robustness_value(model, "beertax"), and the same with alpha=0.05, for
+    # the model rate ~ beertax + unemp + spirits + dry + state.
+    result = dar.sensitivity(effect(roads))
+    found = [result.robustness_value, result.significance_value]
+    np.testing.assert_allclose(found, [0.17847749173, 0.07677591511], rtol=1e-8)
+
+
 def test_a_benchmark_bounds_a_confounder_that_is_as_strong(roads):
     result = dar.sensitivity(effect(roads), benchmark="spirits", multiples=1)
     formula = " ~ unemp + dry + spirits + state"

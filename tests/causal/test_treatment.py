@@ -161,6 +161,23 @@ def test_unrelated_proxies_give_an_unbounded_interval(narrow):
     assert (result.lower, result.upper) == (-np.inf, np.inf) and result.diagnostics["strength"] < 4
 
 
+def test_more_proxies_than_confounders_do_not_unbound_the_interval():
+    data = dar.simulate.causal("outcome", n=600, p=20, proxies=3)
+    X = data.X.assign(x1=data.X.x1.where(data.X.x2 > -1))
+    # Here the conditional F is large by chance, though the first stage has a rank of one.
+    assert effect(data, X, method="p2sls", missing="drop").diagnostics["strength"] > 10
+    result = effect(data, X, method="proximal", missing="drop")
+    assert result.upper - result.lower < 1
+
+
+@pytest.mark.filterwarnings("ignore::dar.DarWarning")
+@pytest.mark.parametrize("method", ["debiased", "proximal"])
+def test_a_treatment_that_absorb_removes_is_refused(narrow, method):
+    site = np.arange(1000) % 20
+    with pytest.raises(dar.InputError, match="give those as cluster"):
+        effect(narrow, narrow.X.assign(a=site % 2), method=method, absorb=site)
+
+
 def test_proximal_learns_the_signs_and_units_of_proxies_with_more_columns_than_rows():
     data = dar.simulate.causal("outcome", n=600, p=700)
     result = effect(data, method="proximal")
