@@ -251,6 +251,12 @@ def test_a_table_shows_ratios_and_keeps_far_scales_apart(roads):
         dar.table([small], show="ratio")
 
 
+def test_a_table_labels_its_rows(roads):
+    report = dar.regress("rate ~ beertax + C(year // 3)", roads)
+    table = dar.table([report], terms={"C(year // 3)": "Period", "beertax": "Tax"})
+    assert table.estimates.index[::2].tolist() == ["Period[T.661]", "Period[T.662]", "Tax"]
+
+
 def test_a_report_works_in_maketables(roads):
     report = dar.regress("rate ~ beertax", roads, groups="state", absorb=True)
     text = maketables.ETable([report]).make(type="tex")

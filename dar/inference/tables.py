@@ -118,7 +118,7 @@ class Table:
 def table(
     reports: Sequence[Report] | Mapping[str, Report],
     *,
-    terms: Names | None = None,
+    terms: Names | Mapping[Hashable, str] | None = None,
     show: Shown = "std_error",
     digits: int = 3,
 ) -> Table:
@@ -127,7 +127,7 @@ def table(
     Parameters
     ----------
     reports : list of Report, or a dict of them by heading
-    terms : names, optional
+    terms : names, or a dict of labels by name, optional
         The rows, by default those of every report.
     show : {"std_error", "interval", "ratio"}
         What stands under each estimate. "ratio" shows odds, rate or hazard ratios in place of the
@@ -159,7 +159,7 @@ def table(
     labels: list[str] = []
     lines: list[Sequence[str]] = []
     for name in every if terms is None else chosen_terms(terms, every):
-        labels += [str(name), ""]
+        labels += [_label(name, terms), ""]
         lines += _two_lines([each.get(name) for each in figures], show, digits)
     notes = pd.DataFrame({heading: _notes(each, show) for heading, each in named.items()})
     return Table(pd.DataFrame(lines, labels, list(named)), notes[notes.ne("").any(axis=1)])
@@ -187,7 +187,16 @@ def chosen_terms(terms: Names, every: list[Hashable]) -> list[Hashable]:
                 f"terms names {term!r}, which no report has. {suggestion(term, every)}"
             )
         found += own
-    return found
+    return list(dict.fromkeys(found))
+
+
+def _label(name: Hashable, terms: object) -> str:
+    """A categorical's label stands before each of its levels."""
+    labels = terms if isinstance(terms, Mapping) else {}
+    for term, label in labels.items():
+        if name == term or str(name).startswith(f"{term}["):
+            return str(labels.get(name, f"{label}{str(name).removeprefix(str(term))}"))
+    return str(name)
 
 
 class _Figures(NamedTuple):
