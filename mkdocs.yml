@@ -28,19 +28,32 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Start: index.md
+  - Home: index.md
   - Using dar:
+      - start.md
+      - regress.md
+      - data.md
+      - families.md
+      - saving.md
+  - The model:
       - method.md
+      - effects.md
       - choosing.md
       - tuning.md
-      - families.md
       - inference.md
-      - data.md
-      - glmnet.md
-      - plugins.md
-      - upgrading.md
+      - treatment.md
+  - Coming from:
+      - fixest: fixest.md
+      - lme4 or coxph: lme4.md
+      - pdslasso or DoubleML: pdslasso.md
+      - glmnet or scikit-learn: glmnet.md
+      - An earlier dar: upgrading.md
   - Evidence:
+      - calibration.md
+      - rivals.md
       - performance.md
       - replication.md
+  - Extending dar:
+      - plugins.md
+      - architecture.md
   - reference.md
-  - architecture.md
