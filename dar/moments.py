@@ -53,10 +53,8 @@ def mean_and_spread(X: Matrix, weights: Floats) -> tuple[Floats, Floats]:
 
 def _sparse_moments(X: Matrix, shares: Floats) -> tuple[Floats, Floats]:
     width, weights = X.shape[1], shares[X.indices]
-    columns, values = (
-        np.repeat(np.arange(width), np.diff(X.indptr)),
-        np.where(weights > 0, X.data, 0),
-    )
+    columns = np.repeat(np.arange(width), np.diff(X.indptr))
+    values = np.where(weights > 0, X.data, 0)
     mean = np.bincount(columns, weights * values, width)
     is_full = np.bincount(columns, weights > 0, width) == np.count_nonzero(shares)
     zeros = np.where(is_full, 0, np.maximum(1 - np.bincount(columns, weights, width), 0))

@@ -1,9 +1,10 @@
 """The chance Ĝ(t | X) of being still uncensored, against informative censoring."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dar import Design, FeatureMap, InputError
 from dar.toolkit import Floats, Projection, check_number, first_stage, warn
@@ -16,7 +17,9 @@ class Censoring(NamedTuple):
     own_time: bool
 
 
-def summarize(design: Design, *, times: Any = None, own_time: bool = False) -> Censoring:
+def summarize(
+    design: Design, *, times: ArrayLike | None = None, own_time: bool = False
+) -> Censoring:
     """The survival function of the censoring, from a Cox lasso, at landmark times.
 
     `times` defaults to the quartiles of the censoring times. `own_time=True` is the paper's form,

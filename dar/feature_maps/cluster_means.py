@@ -1,8 +1,8 @@
 """Cluster means (Mundlak, 1978), against a random intercept or slope that depends on X."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from numbers import Real
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from dar.toolkit import (
     Floats,
     Ints,
     Matrix,
+    Names,
     dense,
     group_means,
     mean_and_spread,
@@ -31,7 +32,7 @@ class Means(NamedTuple):
 
 
 def summarize(
-    design: Design, *, screen: float | Literal["auto"] | None = "auto", slopes: Any = ()
+    design: Design, *, screen: float | Literal["auto"] | None = "auto", slopes: Names = ()
 ) -> Means:
     """Cluster means of the covariates that differ between clusters.
 
@@ -43,23 +44,14 @@ def summarize(
     means, totals = group_means(design.X, codes, design.weights)
     between = mean_and_spread(means, totals)[1] ** 2
     between = np.where(_varies_within(design, means, codes), between, design.spread**2)
-    kept = chosen_means(
-        (between, design.spread**2, totals.sum(), int(np.count_nonzero(totals))),
-        design.free,
-        screen,
-    )
+    anova = between, design.spread**2, totals.sum(), int(np.count_nonzero(totals))
+    kept = chosen_means(anova, design.free, screen)
     positions = design.positions(slopes)
     if len(positions):
         width = len(kept) * (1 + len(positions))
         require_memory("H", len(codes), width, "Name fewer slopes, or lower screen.")
-    return summary_of(
-        ClusterTable(pd.Index(labels, tupleize_cols=False), means[:, kept]),
-        kept,
-        design.columns,
-        design.mean,
-        positions,
-        design.free,
-    )
+    clusters = ClusterTable(pd.Index(labels, tupleize_cols=False), means[:, kept])
+    return summary_of(clusters, kept, design.columns, design.mean, positions, design.free)
 
 
 def chosen_means(anova: tuple[Floats, Floats, float, int], free: Bools, screen: object) -> Ints:
@@ -75,23 +67,22 @@ def frees(summary: Means) -> list[Hashable]:
 
 
 def summary_of(
-    clusters: ClusterTable, kept: Ints, columns: Any, mean: Floats, slopes: Ints, free: Bools
+    clusters: ClusterTable,
+    kept: Ints,
+    columns: Sequence[Hashable],
+    mean: Floats,
+    slopes: Ints,
+    free: Bools,
 ) -> Means:
     names: list[Hashable] = [f"mean({columns[j]})" for j in kept]
+    free_names = [name for name, j in zip(names, kept, strict=True) if free[j]]
     names += [f"{name}:{columns[j]}" for j in slopes for name in names]
-    return Means(
-        clusters,
-        kept,
-        names,
-        slopes,
-        np.array(mean),
-        [name for name, j in zip(names, kept, strict=False) if free[j]],
-    )
+    return Means(clusters, kept, names, slopes, np.array(mean), free_names)
 
 
 def transform(design: Design, summary: Means) -> ByGroup | pd.DataFrame:
     def means_of(X: Matrix, codes: Ints, weights: Floats) -> Matrix:
-        return group_means(X[:, summary.kept], codes, weights)[0]
+        return group_means(X, codes, weights)[0][:, summary.kept]
 
     table, rows = summary.clusters.extended(design, means_of)
     if not len(summary.slopes):

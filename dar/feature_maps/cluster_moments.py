@@ -1,8 +1,8 @@
 """Within-cluster spread and shape, against a latent effect that goes with them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from dar.toolkit import (
     Floats,
     Ints,
     Matrix,
+    Names,
     check_count,
     chosen_columns,
     dense,
@@ -28,7 +29,11 @@ class Moments(NamedTuple):
 
 
 def summarize(
-    design: Design, *, columns: Any = None, orders: Any = (2,), covariances: Any = ()
+    design: Design,
+    *,
+    columns: Names | None = None,
+    orders: int | Sequence[int] = (2,),
+    covariances: Sequence[Names] = (),
 ) -> Moments:
     """Within-cluster variances, higher central moments and chosen covariances.
 

@@ -1,19 +1,19 @@
 """Factor scores, which unlike principal components give noisy covariates less say."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from dar import Design, FeatureMap
-from dar.toolkit import Floats, Projection, Standardized, numbered
+from dar.toolkit import Floats, Names, Projection, Standardized, numbered
 
 _MOST_EM_STEPS = 100
 # Without a floor, a factor can collapse onto one covariate (a Heywood case).
 _LEAST_UNIQUENESS = 0.02
 
 
-def summarize(design: Design, *, columns: Any = None, count: int | None = None) -> Projection:
+def summarize(
+    design: Design, *, columns: Names | None = None, count: int | None = None
+) -> Projection:
     """Regression scores of a factor model, fitted by maximum likelihood.
 
     `columns` and `count` are as for `pca`. The fit is by EM (Rubin and Thayer, 1982).

@@ -1,12 +1,12 @@
 """Products of pairs of covariates, without their linear part."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dar import Design, FeatureMap
-from dar.toolkit import Floats, Ints, Projection, chosen_columns, require_memory
+from dar.toolkit import Floats, Ints, Names, Projection, chosen_columns, require_memory
 
 
 class Products(NamedTuple):
@@ -17,7 +17,7 @@ class Products(NamedTuple):
     names: list[str]
 
 
-def summarize(design: Design, *, columns: Any = None) -> Products:
+def summarize(design: Design, *, columns: Names | None = None) -> Products:
     """Products of all pairs of the chosen columns, less what each pair explains linearly."""
     named = len(design.columns) if columns is None else len(design.positions(columns))
     require_memory("H", design.X.shape[0], named * (named - 1) // 2, "Name fewer columns.")
@@ -34,10 +34,8 @@ def summarize(design: Design, *, columns: Any = None) -> Products:
     # Two dummies of one categorical, say, have a product that is linear in them.
     fourth = ((weighted * values).T @ values**2)[a, b]
     kept = fourth - correlation**2 - slope_a * with_a - slope_b * with_b > 1e-10 * fourth
-    pairs, linear_part = (
-        np.array([a, b])[:, kept],
-        np.array([correlation, slope_a, slope_b])[:, kept],
-    )
+    pairs = np.array([a, b])[:, kept]
+    linear_part = np.array([correlation, slope_a, slope_b])[:, kept]
     names = [f"{design.columns[i]}:{design.columns[j]}" for i, j in positions[pairs].T]
     return Products(positions, standardize, pairs, linear_part, names)
 

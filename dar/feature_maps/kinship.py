@@ -8,11 +8,13 @@ import pandas as pd
 from dar import Design, FeatureMap, InputError
 from dar.toolkit import Floats, Ints, Matrix, Projection, Standardized, dense, numbered
 
+_Key = Literal["groups", "index", "covariates"]
+
 
 class Relatives(NamedTuple):
     """The features of everyone in a given matrix, and what identifies them among new rows."""
 
-    key: Literal["groups", "index", "covariates"]
+    key: _Key
     labels: pd.Index
     features: Floats
 
@@ -27,20 +29,22 @@ def summarize(
     """
     if matrix is None:
         standardized = Standardized(design)
-        return standardized.projection(
-            standardized.whole_spectrum()[1] / np.sqrt(np.count_nonzero(design.spread) or 1)
-        )
+        directions = standardized.whole_spectrum()[1]
+        return standardized.projection(directions / np.sqrt(np.count_nonzero(design.spread) or 1))
     values, count = np.asarray(dense(matrix), float), len(design.weights)
     if values.ndim != 2 or values.shape[0] != values.shape[1] or not np.isfinite(values).all():
         raise InputError(f"matrix must be square and finite, but its shape is {values.shape}.")
     if isinstance(matrix, pd.DataFrame) and matrix.index.is_unique:
         if set(matrix.columns) == set(matrix.index):
             values = values[:, matrix.columns.get_indexer(matrix.index)]
-        keys: list[Literal["groups", "index"]] = ["groups", "index"]
-        for key in keys[:: -1 if len(values) == count else 1]:
-            if (labels := getattr(design, key)) is not None and (
-                rows := matrix.index.get_indexer(labels)
-            ).min() >= 0:
+        # A matrix with as many rows as X is more likely of its rows than of its groups.
+        keys: tuple[_Key, _Key] = (
+            ("index", "groups") if len(values) == count else ("groups", "index")
+        )
+        for key in keys:
+            if (labels := getattr(design, key)) is None:
+                continue
+            if (rows := matrix.index.get_indexer(labels)).min() >= 0:
                 return Relatives(key, matrix.index, _features(values, rows))
         if not isinstance(matrix.index, pd.RangeIndex):
             raise InputError(
@@ -64,9 +68,8 @@ def transform(design: Design, summary: Projection | Relatives) -> pd.DataFrame:
         raise InputError(f"its matrix is labelled by {key}, so the new rows need them too.")
     if not (key == "covariates" and known.equals(labels)):
         is_unique = ~known.duplicated(keep=False)  # Any other row counts as unrelated to all.
-        features = np.vstack([features[is_unique], np.zeros(features.shape[1])])[
-            known[is_unique].get_indexer(labels)
-        ]
+        rows = known[is_unique].get_indexer(labels)
+        features = np.vstack([features[is_unique], np.zeros(features.shape[1])])[rows]
     return numbered(features, "kinship")
 
 
@@ -89,12 +92,9 @@ def _fingerprints(design: Design) -> pd.Index:
     """A hash of each row's covariates, by which a fitted row is known again."""
     hashes, width = np.zeros(len(design.weights), np.uint64), len(design.columns)
     for strip in np.array_split(np.arange(width), width // 256 + 1):
-        hashes = (
-            hashes * np.uint64(1_000_003)
-            + pd.util.hash_pandas_object(
-                pd.DataFrame(design.take(strip) + 0.0), index=False
-            ).to_numpy()
-        )
+        values = pd.DataFrame(design.take(strip) + 0.0)  # Adding 0 makes −0 hash as 0 does.
+        own = pd.util.hash_pandas_object(values, index=False).to_numpy()
+        hashes = hashes * np.uint64(1_000_003) + own
     return pd.Index(hashes)
 
 

@@ -26,23 +26,15 @@ def summarize(design: Design, *, degree: int = 2) -> Response:
     Its basis is the inverse Mills ratio and the powers of π up to `degree`.
     """
     check_count("degree", degree, least=0)
-    incomplete = (
-        np.empty(0, int) if design.missing is None else design.missing.sum(axis=0).nonzero()[0]
-    )
-    observed = design.observed
-    if (
-        observed is not None
-        and _LEAST_IN_CLASS <= observed.sum() <= len(observed) - _LEAST_IN_CLASS
-    ):
+    incomplete, observed = np.empty(0, int), design.observed
+    if design.missing is not None:
+        incomplete = design.missing.sum(axis=0).nonzero()[0]
+    if observed is not None and min(observed.sum(), (~observed).sum()) >= _LEAST_IN_CLASS:
         fit = first_stage(design, design.X, observed, family="binomial", relax=True)
         if fit.selected:
             at_mean = fit.intercept + design.mean @ fit.coef.to_numpy()
-            return Response(
-                Projection(np.array(design.mean), fit.coef.to_numpy()[:, None]),
-                at_mean,
-                degree,
-                incomplete,
-            )
+            predictor = Projection(np.array(design.mean), fit.coef.to_numpy()[:, None])
+            return Response(predictor, at_mean, degree, incomplete)
     return Response(None, 0.0, degree, incomplete)
 
 
@@ -53,9 +45,8 @@ def transform(design: Design, summary: Response) -> pd.DataFrame:
     if summary.predictor is not None:
         log_odds = summary.log_odds_at_mean + summary.predictor.scores(design.X)[:, 0]
         chance = expit(np.clip(log_odds, -30, 30))
-        features["mills(response)"] = (
-            np.exp(-(ndtri(chance) ** 2) / 2) / np.sqrt(2 * np.pi) / chance
-        )
+        density = np.exp(-(ndtri(chance) ** 2) / 2) / np.sqrt(2 * np.pi)
+        features["mills(response)"] = density / chance
         features |= {f"response^{power}": chance**power for power in range(1, summary.degree + 1)}
     for j in summary.incomplete:
         gaps = 0.0 if design.missing is None else design.missing[:, [j]].toarray()[:, 0]

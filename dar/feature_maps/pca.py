@@ -1,14 +1,14 @@
 """Principal component scores, against a confounder that loads on many covariates."""
 
-from typing import Any
-
 import pandas as pd
 
 from dar import Design, FeatureMap
-from dar.toolkit import Projection, Standardized, numbered
+from dar.toolkit import Names, Projection, Standardized, numbered
 
 
-def summarize(design: Design, *, columns: Any = None, count: int | None = None) -> Projection:
+def summarize(
+    design: Design, *, columns: Names | None = None, count: int | None = None
+) -> Projection:
     """Leading principal component scores of the standardized covariates.
 
     They come from `columns`, by default all. By default `count` reaches the last clear gap in the

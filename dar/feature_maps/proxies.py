@@ -1,13 +1,13 @@
 """Proxies of a hidden confounder, moved from X to H."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dar import Design, FeatureMap
-from dar.toolkit import Floats, Ints, check_count
+from dar.toolkit import Floats, Ints, Names, check_count
 
 
 class Proxies(NamedTuple):
@@ -18,7 +18,7 @@ class Proxies(NamedTuple):
     powers: list[tuple[int, int]]  # A place in `positions`, and an exponent.
 
 
-def summarize(design: Design, *, columns: Any, degree: int = 1) -> Proxies:
+def summarize(design: Design, *, columns: Names, degree: int = 1) -> Proxies:
     """The named columns, moved from X to H, with their powers up to `degree`."""
     positions = design.positions(columns)
     distinct = [len(np.unique(column)) for column in design.take(positions).T]

@@ -1,13 +1,13 @@
 """The proximal control variable E(W | A, X, Z) of Tchetgen Tchetgen et al. (2024)."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dar import Design, FeatureMap, InputError
-from dar.toolkit import Floats, first_stage
+from dar.toolkit import Floats, Names, first_stage
 
 
 class FirstStages(NamedTuple):
@@ -17,7 +17,7 @@ class FirstStages(NamedTuple):
     proxies: list[Hashable]
 
 
-def summarize(design: Design, *, treatment: Any, z: Any, w: Any) -> FirstStages:
+def summarize(design: Design, *, treatment: Names, z: Names, w: Names) -> FirstStages:
     """The fitted E(W | A, X, Z), from a lasso for each of W that leaves the treatment free.
 
     Z and W are both taken out of X.

@@ -1,20 +1,27 @@
 """Sparse component scores, by thresholded power iteration (Ma, 2013; Yuan and Zhang, 2013)."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from dar import Design, FeatureMap
-from dar.toolkit import Floats, Projection, Standardized, check_count, numbered
+from dar.toolkit import Floats, Names, Projection, Standardized, check_count, numbered
+
+_Product = Callable[[Floats], Floats]
 
 _STEPS = 25
+_SETTLED = 1e-10
 _COLUMN_STARTS = 8
 _WIDEST_CORRELATION = 3000
 
 
 def summarize(
-    design: Design, *, columns: Any = None, count: int | None = None, nonzero: int | None = None
+    design: Design,
+    *,
+    columns: Names | None = None,
+    count: int | None = None,
+    nonzero: int | None = None,
 ) -> Projection:
     """Scores of sparse principal components of the standardized covariates.
 
@@ -29,29 +36,24 @@ def summarize(
     correlation = None
     if standardized.whole is not None and width <= _WIDEST_CORRELATION:
         correlation = standardized.whole.T @ standardized.whole
-    found = np.empty((width, 0))
 
-    def deflated_product(vectors: Floats) -> Floats:
-        basis = np.linalg.qr(found)[0]
-        vectors = vectors - basis @ (basis.T @ vectors)
-        if correlation is None:
-            image = standardized.transposed_times(standardized.times(vectors))
-        else:
-            image = correlation @ vectors
-        return image - basis @ (basis.T @ image)
+    def product(vectors: Floats) -> Floats:
+        """With the correlation matrix. Thresholded vectors need only a few of its columns."""
+        used = np.flatnonzero(vectors.any(axis=1))
+        is_sparse = 4 * len(used) < width
+        if correlation is not None:
+            return correlation[used].T @ vectors[used] if is_sparse else correlation @ vectors
+        if standardized.whole is not None and is_sparse:
+            return standardized.transposed_times(standardized.whole[:, used] @ vectors[used])
+        return standardized.transposed_times(standardized.times(vectors))
 
     # A weak sparse component can miss the leading eigenvectors, yet show in a few correlations.
     promise = np.zeros(width) if correlation is None else ((correlation**2) ** 2).sum(axis=0)
+    found = np.empty((width, 0))
     for _ in principal.T:
         hubs = np.argsort(-promise * ~found.any(axis=1), kind="stable")[:_COLUMN_STARTS]
-        vectors = np.hstack([principal, np.arange(width)[:, None] == hubs])
-        for _ in range(_STEPS):
-            image = deflated_product(vectors)
-            variances = np.maximum((vectors * image).sum(axis=0), 0)
-            # An entry must stand out by more than it adds to its own image.
-            vectors = _thresholded(image, noise * np.sqrt(variances) + np.abs(vectors), nonzero)
-        variances = (vectors * deflated_product(vectors)).sum(axis=0)
-        best = vectors[:, variances.argmax()]
+        starts = np.hstack([principal, np.arange(width)[:, None] == hubs])
+        best = _best_component(_deflated(product, found), starts, noise, nonzero)
         found = np.column_stack([found, best * np.sign(best[np.abs(best).argmax()])])
     return standardized.projection(found)
 
@@ -60,10 +62,37 @@ def transform(design: Design, summary: Projection) -> pd.DataFrame:
     return numbered(summary.scores(design.X), "spc")
 
 
+def _deflated(product: _Product, found: Floats) -> _Product:
+    """The product with the components that were found projected off both sides."""
+    basis = np.linalg.qr(found)[0] * found.any(axis=1)[:, None]  # Its zeros stay exact.
+
+    def deflated(vectors: Floats) -> Floats:
+        image = product(vectors - basis @ (basis.T @ vectors))
+        return image - basis @ (basis.T @ image)
+
+    return deflated
+
+
+def _best_component(product: _Product, starts: Floats, noise: float, nonzero: int | None) -> Floats:
+    """Iterates each start until it settles, and returns the one with the most variance."""
+    vectors, moving = starts.copy(), np.arange(starts.shape[1])
+    for _ in range(_STEPS):
+        last = vectors[:, moving]
+        image = product(last)
+        variances = np.maximum((last * image).sum(axis=0), 0)
+        # An entry must stand out by more than it adds to its own image.
+        vectors[:, moving] = _thresholded(image, noise * np.sqrt(variances) + np.abs(last), nonzero)
+        moving = moving[np.abs(vectors[:, moving] - last).max(axis=0) > _SETTLED]
+        if not len(moving):
+            break
+    return vectors[:, (vectors * product(vectors)).sum(axis=0).argmax()]
+
+
 def _thresholded(image: Floats, noise: Floats, nonzero: int | None) -> Floats:
     """At least two entries stay, or the component would be a copy of a covariate."""
     sizes = np.abs(image)
-    level = np.sort(sizes, axis=0)[-min(nonzero or 2, len(image))]
+    count = min(nonzero or 2, len(image))
+    level = np.partition(sizes, -count, axis=0)[-count]
     kept = image * (sizes >= (level if nonzero else np.minimum(level, noise)))
     return kept / np.maximum(np.linalg.norm(kept, axis=0), 1e-300)
 

@@ -1,13 +1,13 @@
 """Natural cubic splines without their linear part, so that β stays the best linear slope."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dar import Design, FeatureMap
-from dar.toolkit import Floats, check_count, chosen_columns, require_memory
+from dar.toolkit import Floats, Names, check_count, chosen_columns, require_memory
 
 
 class Spline(NamedTuple):
@@ -17,7 +17,7 @@ class Spline(NamedTuple):
     mixing: Floats  # Makes the curved basis functions orthonormal, and orthogonal to 1 and x.
 
 
-def summarize(design: Design, *, columns: Any = None, size: int = 3) -> list[Spline]:
+def summarize(design: Design, *, columns: Names | None = None, size: int = 3) -> list[Spline]:
     """Natural cubic splines of the chosen columns, without their linear part.
 
     Each of `columns`, by default all, gets `size` features, or fewer if it has few values.

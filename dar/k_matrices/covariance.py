@@ -1,6 +1,6 @@
 """Covariance matrices. None is formed when it would be larger than X."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,7 @@ def pooled_cov(design: Design, *, count: int | None = None) -> Matrix | LowRank:
 
 
 def subgroup_cov(
-    design: Design, *, count: int | None = None, group: Any = None
+    design: Design, *, count: int | None = None, group: Hashable = None
 ) -> Matrix | LowRank:
     """The plain mean of the groups' own covariances, so that a small group counts in full.
 
@@ -63,7 +63,7 @@ def subgroup_cov(
     return _scatter(design, codes, shares)
 
 
-def _labels(design: Design, count: int | None) -> Any:
+def _labels(design: Design, count: int | None) -> np.ndarray:
     if design.groups is not None and count is None:
         return design.groups
     return learn_subgroups(design, count).assign(design.X)

@@ -1,11 +1,13 @@
 """What the built-in maps and matrices are made of, so that any of them can be copied as a plugin.
 
 `Floats`, `Ints` and `Bools` are type aliases for NumPy arrays, and a `Matrix` may also be sparse.
+`Names` is one for an option that names columns.
 """
 
 from dar.arrays import Bools, Floats, Ints, Matrix
 from dar.errors import warn
 from dar.inputs.options import check_count, check_number
+from dar.inputs.types import Names
 from dar.memory import require_memory
 from dar.moments import dense, group_means, mean_and_spread
 from dar.toolkit.clusters import ClusterTable
@@ -19,6 +21,7 @@ __all__ = [
     "Floats",
     "Ints",
     "Matrix",
+    "Names",
     "Projection",
     "Standardized",
     "Subgroups",

@@ -39,7 +39,7 @@ class ClusterTable(NamedTuple):
             return self.table, rows
         new_codes = pd.factorize(codes[new])[0]
         rows[new] = len(self.labels) + new_codes
-        added = summarize(design.X[new], new_codes, design.weights[new])
+        added = summarize(design.X if new.all() else design.X[new], new_codes, design.weights[new])
         if sparse.issparse(self.table):
             return sparse.vstack([self.table, sparse.csr_array(added)]), rows
         return np.vstack([self.table, dense(added)]), rows

@@ -1,6 +1,6 @@
 """Principal components of the standardized covariates, dense or sparse."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +8,7 @@ from scipy import sparse
 from dar.arrays import Floats, Matrix
 from dar.errors import warn
 from dar.inputs.options import check_count
+from dar.inputs.types import Names
 from dar.memory import require_memory
 from dar.moments import shifted, sparse_shift
 from dar.registry.contract import Design
@@ -50,7 +51,7 @@ class Standardized:
     array([1.])
     """
 
-    def __init__(self, design: Design, columns: Any = None) -> None:
+    def __init__(self, design: Design, columns: Names | None = None) -> None:
         self._design = design
         used = design.spread > 0
         if columns is not None:
@@ -73,9 +74,8 @@ class Standardized:
         """Z @ directions."""
         if self.whole is not None:
             return self.whole @ directions
-        return self._roots * self.projection(directions)._replace(mean=self._sparse_mean).scores(
-            self._sparse
-        )
+        loadings = directions * self._inverse_spread[:, None]
+        return self._roots * Projection(self._sparse_mean, loadings).scores(self._sparse)
 
     def transposed_times(self, vectors: Floats) -> Floats:
         """Zᵀ @ vectors."""
@@ -93,7 +93,7 @@ class Standardized:
             from scipy.linalg import eigh
 
             size = min(rows, width)
-            basis = eigh(self._smaller_gram(), subset_by_index=(size - count, size - 1))[1]
+            basis = eigh(self.smaller_gram(), subset_by_index=(size - count, size - 1))[1]
             basis = basis if width <= rows else self.transposed_times(basis)
         else:  # Subspace iteration (Halko, Martinsson and Tropp, 2011).
             rng = np.random.default_rng(self._design.random_state)
@@ -115,7 +115,7 @@ class Standardized:
         require_memory(
             "The components", 2 * size, max(rows, width), "Use fewer columns, or pca with a count."
         )
-        values, vectors = np.linalg.eigh(self._smaller_gram())
+        values, vectors = np.linalg.eigh(self.smaller_gram())
         kept = np.flatnonzero(values > 1e-10 * max(values[-1], 1))[::-1]
         values, vectors = values[kept], vectors[:, kept]
         if width > rows:
@@ -131,13 +131,12 @@ class Standardized:
         left = (width - values[: count + 1].sum()) / max(width - count - 1, 1)
         if values[count] > 2.5 * left * (1 + np.sqrt(width / rows)) ** 2:
             warn(
-                f"{count} components leave strong directions of X behind, "
-                "so confounding along them "
-                'remains. Raise count, or use h="spectral", which needs no count.'
+                f"{count} components leave strong directions of X behind, so confounding along "
+                'them remains. Raise count, or use h="spectral", which needs no count.'
             )
 
-    def _smaller_gram(self) -> Floats:
-        """ZᵀZ or ZZᵀ."""
+    def smaller_gram(self) -> Floats:
+        """ZᵀZ, or ZZᵀ if X has more columns than rows."""
         rows, width = self._design.X.shape
         if self.whole is not None:
             return self.whole.T @ self.whole if width <= rows else self.whole @ self.whole.T
@@ -157,9 +156,8 @@ class Standardized:
         if count is None:
             rows, width = self._design.weights.sum(), np.count_nonzero(self._inverse_spread)
             # The Marchenko–Pastur edge, for the variance that the larger components leave.
-            left = np.maximum(width - np.cumsum(values), 0) / np.maximum(
-                width - 1 - np.arange(len(values)), 1
-            )
+            remaining = np.maximum(width - 1 - np.arange(len(values)), 1)
+            left = np.maximum(width - np.cumsum(values), 0) / remaining
             edge = left * (1 + np.sqrt(width / rows)) ** 2
             clear = (values[:-1] > 1.25 * values[1:]) & (values > edge)[:-1]
             count = int(np.flatnonzero(clear[: width // 2]).max(initial=0)) + 1

@@ -63,9 +63,8 @@ def learn_subgroups(design: Design, count: int | None = None) -> Subgroups:
     projection, observed = standardized.projection(directions), np.empty(0, int)
     for _ in range(_MOST_OBSERVED):
         found = _fitted(design, _without(design, projection, observed), count)
-        if not len(
-            more := np.setdiff1d(_explaining_columns(design, found.assign(design.X)), observed)
-        ):
+        more = np.setdiff1d(_explaining_columns(design, found.assign(design.X)), observed)
+        if not len(more):
             break
         observed = np.append(observed, more)
     return found
@@ -77,25 +76,19 @@ def _without(design: Design, projection: Projection, columns: Ints) -> Projectio
         return projection
     roots, loadings = np.sqrt(design.weights)[:, None], projection.loadings.copy()
     centred = roots * (design.take(columns) - design.mean[columns])
-    loadings[columns] -= np.linalg.lstsq(centred, roots * projection.scores(design.X), rcond=None)[
-        0
-    ]
+    scores = roots * projection.scores(design.X)
+    loadings[columns] -= np.linalg.lstsq(centred, scores, rcond=None)[0]
     return projection._replace(loadings=loadings)
 
 
 def _explaining_columns(design: Design, labels: Ints) -> Ints:
     """The columns of the discrete covariates that nearly give some subgroup, or that they give."""
-    head, roots = dense(design.X[:200]), np.sqrt(design.weights / design.weights.sum())[:, None]
-    is_discrete = (
-        (np.diff(np.sort(head, axis=0), axis=0) != 0).sum(axis=0) < min(5, len(head) // 10)
-    ) & (design.spread > 0)
-    means, totals = group_means(design.X[:, is_discrete.nonzero()[0]], labels, design.weights)
-    shares = (
-        pd.Series(
-            mean_and_spread(means, totals)[1] / design.spread[is_discrete], is_discrete.nonzero()[0]
-        )
-        ** 2
-    )
+    head = dense(design.X[:200])
+    steps = np.count_nonzero(np.diff(np.sort(head, axis=0), axis=0), axis=0)
+    discrete = np.flatnonzero((steps < min(5, len(head) // 10)) & (design.spread > 0))
+    means, totals = group_means(design.X[:, discrete], labels, design.weights)
+    shares = pd.Series((mean_and_spread(means, totals)[1] / design.spread[discrete]) ** 2, discrete)
+    roots = np.sqrt(design.weights / design.weights.sum())[:, None]
     members = roots * (np.eye(len(totals))[labels] - totals / totals.sum())
     found = [np.empty(0, int)]
     for _, own in shares.groupby(lambda j: str(design.columns[j]).partition("[")[0]):
@@ -103,10 +96,10 @@ def _explaining_columns(design: Design, labels: Ints) -> Ints:
         if len(columns) > 1:  # A subgroup may be several levels of a categorical.
             dummies = roots * (design.take(columns) - design.mean[columns])
             fitted = dummies @ np.linalg.lstsq(dummies, members, rcond=None)[0]
-            explained = max(
-                explained, ((fitted**2).sum(axis=0) / ((members**2).sum(axis=0) + 1e-300)).max()
-            )
-        found += [columns] * bool(explained > _EXPLAINED)
+            by_subgroup = (fitted**2).sum(axis=0) / ((members**2).sum(axis=0) + 1e-300)
+            explained = max(explained, by_subgroup.max())
+        if explained > _EXPLAINED:
+            found.append(columns)
     return np.concatenate(found)
 
 
