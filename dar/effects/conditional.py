@@ -20,34 +20,28 @@ class ConditionalLoss(Loss):
 
     def __init__(self, outcome: Outcome, codes: Ints) -> None:
         y, weights, _ = outcome
-        self.total, self.weights, used = (
-            float(weights.sum()),
-            weights / weights.sum(),
-            weights.nonzero()[0],
-        )
+        self.y, self.total = y, float(weights.sum())
+        self.weights = weights / self.total
+        used = weights.nonzero()[0]
         used = used[np.argsort(codes[used], kind="stable")]
-        copies = np.ones(len(used)) if (weights % 1).any() else weights[used]
         firsts = np.flatnonzero(np.diff(codes[used], prepend=-1))
-        sizes, cases = (np.add.reduceat(each, firsts) for each in (copies, copies * y[used]))
-        self._multiples = (weights[used] / copies)[firsts] / self.total
-        spread = np.maximum.reduceat(weights[used] / copies, firsts) - np.minimum.reduceat(
-            weights[used] / copies, firsts
-        )
+        copies = np.ones(len(used)) if (weights % 1).any() else weights[used]
+        multiples = weights[used] / copies
+        sizes, cases = np.add.reduceat(copies, firsts), np.add.reduceat(copies * y[used], firsts)
+        spread = np.maximum.reduceat(multiples, firsts) - np.minimum.reduceat(multiples, firsts)
         _check(sizes, cases, spread)
-        self.rows, self.y = used.repeat(copies.astype(np.int64)), y
-        self.starts, self.cases = (
-            np.append(0, np.cumsum(sizes)).astype(np.int64),
-            np.rint(cases).astype(np.int64),
-        )
+        self.rows = used.repeat(copies.astype(np.int64))
+        self.starts = np.append(0, np.cumsum(sizes)).astype(np.int64)
+        self.cases = np.rint(cases).astype(np.int64)
+        self._multiples = multiples[firsts] / self.total
         self._clusters = np.repeat(np.arange(len(sizes)), np.diff(self.starts))
         self._row_weights = self._multiples[self._clusters]
 
     def value(self, predictor: Floats) -> float:
         odds = self._log_odds(predictor)
         logs = inclusion(sigmoid(odds), self.starts, self.cases, np.empty((0, 0)))[0]
-        value = (
-            self._row_weights @ Binomial().loss(self.y[self.rows], odds) + self._multiples @ logs
-        )
+        independent = self._row_weights @ Binomial().loss(self.y[self.rows], odds)
+        value = independent + self._multiples @ logs
         return float(value) if np.isfinite(value) else np.inf
 
     def gradient(self, predictor: Floats) -> Floats:
@@ -81,18 +75,15 @@ class ConditionalLoss(Loss):
     def _log_odds(self, predictor: Floats) -> Floats:
         """Shifted in each cluster so that about its number of cases is expected."""
         odds, clusters, sizes = predictor[self.rows], self._clusters, np.diff(self.starts)
-        shift = (
-            np.log((self.cases + 0.1) / (sizes - self.cases + 0.1))
-            - np.bincount(clusters, odds) / sizes
-        )
+        observed = np.log((self.cases + 0.1) / (sizes - self.cases + 0.1))
+        shift = observed - np.bincount(clusters, odds) / sizes
         for _ in range(50):
             expected = sigmoid(odds + shift[clusters])
             excess = np.bincount(clusters, expected) - self.cases
             if not np.abs(excess).max() > 0.9:
                 break
-            shift -= np.clip(
-                excess / (np.bincount(clusters, expected * (1 - expected)) + 1e-9), -2, 2
-            )
+            slope = np.bincount(clusters, expected * (1 - expected)) + 1e-9
+            shift -= np.clip(excess / slope, -2, 2)
         return odds + shift[clusters]
 
 

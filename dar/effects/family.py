@@ -102,39 +102,64 @@ def without_strata(terms: Sequence[EliminatedTerm], family: BaseFamily) -> list[
     return [term for term in terms if family.has_intercept or term.kind != "fixed"]
 
 
-def has_random_effects(family: BaseFamily) -> bool:
-    return is_least_squares(family) or has_marginal_loss(family) or not family.has_intercept
-
-
 def check_terms(family: BaseFamily, terms: Sequence[EliminatedTerm], outcome: Outcome) -> None:
     """Refuse what has no meaning for the family."""
-    if is_least_squares(family) or not terms:
+    if not terms:
         return
-    fixed, random = ([term for term in terms if term.kind == kind] for kind in ("fixed", "random"))
-    is_cox, is_binary = not family.has_intercept, family.outcome_kind == "binary"
-    option = "absorb" if fixed else "random" if random else f"h={terms[0].name!r}"
-    if family.finishing_loss(outcome) is not None or not (is_cox or isinstance(family, Family)):
+    fixed, random = _effects_per_row(terms, "fixed"), _effects_per_row(terms, "random")
+    if not _can_eliminate(family, outcome):
+        option = "absorb" if fixed else "random" if random else f"h={terms[0].name!r}"
         raise InputError(
             f"{option} needs a smooth loss, and cannot be used with the {family.name} family. "
             'Use h="cluster_means".'
         )
+    if fault := _why_refused(family, fixed, random):
+        raise InputError(fault)
+
+
+def open_options(
+    family: BaseFamily, terms: Sequence[EliminatedTerm], outcome: Outcome
+) -> list[str]:
+    """Which of `random` and `absorb` could take one more factor."""
+    if not _can_eliminate(family, outcome):
+        return []
+    fixed, random = _effects_per_row(terms, "fixed"), _effects_per_row(terms, "random")
+    counts = {"random": (fixed, random + 1), "absorb": (fixed + 1, random)}
+    return [option for option, own in counts.items() if not _why_refused(family, *own)]
+
+
+def _effects_per_row(terms: Sequence[EliminatedTerm], kind: str) -> int:
+    return sum(len(term.columns) for term in terms if term.kind == kind)
+
+
+def _can_eliminate(family: BaseFamily, outcome: Outcome) -> bool:
+    if is_least_squares(family):
+        return True
+    is_known = isinstance(family, Family) or not family.has_intercept
+    return is_known and family.finishing_loss(outcome) is None
+
+
+def _why_refused(family: BaseFamily, fixed: int, random: int) -> str | None:
+    """For so many fixed and random intercepts and slopes."""
+    if is_least_squares(family):
+        return None
+    is_cox, is_binary = not family.has_intercept, family.outcome_kind == "binary"
     if fixed and is_binary and not (isinstance(family, Binomial) and has_marginal_loss(family)):
-        raise InputError(
+        return (
             f"absorb would bias a {family.name} fit, which has no conditional likelihood. "
             'Use family="binomial".'
         )
-    if random and not has_random_effects(family):
-        raise InputError(
+    if random and not (is_cox or has_marginal_loss(family)):
+        return (
             f"random cannot be used with the {family.name} family. It is for the gaussian, "
             "binomial, poisson, negative_binomial and cox families."
         )
-    for option, own in [("absorb", fixed if is_cox or is_binary else []), ("random", random)]:
-        if sum(len(term.columns) for term in own) > 1:
-            raise InputError(
-                f"{option} takes one factor, with no slopes, for the {family.name} family. "
-                "Make the others categorical columns of X, and name them in unpenalized."
-            )
-    if fixed and random and is_binary:
-        raise InputError(
-            "absorb and random cannot both be used with the binomial family. Keep one."
+    if random > 1 or (fixed > 1 and (is_cox or is_binary)):
+        return (
+            f"{'random' if random > 1 else 'absorb'} takes one factor, with no slopes, for the "
+            f"{family.name} family. Make the others categorical columns of X, and name them in "
+            "unpenalized."
         )
+    if fixed and random and is_binary:
+        return "absorb and random cannot both be used with the binomial family. Keep one."
+    return None

@@ -40,13 +40,12 @@ class ProfiledLoss(Loss):
     def __init__(
         self, inner: Loss, elimination: Elimination, total: float, frailty: Frailty | None = None
     ) -> None:
-        self.inner, self.elimination, self.total, self.frailty = inner, elimination, total, frailty
+        self.inner, self.elimination = inner, elimination
+        self.total, self.frailty = total, frailty
+        self.weights = inner.weights
+        self.is_quadratic = inner.is_quadratic
+        self.can_diverge = inner.can_diverge
         self.may_flatten = inner.may_flatten
-        self.weights, self.is_quadratic, self.can_diverge = (
-            inner.weights,
-            inner.is_quadratic,
-            inner.can_diverge,
-        )
         self._used = self.weights > 0
         self._factors: Factorization | None = None
         self._recent: tuple[_Minimum, ...] = ()  # The next search starts from the first.
@@ -72,13 +71,11 @@ class ProfiledLoss(Loss):
 
     def contributions(self, predictor: Floats, direction: Floats) -> Floats:
         found, elimination = self.minimum(predictor), self.elimination
-        if (
-            not elimination.ridge.all()
-        ):  # Only what the fixed effects leave of it has any influence.
+        # Only what the fixed effects leave of the direction has any influence.
+        if not elimination.ridge.all():
             hessian, solve = self._linearized(found.predictor, found.effects)
-            effects = solve(
-                self.total * elimination.pool(hessian_times(hessian, direction[None]).T)
-            )
+            curved = hessian_times(hessian, direction[None])
+            effects = solve(self.total * elimination.pool(curved.T))
             direction = direction - elimination.spread(effects[:, 0] * (elimination.ridge == 0))
         return self.inner.contributions(found.predictor, direction)
 

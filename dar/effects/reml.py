@@ -9,6 +9,7 @@ The rows are read once, into DᵀWD and DᵀW[X, y].
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,16 +39,18 @@ def by_reml(
 ) -> Components:
     """`columns` has a row for each column of the fit."""
     criterion = _Criterion(terms, outcome, columns)
-    start = packed_roots(terms)
+    searched, start = criterion.terms, packed_roots(criterion.terms)
     has_gradient = len(start) > 1 and criterion.at(start).factors.has_inverse
     best = minimize_deviance(
         lambda packed: criterion.at(packed).deviance,
         start,
         np.arcsinh(_LARGEST_RATIO),
-        terms,
+        searched,
         criterion.with_gradient if has_gradient else None,
     )
-    return Components(with_roots(terms, best), family, criterion.at(best).residual_variance)
+    pairs = zip(terms, with_roots(searched, best), strict=True)
+    found = tuple(replace(term, root=own.root) for term, own in pairs)
+    return Components(found, family, criterion.at(best).residual_variance)
 
 
 class _Evaluation(NamedTuple):
@@ -62,19 +65,35 @@ class _Evaluation(NamedTuple):
 
 class _Criterion:
     def __init__(self, terms: Sequence[EliminatedTerm], outcome: Outcome, columns: Floats) -> None:
-        weights, y = outcome.weights, outcome.y
+        weights, projection = outcome.weights, None
         if fixed := [term.block() for term in terms if term.kind == "fixed"]:
             projection = Whitening(fixed, weights)
-            columns, y = projection.times(columns), projection.times(y[None])[0]
+            columns = projection.times(columns)
         # Orthonormal columns, and y's residual on them, keep the digits in what is subtracted.
         basis = _orthonormal_basis(columns, weights)
-        y = y - basis.T @ (basis @ (columns @ (weights * y))) @ columns
+
+        def residual(vector: Floats) -> Floats:
+            vector = vector if projection is None else projection.times(vector[None])[0]
+            return vector - basis.T @ (basis @ (columns @ (weights * vector))) @ columns
+
+        def is_spanned(term: EliminatedTerm) -> bool:
+            block = term.block(scaled=False)
+            probe = block.matrix() @ np.sin(np.arange(1.0, block.size + 1))
+            return bool(weights @ residual(probe) ** 2 <= 1e-14 * (weights @ probe**2))
+
+        y = residual(outcome.y)
         self.df = weights.sum() - len(basis) - absorbed_rank(terms, weights)
         if self.df < 1:
             raise InputError(
                 "The fit leaves no rows to estimate the variance components from. Raise lambda1."
             )
-        self.terms = terms
+        # The deviance is flat in the variance of a term that the columns span, so that is set to 0.
+        self.terms = [
+            replace(term, root=0 * term.root, is_estimated=False)
+            if term.is_estimated and is_spanned(term)
+            else term
+            for term in terms
+        ]
         self.elimination = Elimination([term.block(scaled=False) for term in terms], weights)
         self.gram = self.elimination.gram(weights)
         self.moments = np.diag(np.append(np.ones(len(basis)), weights @ y**2))

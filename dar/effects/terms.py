@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from dar.arrays import Bools, Floats, Ints, Labels, Matrix
-from dar.errors import InputError
+from dar.errors import InputError, listing
 from dar.linalg.elimination import Block
 from dar.moments import mean_and_spread
 
@@ -56,6 +56,8 @@ def factor_term(
     to_user_units = np.diag(np.append(1.0, 1 / spread))
     to_user_units[0, 1:] = -mean / spread
     standardized = np.where(weights[:, None] > 0, (slopes - mean) / spread, 0)
+    if is_random and len(mean) > 1 and np.linalg.matrix_rank(standardized) < len(mean):
+        raise InputError(f"The slopes {listing(slope_names)} of {name!r} are collinear. Drop one.")
     return EliminatedTerm(
         name,
         "random" if is_random else "fixed",
@@ -171,6 +173,10 @@ def _connected_sets(first: Ints, second: Ints) -> int:
 
 def is_nested(inner: Ints, outer: Ints) -> bool:
     """Whether each level of `inner` lies within one of `outer`."""
-    home = np.zeros(inner.max() + 1, np.int64)
-    home[inner] = outer
-    return bool((home[inner] == outer).all())
+    return is_constant_within(outer, inner)
+
+
+def is_constant_within(values: Floats | Ints, codes: Ints) -> bool:
+    some_value = np.zeros(codes.max() + 1, values.dtype)
+    some_value[codes] = values
+    return bool((some_value[codes] == values).all())

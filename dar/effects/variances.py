@@ -10,13 +10,16 @@ from dar.effects.family import FamilyWithEffects
 from dar.effects.profiled import ProfiledLoss
 from dar.effects.search import minimize_deviance
 from dar.effects.terms import EliminatedTerm, packed_roots, with_roots
+from dar.errors import ConvergenceWarning, warn
 from dar.families import BaseFamily, NegativeBinomial, Outcome
 from dar.linalg.columns import DenseColumns
 from dar.solver.loss import Loss
 from dar.solver.objectives import RowObjective
 from dar.solver.refit import minimize_unpenalized
 
-_LARGEST_SPREAD = 30.0  # Of an effect, on the scale of the predictor.
+_LARGEST_SPREAD = (
+    15.0  # Of an effect, on the scale of the predictor. The quadrature holds that far.
+)
 
 
 class Components(NamedTuple):
@@ -51,6 +54,18 @@ def by_likelihood(
 
     best = minimize_deviance(deviance, likelihood.parameters, np.arcsinh(_LARGEST_SPREAD), terms)
     return likelihood.components(best)
+
+
+def warn_if_unbounded(components: Components) -> None:
+    if components.residual is not None:  # Least squares has a far wider bound.
+        return
+    for term in components.terms:
+        if term.is_estimated and term.root.item() > 0.999 * _LARGEST_SPREAD:
+            warn(
+                f"The variance of {term.name!r} stopped at its limit, since the effects all but "
+                "decide y. The coefficients grow with it, so only their signs and ratios hold.",
+                ConvergenceWarning,
+            )
 
 
 class Likelihood(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from dar.inputs.rows import RowReader
 from dar.inputs.types import Column, ColumnOrName
 from dar.moments import dense
 
+_Name = str | int | np.integer
+
 
 @dataclass(frozen=True, eq=False)
 class Effect:
@@ -23,7 +25,8 @@ class Effect:
     Parameters
     ----------
     by : labels, column name or True
-        The factor. True stands for `groups`.
+        The factor. True stands for `groups`, and `"school:class"` for the combinations of two
+        columns.
     slopes : list of column names or columns, optional
         Each level gets its own slope on these, beside its own intercept. A named column stays a
         covariate, whose β is the average of random slopes.
@@ -64,14 +67,13 @@ def read_factors(
     for option, given in (("absorb", absorb), ("random", random)):
         for effect in _as_effects(given, option, reader):
             schema, factor = _read_effect(reader, effect, option, groups)
-            name, copy = schema.name, 1
             for other, known in found:
                 if np.array_equal(pd.factorize(known.labels)[0], pd.factorize(factor.labels)[0]):
                     raise InputError(
                         f"{option} repeats the factor {other.name!r} of {other.option}. "
-                        "Give it once, "
-                        "with all its slopes in one dar.Effect."
+                        "Give it once, with all its slopes in one dar.Effect."
                     )
+            name, copy = schema.name, 1
             while name in [other.name for other, _ in found]:
                 copy += 1
                 name = f"{schema.name}{copy}"
@@ -89,47 +91,40 @@ def read_new_factors(
     """Those of new rows. A factor that was named, or was `groups`, need not be given again."""
     found = []
     for option, given in (("absorb", absorb), ("random", random)):
-        own, effects = (
-            [each for each in schemas if each.option == option],
-            _as_effects(given, option, reader),
-        )
+        own = [schema for schema in schemas if schema.option == option]
+        effects = _as_effects(given, option, reader)
         if effects and len(effects) != len(own):
             raise InputError(f"{option} has {len(effects)} factors, but the fit has {len(own)}.")
         for schema, effect in zip_longest(own, effects):
-            by = (
-                effect.by
-                if effect
-                else _implied(schema, reader, groups, is_alone=len(schemas) == 1)
-            )
-            slopes = (
-                effect.slopes
-                if effect and len(effect.slopes)
-                else schema.slopes * schema.slopes_are_columns
-            )
-            if by is None or len([slopes] if isinstance(slopes, str) else slopes) != len(
-                schema.slopes
-            ):
-                argument = "groups" if schema.is_groups and by is None else option
-                raise InputError(
-                    f"{argument} is needed, because the fit has effects by {schema.name!r}. "
-                    "Pass the new "
-                    'rows\' as you did when fitting, or use kind="structural", '
-                    "which leaves them out."
-                )
-            found.append(_read_effect(reader, Effect(by, slopes=slopes), option, groups)[1])
+            effect = effect or _implied(schema, reader, groups, is_alone=len(schemas) == 1)
+            slopes = _slopes_of(effect, reader)
+            if not slopes and schema.slopes_are_columns:
+                slopes = list(schema.slopes)
+            if len(slopes) != len(schema.slopes):
+                raise _needed(option, schema)
+            found.append(_read_effect(reader, Effect(effect.by, slopes=slopes), option, groups)[1])
     return found
 
 
 def _implied(
     schema: FactorSchema, reader: RowReader, groups: Labels | None, *, is_alone: bool
-) -> Any:
-    if schema.column is not None and reader.has_column(schema.column):
-        return schema.column
+) -> Effect:
+    if schema.column is not None and all(map(reader.has_column, _parts(schema.column, reader))):
+        return Effect(schema.column)
     has_groups = groups is not None or (reader.index is not None and reader.index.nlevels > 1)
-    return True if has_groups and (schema.is_groups or is_alone) else None
+    if has_groups and (schema.is_groups or is_alone):
+        return Effect(True)
+    raise _needed("groups" if schema.is_groups else schema.option, schema)
 
 
-def _as_effects(given: Any, option: str, reader: RowReader) -> list[Effect]:
+def _needed(argument: str, schema: FactorSchema) -> InputError:
+    return InputError(
+        f"{argument} is needed, because the fit has effects by {schema.name!r}. Pass the new rows' "
+        'as you did when fitting, or use kind="structural", which leaves them out.'
+    )
+
+
+def _as_effects(given: object, option: str, reader: RowReader) -> list[Effect]:
     if given is None or given is False:
         return []
     if isinstance(given, list | tuple):
@@ -155,54 +150,103 @@ def _read_effect(
 ) -> tuple[FactorSchema, Factor]:
     by, column = effect.by, None
     if by is True or by is np.True_:
-        labels, column = groups, reader.taken.get("groups")
-        if labels is None and reader.index is not None and reader.index.nlevels > 1:
-            labels, column = (
-                reader.labels(reader.index.get_level_values(0), option),
-                reader.index.names[0],
-            )
-        if labels is None:
-            raise InputError(
-                f"{option}=True means effects by groups, and none are given. Add groups, "
-                "or pass labels."
-            )
-    elif isinstance(by, str | int | np.integer):
-        labels, column = reader.labels(by, f"{option} {by!r}"), by
+        labels, column = _group_labels(reader, option, groups)
+    elif isinstance(by, _Name):
+        labels, column = _named_labels(reader, by, option), by
+    elif by is None:
+        raise InputError(f"{option} holds a factor that is None. Give labels or a column's name.")
     else:
         labels = reader.labels(by, option)
     is_groups = by is True or (groups is not None and np.array_equal(labels, groups))
-    own_name = getattr(by, "name", None) if isinstance(getattr(by, "name", None), str) else None
-    name = column if column is not None else own_name or "groups"
-    is_one = isinstance(effect.slopes, str) or getattr(effect.slopes, "shape", None) == (
-        reader.count,
-    )
-    slopes = [effect.slopes] if is_one else list(effect.slopes)
+    name = getattr(by, "name", None) if column is None else column
+    if column is None and not (name and isinstance(name, str)):
+        name = "groups"
+    slopes = _slopes_of(effect, reader)
     read = [_read_slope(reader, slope, f"A slope of {option}", k) for k, slope in enumerate(slopes)]
+    slope_names = tuple(own for own, _ in read)
+    are_columns = all(isinstance(slope, _Name) for slope in slopes)
     values = np.column_stack([np.empty((reader.count, 0)), *(each for _, each in read)])
-    are_columns = all(isinstance(slope, str | int | np.integer) for slope in slopes)
-    return FactorSchema(
-        name, option, column, is_groups, tuple(n for n, _ in read), are_columns
-    ), Factor(labels, values)
+    schema = FactorSchema(name, option, column, is_groups, slope_names, are_columns)
+    return schema, Factor(labels, values)
 
 
-def _read_slope(reader: RowReader, slope: Any, what: str, place: int) -> tuple[Hashable, Floats]:
-    if not isinstance(slope, str | int | np.integer):
-        name, column = (
-            getattr(slope, "name", None) or f"slope{place + 1}",
-            reader.column(slope, what),
-        )
+def _group_labels(
+    reader: RowReader, option: str, groups: Labels | None
+) -> tuple[Labels, Hashable | None]:
+    """The labels that True stands for, and the name of their column if they have one."""
+    if groups is not None:
+        return groups, reader.taken.get("groups")
+    if (index := reader.index) is not None and index.nlevels > 1:
+        return reader.labels(index.get_level_values(0), option), index.names[0]
+    raise InputError(
+        f"{option}=True means effects by groups, and none are given. Add groups, or pass labels."
+    )
+
+
+def _parts(name: Hashable, reader: RowReader) -> list[Hashable]:
+    """The columns that "a:b" combines, unless X has a column of that very name."""
+    if not isinstance(name, str) or reader.has_column(name):
+        return [name]
+    return [part.strip() for part in name.split(":")]
+
+
+def _named_labels(reader: RowReader, name: Hashable, option: str) -> Labels:
+    """Those of a column, or a tuple for each combination of several."""
+    if not isinstance(reader.table, pd.DataFrame):
+        raise InputError(f"{option}={name!r} names a column, but X has no names. Pass the values.")
+    columns = []
+    for part in _parts(name, reader):
+        if not reader.has_column(part):
+            fix = suggestion(part, reader.table.columns)
+            if any(sign in str(part) for sign in "+/^*|"):
+                fix = 'Give several factors as a list, and their combinations as "a:b".'
+            raise InputError(f"{option} names {part!r}, which is no column of X. {fix}")
+        columns.append(reader.labels(part, f"{option} {part!r}"))
+    if len(columns) == 1:
+        return columns[0]
+    labels = np.fromiter(zip(*(each.tolist() for each in columns), strict=True), object)
+    labels[np.any([pd.isna(each) for each in columns], axis=0)] = None
+    return labels
+
+
+def _slopes_of(effect: Effect, reader: RowReader) -> list[Hashable | Column]:
+    """One slope may stand alone, outside a list."""
+    slopes = effect.slopes
+    if slopes is None:
+        return []
+    if isinstance(slopes, pd.DataFrame):
+        return [column for _, column in slopes.items()]
+    if isinstance(slopes, _Name) or getattr(slopes, "shape", None) == (reader.count,):
+        return [slopes]
+    if isinstance(slopes, np.ndarray) and slopes.ndim == 2 and len(slopes) == reader.count:
+        return list(slopes.T)
+    return list(slopes)
+
+
+def _read_slope(
+    reader: RowReader, slope: Hashable | Column, what: str, place: int
+) -> tuple[Hashable, Floats]:
+    name: Hashable
+    if not isinstance(slope, _Name):
+        name = getattr(slope, "name", None) or f"slope{place + 1}"
+        column = reader.column(slope, what)
     elif reader.has_column(slope):
         name, column = slope, reader.named(slope)
-    elif not isinstance(reader.table, pd.DataFrame) and (
-        name := f"x{str(slope).removeprefix('x')}"
-    ) in (names := [f"x{j}" for j in range(reader.table.shape[1])]):
-        column = pd.Series(dense(reader.table[:, [names.index(name)]]).ravel())
     else:
-        raise InputError(
-            f"{what} is {slope!r}, which is no column of X. "
-            f"{suggestion(slope, getattr(reader.table, 'columns', ()))}"
-        )
+        name, column = _unnamed_column(reader, slope, what)
     values = as_numbers(column, what)
     if np.isinf(values).any():
         raise InputError(f"{what}, {name!r}, holds an infinite value. Fix or drop that row.")
     return name, values
+
+
+def _unnamed_column(reader: RowReader, slope: Hashable, what: str) -> tuple[str, pd.Series]:
+    """An array's column, by its position or as "x3"."""
+    table, name = reader.table, f"x{str(slope).removeprefix('x')}"
+    is_named = isinstance(table, pd.DataFrame)
+    names = list(table.columns) if is_named else [f"x{j}" for j in range(table.shape[1])]
+    if is_named or name not in names:
+        raise InputError(
+            f"{what} is {slope!r}, which is no column of X. {suggestion(slope, names)}"
+        )
+    return name, pd.Series(dense(table[:, [names.index(name)]]).ravel())

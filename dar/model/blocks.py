@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -51,20 +52,14 @@ def orthonormalized(problem: Problem) -> Problem:
     ones = rows.columns.take(np.array([problem.intercept_column]))[0]
     is_scalar, entries = np.ones(width, bool), []
     for columns in pd.Series(groups).groupby(groups).indices.values():
-        if len(columns) > 1:
-            values = rows.columns.take(columns)
-            values -= np.outer(values @ (shares * ones) / (shares @ ones**2 or 1.0), ones)
-            variances, axes = np.linalg.eigh(values * shares @ values.T)
-            kept = variances > 1e-10 * max(variances.max(), 1e-3)
-            mixing = axes[:, kept] / np.sqrt(variances[kept]) @ axes[:, kept].T
-            entries.append(
-                (mixing.ravel(), columns.repeat(len(columns)), np.tile(columns, len(columns)))
-            )
-            is_scalar[columns], factor[columns] = False, factor[columns] * np.sqrt(kept.sum() or 1)
+        if (size := len(columns)) > 1:
+            mixing, rank = _inverse_root(rows.columns.take(columns), ones, shares)
+            entries.append((mixing.ravel(), columns.repeat(size), np.tile(columns, size)))
+            is_scalar[columns] = False
+            factor[columns] *= np.sqrt(rank or 1)
     scalars = is_scalar.nonzero()[0]
-    values, down, across = map(
-        np.concatenate, zip(*entries, (np.ones(len(scalars)), scalars, scalars), strict=True)
-    )
+    entries.append((np.ones(len(scalars)), scalars, scalars))
+    values, down, across = map(np.concatenate, zip(*entries, strict=True))
     basis = sparse.csc_array((values, (down, across)), (width, width))
     k = term.quadratic and _in_basis(term.quadratic, basis[: problem.p, : problem.p])
     return replace(
@@ -73,6 +68,15 @@ def orthonormalized(problem: Problem) -> Problem:
         terms=(replace(term, groups=groups, factor=factor, quadratic=k), *problem.terms[1:]),
         basis=basis,
     )
+
+
+def _inverse_root(columns: Floats, ones: Floats, shares: Floats) -> tuple[Floats, int]:
+    """That of the columns' covariance, and its rank. `ones` is the intercept's column."""
+    means = columns @ (shares * ones) / (shares @ ones**2 or 1.0)
+    centred = columns - np.outer(means, ones)
+    variances, axes = np.linalg.eigh(centred * shares @ centred.T)
+    kept = variances > 1e-10 * max(variances.max(), 1e-3)
+    return axes[:, kept] / np.sqrt(variances[kept]) @ axes[:, kept].T, int(kept.sum())
 
 
 def _labels(blocks: Blocks, schema: Schema, names: Sequence[Hashable]) -> dict[Hashable, Hashable]:
@@ -87,9 +91,8 @@ def _labels(blocks: Blocks, schema: Schema, names: Sequence[Hashable]) -> dict[H
     if isinstance(blocks, Mapping):
         found: dict[Hashable, Hashable] = {}
         for label, columns in blocks.items():
-            for name in (
-                n for each in as_list(columns) for n in resolve(each, schema, names, "blocks")
-            ):
+            members = [resolve(each, schema, names, "blocks") for each in as_list(columns)]
+            for name in chain(*members):
                 if found.setdefault(name, label) != label:
                     raise InputError(
                         f"blocks has {name!r} in both {found[name]!r} and {label!r}. "
@@ -104,8 +107,7 @@ def _labels(blocks: Blocks, schema: Schema, names: Sequence[Hashable]) -> dict[H
         if not lists or not all(isinstance(label, Hashable) for label in labels):
             raise InputError(
                 f"blocks must have one label for each of X's {len(coding.sources)} covariates, "
-                "and it has "
-                f'{len(labels)} entries. Or give "terms", or a dict from a name to its columns.'
+                f'and it has {len(labels)}. Or give "terms", or a dict from a name to its columns.'
             )
         given = zip(lists[0], labels, strict=True)
     return {

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -17,14 +17,15 @@ from dar.registry.contract import Design
 from dar.toolkit.subgroups import Subgroups, learn_subgroups
 
 _LABEL_NAME = re.compile(
-    r"(?:^|[\W_])(?:id|nr|cluster|group|unit|site|subject|patient|school|firm|state)s?(?:$|[\W_])|(?-i:[a-z]I[dD]$)",
+    r"(?:^|[\W_])(?:id|nr|cluster|group|unit|site|subject|patient|school|firm|state)s?(?:$|[\W_])"
+    r"|(?-i:[a-z]I[dD]$)",  # Such as patientID.
     re.IGNORECASE,
 )
 
 
 @dataclass(frozen=True)
 class Clusters:
-    origin: str  # "groups", "index", "factor", "learned" or "none".
+    origin: Literal["groups", "index", "factor", "learned", "none"]
     description: str
     subgroups: Subgroups | None = None
     sizes: pd.Series | None = None  # The rows of each fitted cluster, if H is built from them.
@@ -34,7 +35,7 @@ class Clusters:
         """Whether clusters are sampled whole. Learned subgroups are not: new rows fall in them."""
         return self.origin in ("groups", "index", "factor")
 
-    def of_new_rows(self, data: Dataset, *, needed: bool) -> Any:
+    def of_new_rows(self, data: Dataset, *, needed: bool) -> Labels | None:
         if self.subgroups is not None:
             if data.groups is not None:
                 raise InputError("groups cannot be given: this fit learned its subgroups from X.")
@@ -56,21 +57,18 @@ class Clusters:
             return
         sizes = pd.Series(labels).value_counts()
         usual, least = self.sizes.quantile([0.5, 0.1])
-        thin = sizes[
-            (self.sizes.index.get_indexer(sizes.index) < 0) & (sizes < min(usual / 2, least))
-        ]
-        if len(thin):
+        is_new = self.sizes.index.get_indexer(sizes.index) < 0
+        if len(thin := sizes[is_new & (sizes < min(usual / 2, least))]):
             warn(
-                f"The new cluster {listing(thin.index)} has as few as {thin.min()} rows, "
-                "where the fitted "
-                f"ones had about {usual:g}. Its features in H are too noisy, and so are its "
-                'predictions. Pass all its rows at once, or use kind="structural".'
+                f"The new cluster {listing(thin.index)} has a size as small as {thin.min()}, "
+                f"where the fitted ones had about {usual:g} rows. Its features in H are too noisy, "
+                'and so are its predictions. Pass all its rows at once, or use kind="structural".'
             )
 
 
 def find_clusters(
     data: Dataset, schema: Schema, design: Design, *, needed: bool
-) -> tuple[Clusters, Any]:
+) -> tuple[Clusters, Labels | None]:
     """The clusters and each row's label: from `groups`, a MultiIndex, a factor, or else k-means."""
     if data.groups is not None:
         clusters, labels = given_clusters(len(pd.unique(data.groups))), data.groups
@@ -92,9 +90,8 @@ def find_clusters(
         subgroups = learn_subgroups(design)
         description = f"{len(subgroups.centres)} subgroups, learned from X by k-means"
         return Clusters("learned", description, subgroups), subgroups.assign(design.X)
-    return replace(
-        clusters, sizes=pd.Series(labels).value_counts(sort=False) if needed else None
-    ), labels
+    sizes = pd.Series(labels).value_counts(sort=False) if needed else None
+    return replace(clusters, sizes=sizes), labels
 
 
 def default_units(data: Dataset) -> Labels | None:
@@ -106,7 +103,7 @@ def given_clusters(count: int) -> Clusters:
     return Clusters("groups", f"{count:,}, given by groups")
 
 
-def _first_level(index: pd.Index) -> Any:
+def _first_level(index: pd.Index) -> Labels:
     labels = as_labels(pd.Series(index.get_level_values(0)), "The first level of X's index")
     if pd.isna(labels).any():
         raise InputError(

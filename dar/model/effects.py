@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats
-from dar.effects.family import profiled
+from dar.arrays import Floats, Labels
+from dar.effects.family import profiled, without_strata
 from dar.effects.terms import EliminatedTerm
 from dar.errors import listing, warn
 from dar.inputs.effects import Factor
@@ -26,14 +26,25 @@ class EffectTable:
     def predict(self, factor: Factor) -> Floats:
         """A new level gets no effect, which is the average."""
         places = self.table.index.get_indexer(factor.labels)
-        if not self.is_random and places.min() < 0:
-            warn(
-                f"{self.name!r} has the level {listing(pd.unique(factor.labels[places < 0]))}, "
-                "whose "
-                "absorbed effect was not fitted. Its rows are predicted with the average effect."
-            )
+        if places.min() < 0:
+            self._warn_of_new_levels(pd.unique(factor.labels[places < 0]))
         values = np.vstack([self.table, np.zeros(self.table.shape[1])])[places]
         return values[:, 0] + (values[:, 1:] * factor.slopes).sum(axis=1)
+
+    def _warn_of_new_levels(self, labels: Labels) -> None:
+        """New levels are what a random effect is for, unless they are old ones of another type."""
+        if not self.is_random:
+            warn(
+                f"{self.name!r} has the level {listing(labels)}, whose absorbed effect was not "
+                "fitted. Its rows are predicted with the average effect."
+            )
+        elif type(labels[0]) is not type(self.table.index[0]):
+            known = set(map(str, self.table.index))
+            if twins := [label for label in labels if str(label) in known]:
+                warn(
+                    f"{self.name!r} has the new level {listing(twins)}, which differs from a "
+                    "fitted one only in type, and so gets no effect. Convert the labels."
+                )
 
 
 class Coefficients(NamedTuple):
@@ -51,9 +62,7 @@ def all_coefficients(
 ) -> Iterator[Coefficients]:
     """For each solution, the effects that minimize the loss: estimates, or else posterior modes."""
     problem = problem.source or problem
-    terms = [
-        term for term in problem.eliminated if problem.family.has_intercept or term.kind != "fixed"
-    ]
+    terms = without_strata(problem.eliminated, problem.family)
     if not terms:
         yield from (Coefficients(*problem.in_user_units(coef)) for coef in coefs)
         return
@@ -62,15 +71,14 @@ def all_coefficients(
         outcome = outcome._replace(weights=aside.weights * ~aside.separated)
     loss = profiled(problem.family.make_loss(outcome), problem.family, terms, outcome)
     for coef in coefs:
-        (slopes, intercept), tables, ridge_by_row = problem.in_user_units(coef), [], 0.0
+        slopes, intercept = problem.in_user_units(coef)
+        tables, ridge_by_row = [], 0.0
         found = loss.minimum(problem.rows.predictor(coef))
         for term, own in zip(terms, loss.elimination.split(found.effects), strict=True):
             values = own.reshape(-1, len(term.root)) @ (term.to_user_units @ term.root).T
             if term.kind == "ridge":
-                slopes, ridge_by_row = (
-                    np.append(slopes, values),
-                    ridge_by_row + term.block().values @ own,
-                )
+                slopes = np.append(slopes, values)
+                ridge_by_row += term.block().values @ own
             else:
                 table, mean = _table(term, values, outcome.weights, outcome.y, aside)
                 tables.append(table)
@@ -92,9 +100,7 @@ def _table(
         values[:, 0] -= mean
         ones, count = (np.bincount(term.codes, aside.separated & each) for each in (y > 0, True))
         is_separated = ~is_known & (count > 0) & ((ones == 0) | (ones == count))
-        values[is_separated, 0], is_known = (
-            np.where(ones > 0, np.inf, -np.inf)[is_separated],
-            is_known | is_separated,
-        )
+        values[is_separated, 0] = np.where(ones > 0, np.inf, -np.inf)[is_separated]
+        is_known |= is_separated
     table = pd.DataFrame(values, term.levels, pd.Index(term.columns, tupleize_cols=False))[is_known]
     return EffectTable(term.name, term.kind == "random", table), mean

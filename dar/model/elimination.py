@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Bools, Floats
-from dar.effects.family import FamilyWithEffects, check_terms
+from dar.effects.family import FamilyWithEffects, check_terms, without_strata
 from dar.effects.terms import (
     EliminatedTerm,
     absorbed_rank,
     factor_term,
-    is_nested,
+    is_constant_within,
     uninformative_rows,
 )
 from dar.errors import InputError
@@ -21,6 +21,8 @@ from dar.inputs.dataset import Dataset, Schema
 from dar.linalg.elimination import Whitening
 from dar.linalg.transformed import with_rows_mapped
 from dar.model.problem import Problem
+from dar.model.samples import Rows
+from dar.model.terms import Term
 from dar.solver.line_search import minimize_along
 from dar.solver.objectives import RowObjective
 
@@ -45,29 +47,39 @@ def factor_terms(
         )
         for each, factor in zip(schema.factors, data.factors, strict=True)
     ]
-    used = outcome.weights > 0
-    codes = {term.name: term.codes[used] for term in terms if term.codes is not None}
-    for term in (term for term in terms if term.kind == "random"):
-        count, fault = len(np.unique(codes[term.name])), None
-        if count < 2:
-            fault = "has only one level"
-        elif is_least_squares(family) and count * len(term.columns) >= outcome.weights.sum():
-            fault = (
-                "has as many effects as there are rows, so they cannot be told from the residuals"
-            )
-        for other in terms:
-            if (
-                other.kind == "fixed"
-                and len(term.columns) == 1
-                and is_nested(codes[other.name], codes[term.name])
-            ):
-                fault = f"is constant within the absorbed levels of {other.name!r}"
-        if fault:
+    for term in terms:
+        if term.kind == "random" and (fault := _why_inestimable(term, terms, family, outcome)):
             raise InputError(
                 f"random's factor {term.name!r} {fault}. Its variance cannot be estimated, "
                 "so drop it."
             )
     return terms
+
+
+def _why_inestimable(
+    term: EliminatedTerm, terms: Sequence[EliminatedTerm], family: BaseFamily, outcome: Outcome
+) -> str | None:
+    assert term.codes is not None
+    used = outcome.weights > 0
+    codes = term.codes[used]
+    count = np.count_nonzero(np.bincount(codes))
+    if count < 2:
+        return "has only one level"
+    for other in terms:
+        if other.kind != "fixed" or other.codes is None:
+            continue
+        if len(term.columns) == 1 and is_constant_within(codes, other.codes[used]):
+            return f"is constant within the absorbed levels of {other.name!r}"
+    if is_least_squares(family) and count * len(term.columns) >= outcome.weights.sum():
+        return "has as many effects as there are rows, so they cannot be told from the residuals"
+    y = outcome.y[used]
+    is_binary = family.outcome_kind == "binary" and not (y % 1).any()
+    if (is_binary or is_least_squares(family)) and is_constant_within(y, codes):
+        return "has no level within which y varies"
+    for name, slope in zip(term.columns[1:], term.values[used].T[1:], strict=True):
+        if is_constant_within(slope, codes):
+            return f"has a slope on {name!r}, which never varies within a level"
+    return None
 
 
 def set_aside(
@@ -100,10 +112,8 @@ def with_fixed_variances(problem: Problem) -> Problem:
     rows, family = problem.rows, problem.family
     if family.has_unknown_parameters:
         family = family.with_parameters(rows.outcome, None)[0]
-    objective, predictor = (
-        RowObjective(rows.columns, family.make_loss(rows.outcome), rows.offset),
-        rows.offset,
-    )
+    objective = RowObjective(rows.columns, family.make_loss(rows.outcome), rows.offset)
+    predictor = rows.offset
     if problem.has_intercept:
         predictor = rows.predictor(minimize_along(objective, problem.intercept_column))
     scale = objective.loss.row_information(predictor).sum() ** -0.5
@@ -122,47 +132,51 @@ def eliminate(problem: Problem, *, may_be_flat: bool = False) -> Problem:
     """
     if not (terms := problem.eliminated):
         return problem
-    rows, family, fixed = (
-        problem.rows,
-        problem.family,
-        [term for term in terms if term.kind == "fixed"],
-    )
-    weights = rows.outcome.weights
-    if mapped := terms if is_least_squares(family) else fixed:
-        whitening = Whitening([term.block() for term in mapped], weights)
-        columns = with_rows_mapped(rows.columns, whitening)
-        ones = (
-            np.zeros(len(weights))
-            if fixed
-            else columns.take(np.array([problem.intercept_column]))[0]
-        )
-        rows = replace(rows, columns=columns, ones=ones)
-        if is_least_squares(family):
-            y = whitening.times(rows.outcome.y[None])[0]
-            rows = replace(
-                rows,
-                outcome=rows.outcome._replace(y=y),
-                absorbed_rank=absorbed_rank(fixed, weights),
+    rows, family = problem.rows, problem.family
+    fixed = [term for term in terms if term.kind == "fixed"]
+    if is_least_squares(family):
+        rows = _whitened(problem, terms)
+        weights, before = rows.outcome.weights, problem.rows.outcome.y
+        if not may_be_flat and weights @ rows.outcome.y**2 <= 1e-24 * (weights @ before**2):
+            raise InputError(
+                "y is constant within the levels of absorb, so nothing is left to fit. "
+                "Drop that factor."
             )
-            if not may_be_flat and weights @ y**2 <= 1e-24 * (weights @ problem.rows.outcome.y**2):
-                raise InputError(
-                    "y is constant within the levels of absorb, so nothing is left to fit. "
-                    "Use random, or neither."
-                )
-    if not is_least_squares(family) and (
-        inside := [t for t in terms if family.has_intercept or t.kind != "fixed"]
-    ):
-        family = FamilyWithEffects(family, inside)
-    own_terms = problem.terms
-    if fixed:
-        left = rows.columns.power_sums(weights[None] / weights.sum())[1, 0]
-        factors = np.split(
-            np.where(left < _ABSORBED, np.inf, problem.factor),
-            np.cumsum([len(t.columns) for t in own_terms]),
-        )
-        own_terms = tuple(
-            replace(term, factor=factor) for term, factor in zip(own_terms, factors, strict=False)
-        )
+    else:
+        rows = _whitened(problem, fixed) if fixed else rows
+        if inside := without_strata(terms, family):
+            family = FamilyWithEffects(family, inside)
+    own_terms = _without_absorbed(problem, rows) if fixed else problem.terms
     return replace(
         problem, sample=rows, family=family, terms=own_terms, eliminated=(), source=problem
+    )
+
+
+def _whitened(problem: Problem, terms: Sequence[EliminatedTerm]) -> Rows:
+    """The rows with these terms taken out of the columns, and for least squares out of y."""
+    rows, outcome = problem.rows, problem.rows.outcome
+    whitening = Whitening([term.block() for term in terms], outcome.weights)
+    columns = with_rows_mapped(rows.columns, whitening)
+    if any(term.kind == "fixed" for term in terms):
+        ones = np.zeros(len(outcome.weights))
+    else:
+        ones = columns.take(np.array([problem.intercept_column]))[0]
+    rows = replace(rows, columns=columns, ones=ones)
+    if not is_least_squares(problem.family):
+        return rows
+    return replace(
+        rows,
+        outcome=outcome._replace(y=whitening.times(outcome.y[None])[0]),
+        absorbed_rank=absorbed_rank(terms, outcome.weights),
+    )
+
+
+def _without_absorbed(problem: Problem, within: Rows) -> tuple[Term, ...]:
+    """The problem's terms, with an infinite penalty on each column that has nothing left."""
+    weights = within.outcome.weights
+    left = within.columns.power_sums(weights[None] / weights.sum())[1, 0]
+    ends = np.cumsum([len(term.columns) for term in problem.terms])[:-1]
+    factors = np.split(np.where(left < _ABSORBED, np.inf, problem.factor), ends)
+    return tuple(
+        replace(term, factor=factor) for term, factor in zip(problem.terms, factors, strict=True)
     )

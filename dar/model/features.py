@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -34,7 +34,9 @@ class Sources:
     observed: Bools
     design: Design
 
-    def fit_all(self, parts: Sequence[Any], data: Dataset, schema: Schema) -> list[Fitted]:
+    def fit_all(
+        self, parts: Sequence[nuisance.HPart], data: Dataset, schema: Schema
+    ) -> list[Fitted]:
         ready = iter(zip(data.ready, schema.ready, strict=True))
         return [
             self.fit(part)
@@ -60,11 +62,9 @@ class Sources:
                 keep[self.observed] = rows
         if part.uses_outcome:
             source = replace(source, y=self.whole_y if part.handles_missing else y)
-        return Fitted(
-            *nuisance.fit_map(
-                part, self.design, y, source if keep is None else only_rows(source, keep)
-            )
-        )
+        if keep is not None:
+            source = only_rows(source, keep)
+        return Fitted(*nuisance.fit_map(part, self.design, y, source))
 
 
 def only_rows(design: Design, keep: Bools) -> Design:
@@ -112,10 +112,8 @@ def nuisance_term(
     )
     if penalty != "ridge" or not names:
         return term
-    is_used, units = (
-        np.isfinite(term.factor),
-        (scaling.spread if options.standardize else 1) / scaling.scale,
-    )
+    is_used = np.isfinite(term.factor)
+    units = (scaling.spread if options.standardize else 1) / scaling.scale
     ridge = sparse.diags_array(np.where(is_used, term.factor, 0) * units**2)
     return replace(term, factor=np.where(is_used, 0, np.inf), quadratic=Explicit(ridge))
 

@@ -58,13 +58,9 @@ def fitted_model(prepared: Prepared, coef: SparseVector) -> FittedModel:
         all_coefficients(problem, prepared.sample.set_aside, [coef])
     )
     if problem.family.outcome_kind == "survival":
-        shift = (
-            slopes[: problem.intercept_column] @ problem.scaling.center[:-1]
-            - problem.outcome_center
-        )
-        link, efron = (
-            problem.rows.predictor(coef) + by_row + shift,
-            getattr(problem.family, "ties", None) == "efron",
-        )
+        centres = problem.scaling.center[:-1]
+        shift = slopes[: len(centres)] @ centres - problem.outcome_center
+        link = problem.rows.predictor(coef) + by_row + shift
+        efron = getattr(problem.family, "ties", None) == "efron"
         baseline = baseline_hazard(problem.rows.outcome, link, prepared.sample.strata, efron=efron)
     return FittedModel(prepared.recipe, problem.family, slopes, intercept, effects, baseline)

@@ -2,22 +2,26 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Matrix
+from dar.arrays import Floats, Ints, Matrix
 from dar.errors import InputError
 from dar.inputs.columns import positions_of
 from dar.inputs.tables import Coding
+from dar.inputs.types import Features, Table
 from dar.registry.checks import CheckedFeatures, blaming, call_summarize, call_transform
 from dar.registry.contract import Design, FeatureMap
 from dar.registry.lookup import feature_map
 
+# A map, or a ready matrix as the user gave it.
+HPart: TypeAlias = FeatureMap | Table
 
-def read_h(h: Any) -> list[Any]:
-    """The parts of `h`, the ridge-penalized ones last. Each is a FeatureMap, or a ready matrix."""
+
+def read_h(h: Features | None) -> list[HPart]:
+    """The parts of `h`, the ridge-penalized ones last."""
     if h is None:
         return []
     is_list_of_parts = isinstance(h, list | tuple) and (
@@ -31,11 +35,11 @@ def read_h(h: Any) -> list[Any]:
     return sorted(parts, key=lambda part: isinstance(part, FeatureMap) and part.penalty == "ridge")
 
 
-def maps_in(parts: Sequence[Any]) -> list[FeatureMap]:
+def maps_in(parts: Sequence[HPart]) -> list[FeatureMap]:
     return [part for part in parts if isinstance(part, FeatureMap)]
 
 
-def matrices_in(parts: Sequence[Any]) -> list[Any]:
+def matrices_in(parts: Sequence[HPart]) -> list[Table]:
     return [part for part in parts if not isinstance(part, FeatureMap)]
 
 
@@ -90,7 +94,7 @@ def new_features(
     ]
 
 
-def kept_columns(blocks: Sequence[Block], columns: Sequence[Hashable]) -> Any:
+def kept_columns(blocks: Sequence[Block], columns: Sequence[Hashable]) -> Ints:
     """The positions of the columns of X that no map takes."""
     keep = np.ones(len(columns), bool)
     for block in blocks:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,11 @@ from dar.families.base import Outcome, is_least_squares
 from dar.inputs.dataset import Dataset, RawData, Schema, read_dataset, settle_missing
 from dar.inputs.options import ModelOptions
 from dar.inputs.tables import index_of
-from dar.inputs.types import WeightType
+from dar.inputs.types import Quadratic, WeightType
 from dar.linalg.columns import StackedColumns
 from dar.model import nuisance
 from dar.model.blocks import with_blocks
-from dar.model.clusters import default_units, find_clusters
+from dar.model.clusters import Clusters, default_units, find_clusters
 from dar.model.elimination import SetAside, eliminate, factor_terms, set_aside, with_fixed_variances
 from dar.model.features import Sources, nuisance_terms, only_rows, ridge_terms
 from dar.model.identification import reproduced_columns
@@ -67,19 +67,23 @@ class Prepared:
         y, weights, _ = self.problem.rows.outcome
         # The weight of a proportion is its number of trials, which do not share its residual.
         are_trials = self.problem.family.outcome_kind == "binary" and (y % 1).any()
-        return Units.of(
-            self.sample.units,
-            weights,
-            repeated=self.counts_repeats(self.sample.units) and not are_trials,
-        )
+        repeated = self.counts_repeats(self.sample.units) and not are_trials
+        return Units.of(self.sample.units, weights, repeated=repeated)
 
     def counts_repeats(self, clusters: Labels | None) -> bool:
         """Among clusters, whole weights add to the sample size only if the user has said so."""
-        return (
-            self.sample.weight_type != "sampling"
-            if clusters is None
-            else self.options.weight_type == "frequency"
-        )
+        if clusters is None:
+            return self.sample.weight_type != "sampling"
+        return self.options.weight_type == "frequency"
+
+
+class _Labelled(NamedTuple):
+    """The rows that have an outcome, with their clusters, and what the maps may learn from."""
+
+    data: Dataset
+    sources: Sources
+    clusters: Clusters
+    fill: Floats | None
 
 
 def prepare(
@@ -90,29 +94,15 @@ def prepare(
     `paths` counts the full fit and the folds that are to come.
     """
     parts, k, family = nuisance.read_h(options.h), read_k(options.k), options.family
-    maps = nuisance.maps_in(parts)
     everyone, schema, given = _read(raw, options, parts)
     if any(factor.option == "absorb" for factor in schema.factors):
         options = options._replace(intercept=True)  # Fixed effects hold one anyway.
-    fill = (
-        column_fill(everyone.X, everyone.counts) if any(m.handles_missing for m in maps) else None
-    )
-    whole = _design(
-        everyone, schema, fill, options, free_covariates(options, schema) | is_unpenalized
-    )
-    clusters, groups = find_clusters(
-        everyone, schema, whole, needed=any(m.needs_groups for m in maps)
-    )
-    whole = whole if groups is everyone.groups else replace(whole, groups=groups)
-    assert everyone.y is not None
-    observed = ~pd.isna(everyone.y).reshape(len(everyone), -1).any(axis=1)
-    data, design = everyone.subset(observed), only_rows(whole, observed)
-    if not family.has_intercept:
-        data = replace(data, strata=joint_strata(data, schema.factors))
+    free = free_covariates(options, schema) | is_unpenalized
+    data, sources, clusters, fill = _labelled(everyone, schema, options, parts, free)
+    design = sources.design
     outcome, strata = checked_outcome(data, family)
     effects = factor_terms(data, schema, family, outcome)
 
-    sources = Sources(whole, everyone.y, observed, design)
     fitted = sources.fit_all(parts, data, schema)
     blocks = tuple(block for block, _ in fitted)
     kept = nuisance.kept_columns(blocks, design.columns)
@@ -125,7 +115,7 @@ def prepare(
     x, x_term = _covariate_term(covariates, options, k, schema, factors, outcome)
     h, h_terms = nuisance_terms(fitted, covariates.columns, outcome.weights, options, factors)
     ones = intercept_term(is_fitted=options.intercept and family.has_intercept)
-    per_fold = any(part.uses_outcome for part in maps)
+    per_fold = any(part.uses_outcome for part in nuisance.maps_in(parts))
     shape = shape_of([x, *h], len(data), is_least_squares=is_least_squares(family), paths=paths)
     plan = plans.choose_plan(shape._replace(shares_features=not per_fold))
     columns = standardized_columns([x, *h], len(data), merge=plan.merges_terms)
@@ -141,27 +131,22 @@ def prepare(
     def rebuild(train: Ints) -> Problem:
         """The problem with another H, sharing its X."""
         assert isinstance(columns, StackedColumns)
-        h, h_terms = nuisance_terms(
-            sources.refit(fitted, train), covariates.columns, outcome.weights, options, factors
-        )
-        joined = StackedColumns(
-            [columns.blocks[0], standardized_columns(h, len(data), merge=False)]
-        )
-        return replace(
-            problem, sample=replace(rows, columns=joined), terms=(x_term, *h_terms, ones)
-        )
+        refitted = sources.refit(fitted, train)
+        h, h_terms = nuisance_terms(refitted, covariates.columns, outcome.weights, options, factors)
+        features = standardized_columns(h, len(data), merge=False)
+        sample = replace(rows, columns=StackedColumns([columns.blocks[0], features]))
+        return replace(problem, sample=sample, terms=(x_term, *h_terms, ones))
 
-    names, scale = nuisance.distinct_names(blocks, covariates.columns), np.array(design.scale)
     recipe = Recipe(
         schema,
         clusters,
         blocks,
         kept,
-        names,
-        scale,
-        options.random_state,
-        data.offset is not None,
-        fill,
+        nuisance_names=nuisance.distinct_names(blocks, covariates.columns),
+        scale=np.array(design.scale),
+        random_state=options.random_state,
+        has_offset=data.offset is not None,
+        fill=fill,
     )
     sample = SampleInfo(
         index=data.index,
@@ -172,11 +157,7 @@ def prepare(
         strata=strata,
         units=design.groups if clusters.are_units else default_units(data),
         y=data.y,
-        weight_type=None
-        if data.weights is None
-        else "frequency"
-        if data.are_frequencies
-        else "sampling",
+        weight_type=_weight_type(data),
         set_aside=aside,
         given_index=index_of(raw.X),
         has_given_strata=raw.strata is not None,
@@ -185,7 +166,39 @@ def prepare(
     return prepared, rebuild if per_fold else None
 
 
-def _read(raw: RawData, options: ModelOptions, parts: Sequence[Any]) -> tuple[Dataset, Schema, int]:
+def _labelled(
+    everyone: Dataset,
+    schema: Schema,
+    options: ModelOptions,
+    parts: Sequence[nuisance.HPart],
+    free: Bools,
+) -> _Labelled:
+    assert everyone.y is not None
+    maps, fill = nuisance.maps_in(parts), None
+    if any(part.handles_missing for part in maps):
+        fill = column_fill(everyone.X, everyone.counts)
+    whole = _design(everyone, schema, fill, options, free)
+    needs_groups = any(part.needs_groups for part in maps)
+    clusters, groups = find_clusters(everyone, schema, whole, needed=needs_groups)
+    if groups is not everyone.groups:
+        whole = replace(whole, groups=groups)
+    observed = ~pd.isna(everyone.y).reshape(len(everyone), -1).any(axis=1)
+    data = everyone.subset(observed)
+    if not options.family.has_intercept:
+        data = replace(data, strata=joint_strata(data, schema.factors))
+    sources = Sources(whole, everyone.y, observed, only_rows(whole, observed))
+    return _Labelled(data, sources, clusters, fill)
+
+
+def _weight_type(data: Dataset) -> WeightType | None:
+    if data.weights is None:
+        return None
+    return "frequency" if data.are_frequencies else "sampling"
+
+
+def _read(
+    raw: RawData, options: ModelOptions, parts: Sequence[nuisance.HPart]
+) -> tuple[Dataset, Schema, int]:
     family = options.family
     if raw.strata is not None and family.outcome_kind != "survival":
         raise InputError(
@@ -197,21 +210,22 @@ def _read(raw: RawData, options: ModelOptions, parts: Sequence[Any]) -> tuple[Da
     complete = settle_missing(
         data, schema, drop=options.drop_missing, spare=spare, must_remain=True
     )
-    if complete.weights is not None and not complete.weights.any():
+    _check_weights(complete.weights, options.weight_type)
+    return replace(complete, weight_type=options.weight_type), schema, len(data)
+
+
+def _check_weights(weights: Floats | None, weight_type: WeightType | None) -> None:
+    if weights is None:
+        if weight_type:
+            raise InputError(
+                "weight_type says how to read weights, and none are given. Add them, or drop it."
+            )
+    elif not weights.any():
         raise InputError("weights are all zero. At least two rows need a positive weight.")
-    if options.weight_type and complete.weights is None:
-        raise InputError(
-            "weight_type says how to read weights, and none are given. Add them, or drop it."
-        )
-    if (
-        options.weight_type == "frequency"
-        and complete.weights is not None
-        and (complete.weights % 1).any()
-    ):
+    elif weight_type == "frequency" and (weights % 1).any():
         raise InputError(
             'weights must be whole numbers to count rows. For others, use weight_type="sampling".'
         )
-    return replace(complete, weight_type=options.weight_type), schema, len(data)
 
 
 def _design(
@@ -249,7 +263,7 @@ def _with_columns(design: Design, kept: Ints) -> Design:
 def _covariate_term(
     design: Design,
     options: ModelOptions,
-    k: Any,
+    k: Quadratic | None,
     schema: Schema,
     factors: Mapping[Hashable, float],
     outcome: Outcome,

@@ -12,6 +12,7 @@ from dar.arrays import Floats, Ints, Matrix
 from dar.errors import InputError
 from dar.inputs.dataset import Dataset, RawData, Schema, read_new_rows, settle_missing
 from dar.inputs.effects import FactorSchema
+from dar.inputs.types import Features
 from dar.model.clusters import Clusters
 from dar.model.nuisance import Block, matrices_in, new_features, read_h
 from dar.registry.contract import Design
@@ -44,7 +45,7 @@ class Recipe:
     def predictor(
         self,
         raw: RawData,
-        h: Any,
+        h: Features | None,
         coef: Floats,
         *,
         latent: bool,
@@ -106,6 +107,5 @@ def filled(X: Matrix, fill: Floats | None) -> tuple[Matrix, Matrix | None]:
     gaps, where = np.isnan(entries.data), (entries.row, entries.col)
     missing = sparse.csc_array((gaps, where), X.shape)
     missing.eliminate_zeros()
-    return sparse.csc_array(
-        (np.where(gaps, fill[entries.col], entries.data), where), X.shape
-    ), missing
+    values = np.where(gaps, fill[entries.col], entries.data)
+    return sparse.csc_array((values, where), X.shape), missing

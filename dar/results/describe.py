@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dar.effects.family import has_random_effects
+from dar.arrays import Floats, Ints
+from dar.effects.family import open_options
+from dar.effects.terms import EliminatedTerm, is_nested
 from dar.errors import listing
 from dar.model.fitted import FittedModel
 from dar.model.parameters import variance_table
 from dar.model.prepare import Prepared
+from dar.model.problem import Problem
 from dar.model.samples import Rows
 from dar.penalties import Lasso, Penalty
 from dar.results.path import as_index
@@ -37,24 +40,25 @@ class Description(NamedTuple):
 
 
 def describe_fit(solved: Solved, model: FittedModel) -> Description:
-    prepared, problem = solved.prepared, solved.prepared.problem.source or solved.prepared.problem
+    prepared = solved.prepared
+    problem = prepared.problem.source or prepared.problem
     kind = "Design-assisted" if prepared.recipe.blocks or prepared.k_name else "Penalized"
     coef = pd.Series(model.slopes[: problem.p], as_index(problem.covariates.columns))
-    size = f"{prepared.sample.used:,} rows, {len(coef):,} covariates"
-    title = f"{kind} regression: {model.family.name}, {size}"
-    table = pd.DataFrame({"coef": coef, "per std. dev.": coef * problem.covariates.scaling.spread})[
-        coef != 0
-    ]
+    size = f"{_counted(prepared.sample.used, 'row')}, {_counted(len(coef), 'covariate')}"
+    table = pd.DataFrame({"coef": coef, "per std. dev.": coef * problem.covariates.scaling.spread})
+    table = table[coef != 0]
     facts = [
         *sample_facts(prepared),
         *effect_facts(solved),
         *feature_facts(prepared, model),
+        ("Penalty", _penalty(solved)),
         *_tuning_facts(solved),
     ]
     if problem.has_intercept:
         facts.append(("Intercept", f"{model.intercept:.5g}"))
     facts.append(("Selected", f"{len(table):,} of {len(coef):,}"))
-    return Description(title, facts + [("Note", note) for note in _advice(solved)], table)
+    facts += [("Note", note) for note in _advice(solved)]
+    return Description(f"{kind} regression: {model.family.name}, {size}", facts, table)
 
 
 def sample_facts(prepared: Prepared) -> Iterator[Fact]:
@@ -62,10 +66,8 @@ def sample_facts(prepared: Prepared) -> Iterator[Fact]:
     if recipe.clusters.origin != "none":
         yield "Clusters", recipe.clusters.description
     if sample.used < sample.given:
-        yield (
-            "Dropped",
-            f"{sample.given - sample.used:,} of {sample.given:,} rows, for missing values",
-        )
+        dropped = sample.given - sample.used
+        yield "Dropped", f"{dropped:,} of {sample.given:,} rows, for missing values"
     if sample.weight_type == "frequency":
         yield "Weights", "frequencies, which count repeated rows"
     elif sample.weight_type:
@@ -84,29 +86,30 @@ def effect_facts(solved: Solved) -> Iterator[Fact]:
     if problem.source is None:
         return
     for label, kind in (("Absorbed", "fixed"), ("Random", "random")):
-        parts = [
-            f"{term.name} ({len(term.levels):,} "
-            f"levels{''.join(f', slope on {s}' for s in term.columns[1:])})"
-            for term in problem.source.eliminated
-            if term.kind == kind and term.levels is not None
-        ]
-        if parts:
+        if terms := [term for term in problem.source.eliminated if term.kind == kind]:
             is_conditional = kind == "fixed" and getattr(problem.family, "is_conditional", False)
-            yield label, " + ".join(parts) + ", by the conditional likelihood" * is_conditional
+            how = ", by the conditional likelihood" if is_conditional else ""
+            yield label, " + ".join(map(_factor_text, terms)) + how
     if aside is not None:
         reasons = {
-            "alone in their level": aside.singletons,
-            "in levels that separate y": aside.separated,
+            "alone in their level": int(aside.singletons.sum()),
+            "in levels that separate y": int(aside.separated.sum()),
         }
-        if counts := [f"{rows.sum():,} rows {why}" for why, rows in reasons.items() if rows.any()]:
-            yield "Set aside", " and ".join(counts)
+        if parts := [f"{_counted(count, 'row')} {why}" for why, count in reasons.items() if count]:
+            yield "Set aside", " and ".join(parts)
     if lost := absorbed_covariates(solved.prepared):
-        yield "No β", f"{listing(lost)}: constant within the absorbed levels"
+        yield "No β", f"{listing(lost)}: the absorbed effects leave no variation"
     variances, correlations = variance_table(solved.tuned.components)
     if len(variances):
         yield "Variances", ", ".join(f"{name} {value:.4g}" for name, value in variances.items())
     for first, second, value in correlations:
         yield "Correlation", f"{value:.3f}, of {first} and {second}"
+
+
+def _factor_text(term: EliminatedTerm) -> str:
+    assert term.levels is not None
+    slopes = [f"slope on {name}" for name in term.columns[1:]]
+    return f"{term.name} ({', '.join([_counted(len(term.levels), 'level'), *slopes])})"
 
 
 def absorbed_covariates(prepared: Prepared) -> list[object]:
@@ -117,60 +120,59 @@ def absorbed_covariates(prepared: Prepared) -> list[object]:
 
 
 def feature_facts(prepared: Prepared, model: FittedModel) -> Iterator[Fact]:
-    recipe, q = prepared.recipe, prepared.problem.q
-    parts = [f"{b.label} ({len(b.names):,}{', under a ridge' * b.is_ridge})" for b in recipe.blocks]
-    eta = model.slopes[len(recipe.kept) :][:q]
-    used = [
-        recipe.nuisance_names[j]
-        for j in np.argsort(-np.abs(eta * prepared.problem.scaling.spread[len(recipe.kept) : -1]))
-        if eta[j]
-    ]
-    if parts and not recipe.nuisance_names:
-        yield "H", f"{' + '.join(parts)}: empty, so it changes nothing"
-    elif parts:
-        yield "H", " + ".join(parts) + f", of which {len(used):,} in use" * bool(q)
+    recipe, problem = prepared.recipe, prepared.problem
+    features = slice(problem.p, problem.intercept_column)
+    eta = model.slopes[features]
+    by_size = np.argsort(-np.abs(eta * problem.scaling.spread[features]))
+    used = [recipe.nuisance_names[j] for j in by_size if eta[j]]
+    if recipe.blocks:
+        text = " + ".join(
+            f"{block.label} ({len(block.names):,}{', under a ridge' if block.is_ridge else ''})"
+            for block in recipe.blocks
+        )
+        if not recipe.nuisance_names:
+            text += ": empty, so it changes nothing"
+        elif _has_absorbed_features(problem):
+            text += ": the absorbed effects leave it no variation"
+        elif problem.q:
+            text += f", of which {len(used):,} in use"
+        yield "H", text
     if used:
         yield "In use", listing(used, 4)
     if prepared.k_name:
         yield "K", prepared.k_name
 
 
-def _tuning_facts(solved: Solved) -> Iterator[Fact]:
-    tuned, curve, estimate, rule = solved
-    problem, regularizer, lambdas = (
-        solved.prepared.problem,
-        tuned.full.regularizer,
-        estimate.lambdas,
-    )
+def _has_absorbed_features(problem: Problem) -> bool:
+    """Whether fixed effects have taken all of H, as they take cluster means."""
+    if problem.source is None or any(term.kind == "ridge" for term in problem.source.eliminated):
+        return False
+    features = slice(problem.p, problem.intercept_column)
+    was_usable = np.isfinite(problem.source.factor[features]).any()
+    return bool(was_usable and np.isinf(problem.factor[features]).all())
+
+
+def _penalty(solved: Solved) -> str:
+    regularizer, lambdas = solved.tuned.full.regularizer, solved.estimate.lambdas
     group = "" if regularizer.groups is None else "group "
     terms = [f"{group}{_penalty_name(regularizer.penalty)} with λ1 = {lambdas.lambda1:.4g}"]
     if regularizer.k:
         terms.append(f"λ2 = {lambdas.lambda2:.4g}")
-    if problem.q:
+    if solved.prepared.problem.q:
         name = "ridge" if regularizer.ridge else _penalty_name(regularizer.nuisance_penalty)
         terms.append(f"{name} on η with λ3 = {lambdas.lambda3:.4g}")
-    yield "Penalty", ", ".join(terms) + ("; then refitted" if estimate.is_relaxed else "")
-    if rule is None:
-        yield "Tuning", "none: the λ were given"
-    elif tuned.options.tune == "plugin":
-        yield (
-            "Tuning",
-            "the plug-in penalty, with "
-            f"{'robust' if solved.prepared.sample.units is None else 'cluster'} loadings",
-        )
-    elif callable(rule) and tuned.options.tune != "cv":
-        yield "Tuning", f"your own rule, on {str(tuned.options.tune).upper()}"
-    elif tuned.options.tune == "cv":
-        folds, index = len(curve.points[0]) - 1, curve.lambda1.index(lambdas.lambda1)
-        method = f"{folds}-fold cross-validation" if folds > 1 else "a validation sample"
-        score = f"{curve.scores[index]:.4g} ± {curve.std_errors[index]:.2g}"
-        yield (
-            "Tuning",
-            f"{method}, {'your own' if callable(rule) else rule} rule; {problem.family.error_name} "
-            f"{score}",
-        )
-    else:
-        yield "Tuning", f"the minimum of {str(tuned.options.tune).upper()}"
+    return ", ".join(terms) + ("; then refitted" if solved.estimate.is_relaxed else "")
+
+
+def _penalty_name(penalty: Penalty) -> str:
+    if type(penalty) is Lasso:
+        return "lasso"
+    return type(penalty).__name__ if type(penalty).__repr__ is object.__repr__ else repr(penalty)
+
+
+def _tuning_facts(solved: Solved) -> Iterator[Fact]:
+    tuned, estimate = solved.tuned, solved.estimate
+    yield "Tuning", _tuning(solved)
     if tuned.rounds:
         changes = ", ".join(f"{each.change:.2g}" for each in tuned.rounds)
         yield "Iteration", f"mean squared change of Û by round: {changes}"
@@ -178,52 +180,77 @@ def _tuning_facts(solved: Solved) -> Iterator[Fact]:
     yield "KKT", f"{estimate.kkt:.1e}{trouble.get(estimate.status, '')}"
 
 
+def _tuning(solved: Solved) -> str:
+    rule, curve, criterion = solved.rule, solved.curve, str(solved.tuned.options.tune)
+    if rule is None:
+        return "none: the λ were given"
+    if criterion == "plugin":
+        loadings = "robust" if solved.prepared.sample.units is None else "cluster"
+        return f"the plug-in penalty, with {loadings} loadings"
+    if criterion != "cv":
+        choice = "your own rule, on" if callable(rule) else "the minimum of"
+        return f"{choice} {criterion.upper()}"
+    folds = len(curve.points[0]) - 1
+    method = f"{folds}-fold cross-validation" if folds > 1 else "a validation sample"
+    place = curve.lambda1.index(solved.estimate.lambdas.lambda1)
+    # Read back, two digits print as 180 and not as 1.8e+02.
+    error = float(f"{curve.std_errors[place]:.2g}")
+    score = f"{solved.prepared.problem.family.error_name} {curve.scores[place]:.4g} ± {error:g}"
+    return f"{method}, {'your own' if callable(rule) else rule} rule; {score}"
+
+
 def _advice(solved: Solved) -> Iterator[str]:
-    estimate, problem = solved.estimate, solved.prepared.problem
+    estimate = solved.estimate
     if estimate.lambdas.lambda2 or (estimate.lambdas.lambda1 and not estimate.is_relaxed):
         yield "The coefficients are shrunken. dar.infer(fit) has estimates and intervals."
     elif estimate.lambdas.lambda1:
         yield "The coefficients are refitted after selection. dar.infer(fit) has the estimates."
     if (share := _cluster_share(solved)) > _LARGE_SHARE:
-        is_smooth = problem.family.finishing_loss(problem.rows.outcome) is None
-        options = (
-            "random=True or absorb=True" if has_random_effects(problem.family) else "absorb=True"
-        )
-        fix = f" Add {options}." if is_smooth else ""
-        yield f"The clusters hold {share:.0%} of the residual variance, and are not modelled.{fix}"
+        finding = f"The clusters hold {share:.0%} of the residual variance, and are not modelled."
+        yield finding + _remedy(solved.prepared)
+
+
+def _remedy(prepared: Prepared) -> str:
+    """The ways to model the clusters that the family allows, beside the effects that it has."""
+    problem = prepared.problem.source or prepared.problem
+    options = open_options(problem.family, problem.eliminated, problem.rows.outcome)
+    if not options:
+        return ""
+    if prepared.recipe.schema.factors:
+        return f" Add them to {' or '.join(options)}."
+    return f" Add {' or '.join(f'{option}=True' for option in options)}."
 
 
 def _cluster_share(solved: Solved) -> float:
-    """The residuals' intraclass correlation by one-way ANOVA, or 0 if it could be noise."""
-    prepared, rows = solved.prepared, solved.prepared.problem.sample
-    if (
-        not isinstance(rows, Rows)
-        or not prepared.recipe.clusters.are_units
-        or prepared.recipe.schema.factors
-    ):
+    """The share of the residual variance in clusters that no effect models."""
+    prepared, problem = solved.prepared, solved.prepared.problem
+    if not isinstance(rows := problem.sample, Rows) or not prepared.recipe.clusters.are_units:
         return 0.0
-    predictor, used = rows.predictor(solved.estimate.coef), rows.outcome.weights > 0
-    loss = rows.make_loss(prepared.problem.family).adapted(predictor)
-    residuals = (
-        loss.gradient(predictor)[used]
-        / np.sqrt(loss.row_information(predictor) + 1e-3 * loss.weights)[used]
-    )
+    used = rows.outcome.weights > 0
     codes = pd.factorize(np.asarray(prepared.sample.groups)[used])[0]
-    sizes, count, residuals = np.bincount(codes), len(codes), residuals - residuals.mean()
+    for term in (problem.source or problem).eliminated:
+        if term.codes is not None and is_nested(term.codes[used], codes):
+            return 0.0
+    predictor = rows.predictor(solved.estimate.coef)
+    loss = rows.make_loss(problem.family).adapted(predictor)
+    information = loss.row_information(predictor) + 1e-3 * loss.weights
+    residuals = loss.gradient(predictor)[used] / np.sqrt(information[used])
+    return _intraclass_correlation(residuals - residuals.mean(), codes)
+
+
+def _intraclass_correlation(residuals: Floats, codes: Ints) -> float:
+    """By one-way ANOVA, or 0 if it is within three standard errors of that."""
+    sizes, count = np.bincount(codes), len(codes)
     if not 1 < len(sizes) < count:
         return 0.0
+    between_df, within_df = len(sizes) - 1, count - len(sizes)
     explained = np.bincount(codes, residuals) ** 2 @ (1 / sizes)
-    between, within = (
-        explained / (len(sizes) - 1),
-        (residuals @ residuals - explained) / (count - len(sizes)),
-    )
-    if not between > within * (1 + 3 * np.sqrt(2 / (len(sizes) - 1) + 2 / (count - len(sizes)))):
+    between, within = explained / between_df, (residuals @ residuals - explained) / within_df
+    if not between > within * (1 + 3 * np.sqrt(2 / between_df + 2 / within_df)):
         return 0.0
-    typical_size = (count - sizes @ sizes / count) / (len(sizes) - 1)
+    typical_size = (count - sizes @ sizes / count) / between_df
     return float((between - within) / (between + (typical_size - 1) * within))
 
 
-def _penalty_name(penalty: Penalty) -> str:
-    if type(penalty) is Lasso:
-        return "lasso"
-    return type(penalty).__name__ if type(penalty).__repr__ is object.__repr__ else repr(penalty)
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,8 +1,8 @@
 """The plug-in penalty of Belloni, Chernozhukov, Hansen and Kozbur (2016), which needs no folds.
 
-Each column's threshold is 1.1·Φ⁻¹(1 − γ/2p) standard errors of its gradient,
-for γ = 0.1/log max(n, p).
-The errors allow for clusters, and take turns with the refit whose residuals they come from.
+Each column's threshold is 1.1·Φ⁻¹(1 − γ/2p) standard errors of its gradient, for
+γ = 0.1/log max(n, p). The errors allow for clusters, and take turns with the refit whose residuals
+they come from.
 """
 
 import math
@@ -49,10 +49,8 @@ def with_plugin_penalty(
         )
         errors *= math.sqrt(units.rows / max(units.rows - len(coef.support), 1)) / regularizer.unit
         mean = float(errors[penalized].mean()) or 1.0
-        loaded, lambda1 = (
-            replace(full, loadings=np.where(penalized, np.maximum(errors / mean, 1e-3), 1.0)),
-            quantile * mean,
-        )
+        loadings = np.where(penalized, np.maximum(errors / mean, 1e-3), 1.0)
+        loaded, lambda1 = replace(full, loadings=loadings), quantile * mean
         (solution,) = solve([loaded.start_path()], rule.at(lambda1))
         if (key := frozenset(solution.coef.support.tolist())) in seen:
             break
@@ -69,7 +67,5 @@ def _gradient_errors(
     if not problem.family.has_intercept:
         free = np.append(free, problem.intercept_column)
     variances = gradient_variances(columns, columns.take(free), gradient, information, units)[1]
-    errors = full.regularizer.norms(np.sqrt(np.maximum(variances, 0)))
-    return errors / full.regularizer.norms(
-        np.ones(len(errors))
-    )  # In a block, their root mean square.
+    norms = full.regularizer.norms  # In a block, this takes the errors' root mean square.
+    return norms(np.sqrt(variances)) / norms(np.ones(len(variances)))

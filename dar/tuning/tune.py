@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dar.arrays import Ints
+from dar.effects.variances import warn_if_unbounded
 from dar.errors import InputError
 from dar.inputs.options import TuningOptions
 from dar.linalg.vectors import SparseVector
@@ -15,6 +15,7 @@ from dar.model.elimination import eliminate
 from dar.model.parameters import has_variances, with_family_parameters, with_variances
 from dar.model.prepare import Prepared
 from dar.model.problem import Problem
+from dar.model.samples import Fold
 from dar.plan import Plan
 from dar.tuning.estimate import Tuned, finish
 from dar.tuning.grids import lambda_rules
@@ -26,7 +27,7 @@ from dar.tuning.tables import chosen_point
 def tune(
     prepared: Prepared,
     options: TuningOptions,
-    make_folds: Callable[[], tuple[Sequence[Any], Any]],
+    make_folds: Callable[[], tuple[Sequence[Fold], object]],
     rebuild: Callable[[Ints], Problem] | None = None,
 ) -> Tuned:
     """Trace the curves, in turns with any variance components and parameters of the family.
@@ -38,21 +39,22 @@ def tune(
     folds, reported = make_folds() if options.tune == "cv" and is_searched else ((), None)
 
     def traced(problem: Problem) -> Tuned:
-        return replace(
-            _traced(replace(prepared, problem=problem), options, folds, rebuild), folds=reported
-        )
+        tuned = _traced(replace(prepared, problem=problem), options, folds, rebuild)
+        return replace(tuned, folds=reported)
 
     values = np.zeros(1)
     if unknown.has_unknown_parameters:
         if options.tune is None:
             raise InputError(
-                f"A path needs every parameter of the {unknown.name} family. "
-                "Give them to its class, "
-                "or pass the family of a tuned fit, as in family=dar.fit(...).family."
+                f"A path needs every parameter of the {unknown.name} family. Give them to its "
+                "class, or pass the family of a tuned fit, as in family=dar.fit(...).family."
             )
         problem, values = with_family_parameters(problem, unknown, None)
     if has_variances(problem):
-        return _with_variances(replace(prepared, problem=problem), options, traced, is_searched)
+        tuned = _with_variances(replace(prepared, problem=problem), options, traced, is_searched)
+        if tuned.components is not None:
+            warn_if_unbounded(tuned.components)
+        return tuned
     # A tuned λ can jump between neighbours, so there the parameters need only settle roughly.
     closeness, turns = (0.02, 5) if is_searched else (1e-8, 100)
     for _ in range(turns):
@@ -78,19 +80,7 @@ def _with_variances(
     problem, unknown = prepared.problem, prepared.options.family
     values, components, coef = np.full(1, np.inf), None, None
     if is_searched and options.tune != "plugin":
-        pilot = options._replace(
-            lambda1=None,
-            lambda2=(0.0,),
-            lambda3=None,
-            tune="plugin",
-            iterate=None,
-            relax=False,
-            progress=False,
-        )
-        plain = replace(
-            prepared, problem=replace(problem, plan=Plan(most_cholesky=problem.plan.most_cholesky))
-        )
-        coef, free = _selection(_traced(plain, pilot, (), None))
+        coef, free = _selection(_plugin_fit(prepared, options))
         problem, values, components = with_variances(problem, unknown, coef, free)
     turns_left = 3 if is_searched else 10
     while True:
@@ -106,19 +96,30 @@ def _with_variances(
         del tuned  # It holds a whitened copy of the columns.
 
 
+def _plugin_fit(prepared: Prepared, options: TuningOptions) -> Tuned:
+    """On the generic route, since one solution repays no Gram matrix."""
+    plan = Plan(most_cholesky=prepared.problem.plan.most_cholesky)
+    plugin = options._replace(
+        lambda1=None,
+        lambda2=(0.0,),
+        lambda3=None,
+        tune="plugin",
+        iterate=None,
+        relax=False,
+        progress=False,
+    )
+    plain = replace(prepared, problem=replace(prepared.problem, plan=plan))
+    return _traced(plain, plugin, (), None)
+
+
 def _selection(tuned: Tuned) -> tuple[SparseVector, Ints]:
     """The reported coefficients and the free columns, without any that are under a ridge."""
-    curve, regularizer, (support, values) = (
-        tuned.curves[0],
-        tuned.full.regularizer,
-        _reported(tuned),
-    )
+    curve, regularizer = tuned.curves[0], tuned.full.regularizer
+    support, values = _reported(tuned)
     is_free = regularizer.thresholds(curve.rule.at(curve.lambda1[-1])) == 0
-    is_kept = (
-        np.ones(len(is_free), bool)
-        if regularizer.ridge is None
-        else regularizer.ridge.diagonal() == 0
-    )
+    is_kept = np.ones(len(is_free), bool)
+    if regularizer.ridge is not None:
+        is_kept = regularizer.ridge.diagonal() == 0
     free = (is_free & is_kept)[: len(tuned.prepared.problem.names)].nonzero()[0]
     return SparseVector(support[is_kept[support]], values[is_kept[support]]), free
 
@@ -126,7 +127,7 @@ def _selection(tuned: Tuned) -> tuple[SparseVector, Ints]:
 def _traced(
     prepared: Prepared,
     options: TuningOptions,
-    folds: Sequence[Any],
+    folds: Sequence[Fold],
     rebuild: Callable[[Ints], Problem] | None,
 ) -> Tuned:
     source = prepared.problem
@@ -136,9 +137,8 @@ def _traced(
 
     def rebuilt(train: Ints) -> Problem:
         assert rebuild is not None
-        return in_solvers_basis(
-            eliminate(replace(rebuild(train), family=source.family, eliminated=source.eliminated))
-        )
+        own = replace(rebuild(train), family=source.family, eliminated=source.eliminated)
+        return in_solvers_basis(eliminate(own))
 
     problem = eliminate(source)
     problems = in_solvers_basis(problem).fold_problems(folds, rebuild and rebuilt)

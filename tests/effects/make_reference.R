@@ -28,6 +28,9 @@ found <- list(
   slopes = mixed(lmer(Reaction ~ Days + (Days | Subject), table("sleepstudy"), control = tight)),
   crossed = mixed(lmer(attain ~ verbal + sex + social + (1 | primary) + (1 | second), table("ScotsSec"), control = tight)),
   nested = mixed(lmer(yield ~ nitro + (1 | Block) + (1 | plot), table("Oats"), control = tight)),
+  "nested by name" = mixed(lmer(strength ~ x + (1 | batch / cask), table("Pastes"), control = tight)),
+  "two slopes" = mixed(lmer(weight ~ Time + squared + (Time + squared | Chick), table("ChickWeight"), control = tight)),
+  "nested slopes" = mixed(lmer(math ~ year + (year | childid) + (year | schoolid), table("egsingle"), control = tight)),
   weighted = mixed(lmer(weight ~ Time + (1 | Chick), table("ChickWeight"), weights = w, control = tight)),
   "absorbed and random" = mixed(lmer(rate ~ beertax + unemp + factor(year) + (1 | state), table("Fatalities"), control = tight)),
   logistic = mixed(glmer(use ~ age + urban + livch + (1 | district), table("Contraception"), binomial, nAGQ = 25, control = tight_glm)),
@@ -39,4 +42,13 @@ found <- list(
   conditional = cox(clogit(use ~ age + urban + livch + strata(district), table("Contraception")), 5),
   strata = cox(coxph(Surv(time, status) ~ age + sex + strata(inst), table("cancer")), 2)
 )
-jsonlite::write_json(found, "reference.json", digits = 10, auto_unbox = TRUE, pretty = TRUE)
+
+numbers <- function(values) {
+  text <- paste(signif(values, 11), collapse = ", ")
+  if (length(values) > 1) paste0("[", text, "]") else text
+}
+object <- function(entries, write, indent) {
+  lines <- paste0(indent, '  "', names(entries), '": ', sapply(entries, write), collapse = ",\n")
+  paste0("{\n", lines, "\n", indent, "}")
+}
+writeLines(object(found, function(model) object(model, numbers, "  "), ""), "reference.json")

@@ -13,9 +13,11 @@ import dar
 TABLES = {
     "sleepstudy": lambda: data("lme4", "sleepstudy"),
     "ScotsSec": lambda: data("mlmRev", "ScotsSec"),
+    "Pastes": lambda: data("lme4", "Pastes").assign(x=np.sin(np.arange(60))),
+    "egsingle": lambda: data("mlmRev", "egsingle"),
     "Oats": lambda: data("nlme", "Oats").assign(plot=lambda d: d.Block + d.Variety),
     "ChickWeight": lambda: data("ChickWeight").assign(
-        w=lambda d: (w := 1 / (1 + d.Time)) / w.mean()
+        w=lambda d: (w := 1 / (1 + d.Time)) / w.mean(), squared=lambda d: d.Time**2
     ),
     "Fatalities": lambda: data("AER", "Fatalities").assign(rate=lambda d: 1e4 * d.fatal / d["pop"]),
     "Contraception": lambda: data("mlmRev", "Contraception").assign(
@@ -45,6 +47,19 @@ MODELS = {
         {"random": ["primary", "second"]},
     ),
     "nested": ("Oats", "yield", "nitro Block plot", {"random": ["Block", "plot"]}),
+    "nested by name": ("Pastes", "strength", "x batch cask", {"random": ["batch", "batch:cask"]}),
+    "two slopes": (
+        "ChickWeight",
+        "weight",
+        "Time squared Chick",
+        {"random": dar.Effect("Chick", slopes=["Time", "squared"])},
+    ),
+    "nested slopes": (
+        "egsingle",
+        "math",
+        "year childid schoolid",
+        {"random": [dar.Effect(by, slopes=["year"]) for by in ("childid", "schoolid")]},
+    ),
     "weighted": ("ChickWeight", "weight", "Time Chick w", {"random": "Chick", "weights": "w"}),
     "absorbed and random": (
         "Fatalities",

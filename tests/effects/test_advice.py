@@ -12,9 +12,9 @@ import dar
 def test_a_free_covariate_is_compared_within_clusters():
     table = TABLES["Fatalities"]()
     options = {"h": "cluster_means", "groups": table.state, "unpenalized": "beertax"}
-    assert dar.fit(table[["beertax"]], table.rate, **options).coef.item() == pytest.approx(
-        -0.6559, abs=1e-4
-    )  # plm
+    within = -0.6559  # From plm.
+    fit = dar.fit(table[["beertax"]], table.rate, **options)
+    assert fit.coef.item() == pytest.approx(within, abs=1e-4)
 
 
 def test_a_late_treatment_keeps_its_mean_unless_a_screen_is_given():
@@ -71,9 +71,40 @@ def test_the_printout_says_what_is_left_undone():
     assert "not modelled" not in str(dar.fit(made.X, made.y - made.latent, groups=made.groups))
 
 
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"absorb": "year"}, "not modelled. Add them to random or absorb."),
+        ({"family": "probit"}, "not modelled."),
+        ({"family": "gamma"}, "not modelled. Add absorb=True."),
+        ({"family": "binomial", "h": "spectral"}, "Add random=True or absorb=True."),
+    ],
+)
+def test_the_advice_names_only_options_that_the_family_has(options, advice):
+    table = TABLES["Fatalities"]()
+    y = table.rate > 2 if options.get("family") in ("probit", "binomial") else table.rate
+    X = table[["beertax", "unemp", "year"]]
+    fit = dar.fit(X, y, groups=table.state, lambda1=0.01, **options)
+    assert any(line.endswith(advice) for line in str(fit).splitlines())
+
+
+def test_cluster_means_beside_absorbed_clusters_are_said_to_be_idle():
+    made = dar.simulate.clustered(m=40, p=20)
+    fit = dar.fit(made.X, made.y, groups=made.groups, absorb=True, h="cluster_means")
+    assert "the absorbed effects leave it no variation" in str(fit)
+
+
+def test_labels_of_another_type_warn():
+    table = TABLES["sleepstudy"]()
+    fit = dar.fit(table[["Days", "Subject"]], table.Reaction, random="Subject", lambda1=0)
+    fit.predict(table.assign(Subject="new"))
+    with pytest.warns(dar.DarWarning, match="'308'.* only in type"):
+        fit.predict(table.astype({"Subject": str}))
+
+
 def test_a_new_cluster_of_one_row_warns():
     made = dar.simulate.clustered(m=100, p=20)
     fit = dar.fit(made.X[:360], made.y[:360], h="cluster_means", groups=made.groups[:360])
     assert "In use" in str(fit) and len(fit.predict(made.X[:1], groups=made.groups[:1])) == 1
-    with pytest.warns(dar.DarWarning, match="as few as 1 rows"):
+    with pytest.warns(dar.DarWarning, match="a size as small as 1,"):
         fit.predict(made.X[-1:], groups=made.groups[-1:])

@@ -33,23 +33,15 @@ def worst_violation(fit, case, gradient, units):
     coef, p = all_coef(fit), case.X.shape[1]
     gradient[:p] += fit.lambda2 * case.K @ coef[:p]
     gradient, thresholds = gradient / units, case.levels(fit.lambda1, fit.lambda3)
-    return (
-        np.where(
-            coef == 0, abs(gradient) - thresholds, abs(gradient + np.sign(coef) * thresholds)
-        ).max()
-        / fit.lambda1
-    )
+    violations = abs(gradient + np.sign(coef) * thresholds) - thresholds * (coef == 0)
+    return violations.max() / fit.lambda1
 
 
 def demeaned(values, weights, *factors):
     dummies = np.hstack([pd.get_dummies(each, dtype=float) for each in factors])
-    return (
-        values
-        - dummies
-        @ np.linalg.lstsq(
-            dummies * weights[:, None] ** 0.5, (values.T * weights**0.5).T, rcond=None
-        )[0]
-    )
+    roots = np.sqrt(weights)
+    effects = np.linalg.lstsq(dummies * roots[:, None], (values.T * roots).T, rcond=None)[0]
+    return values - dummies @ effects
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma", "negative_binomial"])
@@ -68,14 +60,8 @@ def test_a_lasso_with_crossed_random_effects_is_optimal():
     case.y += np.sin(PERIODS)
     fit = case.fit(random=[GROUPS, PERIODS], lambda1=0.03)
     first, second, residual = fit.variances
-    precision = (
-        np.linalg.inv(
-            np.eye(160)
-            + (first * (GROUPS[:, None] == GROUPS) + second * (PERIODS[:, None] == PERIODS))
-            / residual
-        )
-        / 160
-    )
+    shared = first * (GROUPS[:, None] == GROUPS) + second * (PERIODS[:, None] == PERIODS)
+    precision = np.linalg.inv(np.eye(160) + shared / residual) / 160
     ones = precision.sum(axis=0)
     units = np.sqrt(np.diag(case.Z.T @ precision @ case.Z) - (ones @ case.Z) ** 2 / ones.sum())
     gradient = case.Z.T @ precision @ (case.predictor(fit.intercept, all_coef(fit)) - case.y)
@@ -89,12 +75,8 @@ def test_a_logistic_lasso_with_a_random_intercept_is_optimal():
     probability = 1 / (1 + np.exp(-fit.predict(X, kind="structural")[:, None] - grid))
     likelihood = np.where(y[:, None], probability, 1 - probability).reshape(60, 4, -1).prod(axis=1)
     posterior = np.repeat(likelihood * norm.pdf(grid, 0, fit.variances.item() ** 0.5), 4, axis=0)
-    gradient = (
-        X.T
-        @ ((posterior * probability).sum(axis=1) / posterior.sum(axis=1) - y)
-        / 240
-        / X.std(axis=0)
-    )
+    residuals = (posterior * probability).sum(axis=1) / posterior.sum(axis=1) - y
+    gradient = X.T @ residuals / 240 / X.std(axis=0)
     chosen = fit.coef.to_numpy() != 0
     np.testing.assert_allclose(gradient[chosen], -0.02 * np.sign(fit.coef[chosen]), rtol=1e-5)
     assert np.abs(gradient[~chosen]).max() < 0.02 and fit.variances.item() > 0.3
@@ -174,10 +156,8 @@ def test_known_clusters_get_their_effect_and_new_ones_none():
 
 def test_absorbed_strata_give_the_same_survival_curves():
     case = clustered_case("cox", "")
-    absorbed, stratified = (
-        case.fit(absorb=GROUPS, strata=PERIODS % 2, lambda1=0),
-        case.fit(strata=2 * GROUPS + PERIODS % 2, lambda1=0),
-    )
+    absorbed = case.fit(absorb=GROUPS, strata=PERIODS % 2, lambda1=0)
+    stratified = case.fit(strata=2 * GROUPS + PERIODS % 2, lambda1=0)
     pd.testing.assert_frame_equal(
         absorbed.survival(case.X, absorb=GROUPS, strata=PERIODS % 2),
         stratified.survival(case.X, strata=2 * GROUPS + PERIODS % 2),
@@ -188,7 +168,7 @@ def test_absorbed_strata_give_the_same_survival_curves():
 def test_an_absorbed_covariate_is_reported():
     case = clustered_case("gaussian", "")
     case.X[:, 5] = 1e6 + np.sin(GROUPS)
-    assert "'x5': constant within the absorbed levels" in str(case.fit(absorb=GROUPS))
+    assert "'x5': the absorbed effects leave no variation" in str(case.fit(absorb=GROUPS))
     with pytest.warns(dar.DarWarning, match="unpenalized column 'x5' is constant within"):
         assert case.fit(absorb=GROUPS, unpenalized="x5").coef["x5"] == 0
 
@@ -217,6 +197,10 @@ def test_an_absorbed_covariate_is_reported():
         ("gaussian", {"absorb": np.arange(160)}, "leaves no row to fit"),
         ("gaussian", {"absorb": np.where(GROUPS == 0, np.nan, GROUPS)}, "missing in a factor"),
         ("gaussian", {"absorb": dar.Effect(GROUPS, slopes=["time"])}, "'time', which is no column"),
+        ("gaussian", {"random": dar.Effect(GROUPS, slopes=["x0", "x0"])}, "are collinear"),
+        ("gaussian", {"random": dar.Effect(GROUPS, slopes=np.sin(GROUPS))}, "never varies within"),
+        ("binomial", {"random": np.arange(160)}, "no level within which y varies"),
+        ("gaussian", {"absorb": [GROUPS, None]}, "a factor that is None"),
         ("gaussian", {"tune": "plugin", "lambda1": 0.1}, "searches nothing"),
     ],
 )
@@ -233,10 +217,8 @@ def test_spectral_is_the_lasso_after_the_trim_transform():
     left, sizes = left[:, :59], sizes[:59]
     trim = np.eye(60) - left * np.maximum(1 - np.median(sizes) / sizes, 0) @ left.T
     options = {"lambda1": [0.2, 0.1, 0.05], "cv": np.arange(60) % 5}
-    fit, by_hand = (
-        case.fit(h="spectral", **options),
-        dar.fit(trim @ case.X, trim @ case.y, **options),
-    )
+    fit = case.fit(h="spectral", **options)
+    by_hand = dar.fit(trim @ case.X, trim @ case.y, **options)
     np.testing.assert_allclose(
         [*fit.coef, *fit.cv["score"]], [*by_hand.coef, *by_hand.cv["score"]], atol=1e-7
     )
@@ -252,11 +234,8 @@ def test_kinship_is_the_reml_mixed_model(form):
         rng.binomial(2, 0.3, (120, 200)) * 1.0, [f"m{i}" for i in range(120)]
     ).add_prefix("x")
     Z = ((X - X.mean()) / X.std(ddof=0)).to_numpy()
-    K, y, F = (
-        Z @ Z.T / 200,
-        Z @ rng.normal(0, 0.1, 200) + X.x0 + rng.normal(size=120),
-        np.c_[np.ones(120), X.x0],
-    )
+    K, F = Z @ Z.T / 200, np.c_[np.ones(120), X.x0]
+    y = Z @ rng.normal(0, 0.1, 200) + X.x0 + rng.normal(size=120)
 
     def solved(ratio):
         inverse = np.linalg.inv(np.eye(120) + ratio * K)
@@ -284,11 +263,8 @@ def test_kinship_is_the_reml_mixed_model(form):
 def test_ridge_blocks_serve_other_families(family, h):
     case = make_case(family, n=100, p=30)
     fit = case.fit(h=h, lambda1=0.03)
-    gradient = (
-        (case.X - case.X.mean(axis=0)).T
-        @ score(case, fit.predict(case.X, kind="link"))
-        / case.X.std(axis=0)
-    )
+    residuals = score(case, fit.predict(case.X, kind="link"))
+    gradient = (case.X - case.X.mean(axis=0)).T @ residuals / case.X.std(axis=0)
     assert np.abs(gradient).max() == pytest.approx(0.03, rel=1e-5)
 
 
@@ -327,8 +303,5 @@ def test_the_plugin_penalty_is_the_fixed_point_of_its_loadings():
     )
     gradient = np.abs(X.T @ (y - X @ fit.coef))
     np.testing.assert_allclose(gradient[chosen], thresholds[chosen], rtol=1e-5)
-    assert (
-        (gradient[~chosen] < thresholds[~chosen]).all()
-        and fit.selected == data.support
-        and fit.folds is None
-    )
+    assert (gradient[~chosen] < thresholds[~chosen]).all()
+    assert fit.selected == data.support and fit.folds is None

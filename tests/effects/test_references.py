@@ -6,6 +6,8 @@ import pyfixest
 import pytest
 import statsmodels.api as sm
 from models import MODELS, TABLES, fitted
+from scipy.optimize import minimize
+from scipy.special import log_expit, logsumexp
 
 import dar
 
@@ -46,18 +48,15 @@ def test_absorbed_effects_agree_with_pyfixest(family, y, factors, method, untidy
         monkeypatch.setattr("dar.linalg.elimination.choose_factorization", lambda *_, **__: method)
     X, options = untidy[["beertax", "unemp", "w", *factors]], {"weights": "w", "lambda1": 0}
     fit = dar.fit(X, untidy[y], family=family, absorb=factors, **options)
-    formula, tight = (
-        f"{y} ~ beertax + unemp | {' + '.join(factors)}",
-        {"weights": "w", "fixef_tol": 1e-12},
-    )
+    formula = f"{y} ~ beertax + unemp | {' + '.join(factors)}"
+    tight = {"weights": "w", "fixef_tol": 1e-12}
     if family == "gaussian":
         peer = pyfixest.feols(formula, untidy, **tight)
     else:
         peer = pyfixest.fepois(formula, untidy, iwls_tol=1e-13, **tight)
     np.testing.assert_allclose(fit.coef, peer.coef(), rtol=1e-6)
-    assert ("in levels that separate y" if family == "poisson" else "alone in their level") in str(
-        fit
-    )
+    reason = "in levels that separate y" if family == "poisson" else "alone in their level"
+    assert reason in str(fit)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma", "negative_binomial"])
@@ -96,3 +95,50 @@ def test_the_sparse_factorization_agrees_with_the_dense_one(monkeypatch):
     np.testing.assert_allclose(
         [*fit.coef, *fit.variances], [*expected.coef, *expected.variances], rtol=1e-4
     )
+
+
+def test_combined_factors_equal_their_labels_and_are_saved(untidy, tmp_path):
+    untidy.loc[untidy.index[0], "batch"] = np.nan
+    options = {"lambda1": 0, "missing": "drop"}
+    X, complete = untidy[["beertax", "year", "batch"]], untidy.iloc[1:]
+    fit = dar.fit(X, untidy.rate, absorb="year:batch", **options)
+    by_labels = dar.fit(X[["beertax"]], untidy.rate, absorb=10 * X.year + X.batch, **options)
+    fit.save(tmp_path / "fit.dar")
+    np.testing.assert_allclose(
+        dar.load(tmp_path / "fit.dar").predict(complete),
+        by_labels.predict(complete, absorb=10 * complete.year + complete.batch),
+    )
+    with pytest.raises(dar.InputError, match="several factors as a list"):
+        dar.fit(X, untidy.rate, absorb="year + batch", **options)
+
+
+def test_a_persistent_binary_outcome_has_the_maximum_of_its_likelihood():
+    """Most states are always above or below 2, so the intercepts spread widely."""
+    table = TABLES["Fatalities"]()
+    X, y = table[["beertax", "unemp", "spirits"]], (table.rate > 2).to_numpy()
+    fit = dar.fit(X, y, family="binomial", random=table.state, lambda1=0)
+    grid = np.linspace(-8, 8, 4001)
+
+    def deviance(parameters):
+        odds = (parameters[1] + X.to_numpy() @ parameters[2:])[:, None] + parameters[0] * grid
+        by_state = log_expit(np.where(y[:, None], odds, -odds)).reshape(48, 7, -1).sum(axis=1)
+        return -2 * logsumexp(by_state - grid**2 / 2, axis=1).sum()
+
+    found = [fit.variances.item() ** 0.5, fit.intercept, *fit.coef]
+    assert found[0] > 4.5
+    np.testing.assert_allclose(found, minimize(deviance, found).x, rtol=1e-2)
+
+
+def test_a_variance_with_no_bound_warns():
+    table = TABLES["Fatalities"]()
+    y = (table.groupby("state").rate.transform("mean") > 2) ^ (np.arange(336) == 5)
+    with pytest.warns(dar.ConvergenceWarning, match="stopped at its limit"):
+        dar.fit(table[["unemp"]], y, family="binomial", random=table.state, lambda1=0.05)
+
+
+def test_a_kinship_that_the_free_columns_span_has_no_variance():
+    table = TABLES["Fatalities"]()
+    X = table[["beertax", "unemp", "spirits"]]
+    fit, peer = dar.fit(X, table.rate, h="kinship", lambda1=0), sm.OLS(table.rate, X.assign(one=1))
+    np.testing.assert_allclose(fit.coef, peer.fit().params[:3])
+    np.testing.assert_allclose(fit.variances, [0, peer.fit().scale])
