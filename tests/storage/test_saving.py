@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from sklearn.preprocessing import StandardScaler
 
 import dar
+from dar.storage.archive import VERSION
 
 DATA = examples.table()
 X = DATA[["x0", "x1", "x2"]]
@@ -45,6 +46,10 @@ def test_the_files_of_every_version_open_whole(file):
     assert found.pop("text") == expected.pop("text")
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-9)
+
+
+def test_the_present_version_has_its_files():
+    assert list(Path(__file__).parent.glob(f"version{VERSION}/*.dar"))
 
 
 def test_a_loaded_fit_predicts_and_prints_as_before(tmp_path):
