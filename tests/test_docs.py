@@ -19,7 +19,8 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_the_blocks_of_a_page_run_in_order(page):
+def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # A block may write a file.
     exec(compile("\n".join(blocks(page)), page.name, "exec"), {"__name__": "__main__"})
 
 
@@ -38,7 +39,11 @@ def test_a_tutorial_prints_a_result_and_draws_a_picture(script, capsys):
 
 def test_the_manual_lists_every_public_name():
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in dar.__all__ if not re.search(rf"dar\.{name}\b", reference)] == []
+    assert [
+        name
+        for name in dir(dar)
+        if name != "__version__" and not re.search(rf"dar\.{name}\b", reference)
+    ] == []
     choosing = (ROOT / "docs" / "choosing.md").read_text(encoding="utf-8")
     built_in = dar.available().query("source == 'dar'")["name"]
     assert [name for name in built_in if f"`{name}`" not in choosing] == []

@@ -33,7 +33,7 @@ from dar.results.fit import Fit
 
 Estimates: TypeAlias = Fit | Report | pd.DataFrame
 _FIGURES = ["estimate", "lower", "upper"]
-_MOST_NAMED = 50
+_MOST_NAMED = 60
 _PALE_BLUE = "#B3D5E8"
 _GRID = 120  # The points along each axis of a contour plot.
 

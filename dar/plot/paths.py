@@ -110,7 +110,7 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
         height = row if len(curves) > 1 else curve.scores[index]
         lambda1 = curve.lambda1[index]
         text = f"{rule}: λ1 = {lambda1:.3g}"
-        ax.plot(lambda1, height, marker, label=text, color=ORANGE, mec="white", markersize=8)
+        ax.plot(lambda1, height, marker, label=text, color=ORANGE, mec="white", ms=8, clip_on=False)
     _lambda_axis(ax, lambdas)
     best = choose(curves, "min")[0]
     sizes = curve_table(tuned, best)[["lambda1", "n_selected"]]

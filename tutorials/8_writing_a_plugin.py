@@ -61,6 +61,12 @@ print(
     table.groupby("method")[["false_positives", "l1_error", "rmse"]].agg(["mean", "sem"]).round(2)
 )
 
+# %% [markdown]
+# Both maps remove most false positives. The medians also have the smaller errors, though ten
+# replications are few. Families and penalties are written in the same spirit: see the manual's page
+# on plugins.
+
+# %%
 errors = table.pivot(index="replication", columns="method", values="l1_error")
 errors.plot.box(ylabel="ℓ1 error")
 plt.show()
