@@ -1,8 +1,9 @@
 """The size and power of dar.infer's 5% test, over designs that are hard for a sandwich.
 
-python benchmarks/calibration.py [--parts grid] [--replications N] [--jobs N]
+python benchmarks/calibration.py [--parts grid quantile] [--replications N] [--jobs N]
 
 Each design has a signal and three nulls of the kind that the row names, all chosen in advance.
+The size is that of the nulls with an interval, and the joint size that of Report.test on them.
 """
 
 import warnings
@@ -34,7 +35,7 @@ def unequal(rng, count, **options):
 
 def dummies(rng, rows, ones):
     X = rng.normal(size=(rows, 8))
-    X[:, :4] = rng.permuted(np.tile(np.arange(rows) < ones, (4, 1)), axis=1).T
+    X[:, :4] = rng.permuted(np.arange(rows)[:, None] < np.broadcast_to(ones, 4), axis=0)
     return X, None
 
 
@@ -42,6 +43,17 @@ def treated(rng, count):
     X, groups = clusters(rng, np.full(30, 10))
     X[:, :4] = groups[:, None] // count == np.arange(4)
     return X, groups
+
+
+def crossed(rng):
+    """The row's place in its cluster is a second clustering, of both X and the noise."""
+    X, groups = clusters(rng, np.full(30, 12))
+    return X + np.tile(rng.normal(size=(12, 8)), (30, 1)), groups
+
+
+def confounded(rng):
+    """Three factors load on every column, and `outcome` lets the strongest act on y."""
+    return rng.normal(size=(200, 300)) + rng.normal(size=(200, 3)) @ rng.normal(size=(3, 300)), None
 
 
 def linked(rng):
@@ -79,6 +91,10 @@ def outcome(design, effect, family, random_state):
     if groups is not None:
         groups = np.unique(groups, return_inverse=True)[1]
         latent = 0.5 * rng.normal(size=groups.max() + 1)[groups]
+    if design is crossed:
+        latent += 0.5 * np.tile(rng.normal(size=12), 30)
+    if design is confounded:
+        latent += np.sqrt(len(X)) * np.linalg.svd(X, full_matrices=False)[0][:, 0]
     eta = X @ coef + latent
     noise = (rng.gamma(4, 0.5, len(X)) - 2) * np.exp(0.2 * np.tanh(X[:, 1]))
     times, ends = rng.exponential(np.exp(-eta)), rng.exponential(3, len(X))
@@ -93,20 +109,31 @@ def outcome(design, effect, family, random_state):
     return Data(frame, y, frame.iloc[0] * 0 + coef, latent, family, groups)
 
 
-def figures(data, weighted=False, **options):
+def figures(data, weighted=False, two_way=False, **options):
     if weighted:
         options["weights"] = np.random.default_rng(len(data.X)).lognormal(0, 1.2, len(data.X))
+    cluster = [data.groups, np.arange(len(data.X)) % 12] if two_way else None
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", dar.DarWarning)
-        fit = dar.fit(data.X, data.y, family=data.family, groups=data.groups, cv=5, **options)
+        fit = dar.fit(data.X, data.y, family=data.family, groups=data.groups, **options)
         try:
-            rejects = dar.infer(fit, TERMS)["p_value"].to_numpy() < 0.05
+            report = dar.report(fit, TERMS, cluster=cluster)
         except dar.InputError:
-            return {"size": 0.0, "power": 0.0, "warned": 100.0}
-    return {"size": 100 * rejects[1:].mean(), "power": 100 * rejects[0], "warned": 100 * bool(said)}
+            return {"size": np.nan, "joint_size": np.nan, "power": 0.0, "warned": 100.0}
+    signal, nulls = report.table["p_value"].iloc[0], report.table["p_value"].iloc[1:].dropna()
+    joint = 100 * (report.test(list(nulls.index))["p_value"] < 0.05) if len(nulls) else np.nan
+    return {
+        "size": 100 * (nulls < 0.05).mean(),
+        "joint_size": joint,
+        "power": 100 * (signal < 0.05),
+        "warned": 100 * bool(said),
+    }
 
 
 def cell(design, effect, family="gaussian", **options):
+    """With few columns all are controls, whatever λ is, so only a cell that gives `cv` tunes it."""
+    if "cv" not in options:
+        options.setdefault("lambda1", 0.02)
     return partial(outcome, design, effect, family), partial(figures, **options)
 
 
@@ -120,33 +147,49 @@ CELLS = {
     "One treated cluster": cell(partial(treated, count=1), 2.0),
     "Three treated clusters": cell(partial(treated, count=3), 1.5),
     "Dummies of 3 rows": cell(partial(dummies, rows=300, ones=3), 2.5),
+    "Dummies of 2, 3 and 100 rows": cell(partial(dummies, rows=300, ones=[100, 2, 3, 100]), 0.4),
+    "Cox, dummies of 5 rows": cell(partial(dummies, rows=300, ones=5), 2.0, "cox"),
     "Logistic, dummies of 15 rows": cell(partial(dummies, rows=300, ones=15), 1.5, "binomial"),
+    "Two-way, 30 by 12 clusters": cell(crossed, 0.2, two_way=True),
     "Linked columns": cell(linked, 3.0),
     "Skewed weights": cell(partial(dummies, rows=200, ones=50), 0.8, weighted=True),
     "Skewed weights, 20 clusters": cell(TWENTY, 0.25, weighted=True),
     "Fatalities, unbalanced, absorbed": cell(
         partial(panel, name="Fatalities", keep=0.6), 1.0, absorb=True
     ),
-    "Guns, cluster means": cell(partial(panel, name="Guns", keep=0.3), 0.7, h="cluster_means"),
-    "Produc, random intercept": cell(partial(panel, name="Produc", keep=0.4), 1.0, random=True),
-    "Mice, 600 SNPs": cell(mice, 1.0),
-    "p = 2n, cluster means": cell(WIDE, 0.3, h="cluster_means"),
-    "p = 2n, logistic": cell(WIDE, 0.5, "binomial"),
+    "Guns, cluster means": cell(
+        partial(panel, name="Guns", keep=0.3), 0.7, h="cluster_means", cv=5
+    ),
+    "Produc, random intercept": cell(
+        partial(panel, name="Produc", keep=0.4), 1.0, random=True, cv=5
+    ),
+    "Mice, 600 SNPs": cell(mice, 1.0, cv=5),
+    "p = 2n, cluster means": cell(WIDE, 0.3, h="cluster_means", cv=5),
+    "p = 2n, logistic": cell(WIDE, 0.5, "binomial", cv=5),
+    "p = 1.5n, spectral": cell(confounded, 0.3, h="spectral", cv=5),
     **{
         f"20 unequal clusters, {family}": cell(TWENTY, 0.2, family)
         for family in ("binomial", "poisson", "negative_binomial", "gamma", "cox")
     },
-    "20 unequal clusters, quantile": cell(TWENTY, 0.2, "quantile", lambda1=0),
 }
 
 
-def grid(options):
+def show(cells, options):
     rows = []
-    for name, (setting, method) in CELLS.items():
+    for name, (setting, method) in cells.items():
         table = studies.resumed(f"calibration/{name}", {name: setting}, {"infer": method}, options)
-        rows += studies.summary(table, ["setting"], size=1, power=0, warned=0)
+        rows += studies.summary(table, ["setting"], size=1, joint_size=1, power=0, warned=0)
     studies.show("Rejections by a 5% test, and warnings, in percent", rows)
 
 
+def grid(options):
+    show(CELLS, options)
+
+
+def quantile(options):
+    """Apart from the grid, since its bootstrap takes longer than all the rest."""
+    show({"20 unequal clusters, quantile": cell(TWENTY, 0.2, "quantile", lambda1=0)}, options)
+
+
 if __name__ == "__main__":
-    studies.main(__doc__, {"grid": grid}, replications=300)
+    studies.main(__doc__, {"grid": grid, "quantile": quantile}, replications=200)

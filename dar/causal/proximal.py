@@ -39,6 +39,8 @@ def proximal(whole: Partialled, request: Request, *, has_every_control: bool) ->
     excess = Moments(data._replace(z=whole.z)).overidentification()
     found = _findings(data, estimate, request, ("robust rank F", moments.rank_statistic), excess)
     found.figures.update(_anderson_rubin(moments, estimate, request))
+    if excess is not None and not has_every_control:
+        found.facts.append(("", "which rejects too often when the controls are selected"))
     found.facts.append(("Proxy weights", weights))
     if math.isinf(found.figures["upper"]):
         units, cause = data.setting.subject.units, ""
