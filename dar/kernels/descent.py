@@ -20,7 +20,7 @@ _MOST_ROUNDS = 30
 # only the stricter order is sure to end.
 _EAGER_ROUNDS = 6
 # The quadratic is solved a little more tightly than the objective that it approximates.
-_TIGHTENING = 0.3
+TIGHTENING = 0.3
 # Only the lower triangle of a Gram matrix is computed, in strips of this many rows.
 STRIP = 48
 # Relative to the largest curvature. It is above a Gram matrix's rounding error, so duplicate
@@ -86,6 +86,15 @@ def worst_violation(coef: Floats, gradient: Floats, threshold: Floats, scale: Fl
             return np.inf
         worst = max(worst, violation(coef[j], gradient[j], threshold[j]) / scale[j])
     return worst
+
+
+@brief_kernel
+def worst_violations(coef: Floats, gradient: Floats, threshold: Floats, scale: Floats) -> Floats:
+    """`worst_violation` of each row."""
+    out = np.empty(len(coef))
+    for k in range(len(coef)):
+        out[k] = worst_violation(coef[k], gradient[k], threshold[k], scale)
+    return out
 
 
 @subroutine
@@ -186,12 +195,12 @@ def minimize(
         for j in range(len(coef) if may_enter else 0):
             # Until the active set is solved it is left to the next solve, which is far cheaper.
             is_due = is_solved or coef[j] == 0.0
-            if is_due and violation(coef[j], gradient[j], threshold[j]) > _TIGHTENING * slack[j]:
+            if is_due and violation(coef[j], gradient[j], threshold[j]) > TIGHTENING * slack[j]:
                 curvature = max(gram[j, j], system.ridge[0])
                 best = coordinate_minimum(coef[j], gradient[j], curvature, threshold[j])
                 _move(gram, coef, gradient, j, best)
         is_solved = _active_step(system, coef, gradient, threshold)
-        if worst_violation(coef, gradient, threshold, slack) <= _TIGHTENING:
+        if worst_violation(coef, gradient, threshold, slack) <= TIGHTENING:
             break
         may_enter = is_solved or round_ < _EAGER_ROUNDS
 

@@ -43,6 +43,22 @@ def test_every_point_is_optimal(family, extras, penalty):
     assert np.count_nonzero(path.coef.iloc[0]) < 9 <= np.count_nonzero(path.coef.iloc[-1])
 
 
+def test_blocks_that_share_a_strong_factor_converge_in_every_fold():
+    """Sweeps alone creep along the factor. A fold that stalled would warn."""
+    data = dar.simulate.clustered()
+    fit = dar.fit(data.X, data.y, blocks=np.arange(1000) // 5, groups=data.groups)
+    assert fit.path.kkt.max() <= 1e-7 and fit.cv["n_selected"].max() > 800
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-3])
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_nearly_equal_blocks_converge(family, noise):
+    case, rng = make_case(family, n=200), np.random.default_rng(0)
+    case.X[:, 6:10] = case.X[:, [0, 1, 2, 4]] + noise * rng.normal(size=(200, 4))
+    path = case.path(blocks=LABELS)
+    assert len(path.kkt) == 100 and path.kkt.max() <= 1e-7
+
+
 def test_agrees_with_cvxpy_with_more_columns_than_rows():
     import cvxpy as cp
 
