@@ -42,7 +42,7 @@ class Plan:
             most = min(most, 500_000 / (max(nonzeros, 1) * self.column_cost))
         if not self.uses_gram:
             most = min(most, self.compiled_points(working_set))
-        return next((length for length in (24, 12, 6, 3, 2) if length <= most), 1)
+        return next((length for length in (36, 12, 6, 3, 2) if length <= most), 1)
 
     def compiled_points(self, working_set: int) -> int:
         """How many points one compiled call may solve.
@@ -66,15 +66,20 @@ def choose_plan(shape: Shape) -> Plan:
     widest_gram = min(200 * (min(paths, 19) + 1), 2 * rows)
     uses_gram = not has_rows or (merges and is_least_squares and columns <= widest_gram)
     # With few columns the working set hardly matters, so a block may go much further.
-    is_narrow = columns <= 128
+    # A Hessian grows stale within a block, which matters unless steps cost less than Python does.
+    longest_block, widest_ratio = (6, 2.0) if columns > 128 else (12, 10.0)
+    if columns <= 128 and (uses_gram or rows * columns <= 10_000):
+        longest_block, widest_ratio = 36, 100.0
+    # Sweeps pay only where the sparse columns are too many to factor them all.
+    may_sweep = is_sparse and columns > 768
     return Plan(
         merges_terms=merges,
         uses_gram=uses_gram,
         compiles_newton=merges and not uses_gram,
         most_cholesky=768 if is_sparse else 4096,  # Products with sparse columns are cheap.
-        sparse_descent_from=min(max(2**20 // rows, 128), 768) if is_sparse else math.inf,
-        longest_block=(24 if uses_gram else 12) if is_narrow else 6,
-        widest_ratio=10.0 if is_narrow else 2.0,
+        sparse_descent_from=min(max(2**20 // rows, 128), 768) if may_sweep else math.inf,
+        longest_block=longest_block,
+        widest_ratio=widest_ratio,
         column_cost=columns if uses_gram else rows,
         interpolates_gradients=rows * columns >= 10**6,
         # Below these sizes the time goes to Python, where threads only get in each other's way.

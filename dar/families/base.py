@@ -10,7 +10,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
-from dar.kernels.losses import GAUSSIAN, LossData
+from dar.kernels import losses
 from dar.solver.loss import CompiledLoss, Loss, PiecewiseLinear
 
 OutcomeKind: TypeAlias = Literal["number", "binary", "survival"]
@@ -196,14 +196,14 @@ class Family(BaseFamily):
 
         def errors(predictors: Floats) -> Floats:
             repeated = np.concatenate([y] * len(predictors))
-            losses = self.loss(repeated, predictors.take(test, axis=1).ravel())
-            return 2 * (np.reshape(losses, (len(predictors), -1)) @ weights)
+            by_row = self.loss(repeated, predictors.take(test, axis=1).ravel())
+            return 2 * (np.reshape(by_row, (len(predictors), -1)) @ weights)
 
         return errors
 
 
 def is_least_squares(family: BaseFamily) -> bool:
-    return isinstance(family, Family) and family._kernel_code == GAUSSIAN
+    return isinstance(family, Family) and family._kernel_code == losses.GAUSSIAN
 
 
 class RowLoss(Loss):
@@ -214,6 +214,8 @@ class RowLoss(Loss):
         # can turn 0 × inf into NaN.
         self._used = self.weights > 0
         self.y = np.where(self._used, outcome.y, outcome.y[self._used.argmax()])
+        code = family._kernel_code
+        self._compiled_data = None if code is None else losses.LossData(code, self.y, self.weights)
 
     @cached_property
     def can_diverge(self) -> bool:  # type: ignore[override]
@@ -234,17 +236,14 @@ class RowLoss(Loss):
             diagonal = self.hessian(predictor)
             return diagonal, diagonal, np.empty((0, 0))
 
-        code = self.family._kernel_code
-        return (
-            None
-            if code is None
-            else CompiledLoss(LossData(code, self.y, self.weights), None, curvature)
-        )
+        return self._compiled_data and CompiledLoss(self._compiled_data, None, curvature)
 
     def value(self, predictor: Floats) -> float:
         return float(self.weights @ self.family.loss(self.y, predictor * self._used))
 
     def gradient(self, predictor: Floats) -> Floats:
+        if self._compiled_data is not None:  # Its exponential is several times as fast as NumPy's.
+            return losses.gradient(self._compiled_data, None, predictor)
         return self.weights * self.family.gradient(self.y, predictor * self._used)
 
     def hessian(self, predictor: Floats) -> Floats:

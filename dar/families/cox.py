@@ -124,6 +124,7 @@ class PartialLikelihood(Loss):
         return self.values(predictor[None]).item()
 
     def values(self, predictors: Floats) -> Floats:
+        predictors = np.ascontiguousarray(predictors)
         values = self._constant - risk_sets.log_likelihoods(*self._slots, self.weights, predictors)
         return np.where(np.isfinite(values), values, np.inf)  # A risk set may underflow.
 

@@ -63,11 +63,8 @@ def propose(
     """
     working_set, slack, points, states = block.working_set, block.slack, block.points, block.states
     for k, step in enumerate(block.extrapolation_steps):
-        coef, gradient, threshold = (
-            points[k + 2, COEF],
-            points[k + 2, GRADIENT],
-            points[k + 2, THRESHOLD],
-        )
+        point = points[k + 2]
+        coef, gradient, threshold = point[COEF], point[GRADIENT], point[THRESHOLD]
         predictor, loss_gradient = states[k + 2, PREDICTOR], states[k + 2, LOSS_GRADIENT]
         for row in range(2):
             assign(points[k + 2, row], points[k + 1, row])

@@ -55,6 +55,19 @@ def cross(matrix: Compressed, chosen: Ints, vectors: Floats) -> Floats:
 
 
 @kernel
+def gram_block(
+    matrix: Compressed, by_row: Compressed, weights: Floats, left: Ints, places: Ints, out: Floats
+) -> None:
+    """Add the weighted product of column `left[k]` with each column j to `out[k, places[j]]`."""
+    (starts, rows, values), (row_starts, columns, row_values) = matrix, by_row
+    for k in range(len(left)):
+        for entry in range(starts[left[k]], starts[left[k] + 1]):
+            i, weighted = rows[entry], weights[rows[entry]] * values[entry]
+            for other in range(row_starts[i], row_starts[i + 1]):
+                out[k, np.uint64(places[columns[other]])] += weighted * row_values[other]
+
+
+@kernel
 def weigh(matrix: Compressed, weights: Floats) -> tuple[Floats, Floats]:
     """The entries times their rows' weights, and each column's weighted sum of squares."""
     starts, rows, values = matrix

@@ -58,6 +58,12 @@ class Columns(ABC):
         """`combine` for each row of `batch`."""
         return np.array([self.combine(chosen, coef.copy()) for coef in batch])
 
+    def gram_block(self, left: Ints, right: Ints, weights: Floats) -> Floats:
+        """Z[:, left]ᵀ W Z[:, right], for a diagonal W. It is cheapest with few on the left."""
+        vectors = self.take(left)
+        vectors *= weights
+        return self.cross(right, vectors)
+
     def approximate_cross(self, vectors: Floats) -> tuple[Floats, Floats]:
         """vectors @ Z, perhaps roughly, and for each vector a bound on the error."""
         return self.cross(np.arange(self.width), vectors), np.zeros(len(vectors))
@@ -189,6 +195,17 @@ class SparseColumns(Columns):
     def cross(self, chosen: Ints, vectors: Floats) -> Floats:
         return sparse_products.cross(self.arrays, chosen, vectors)
 
+    def gram_block(self, left: Ints, right: Ints, weights: Floats) -> Floats:
+        # Columns that were not asked for go to a spare place at the end.
+        places, out = np.full(self.width, len(right)), np.zeros((len(left), len(right) + 1))
+        places[right] = np.arange(len(right))
+        sparse_products.gram_block(self.arrays, self._by_row, weights, left, places, out)
+        return out.take(places[right], axis=1)
+
+    @cached_property
+    def _by_row(self) -> sparse_products.Compressed:
+        return SparseColumns(self.matrix.T).arrays
+
     def sparse_copy(self, chosen: Ints) -> sparse.csc_array:
         return self.matrix[:, chosen]
 
@@ -248,8 +265,10 @@ class StackedColumns(Columns):
 
     def __init__(self, blocks: Sequence[Columns]) -> None:
         self.blocks = blocks
-        self.starts = np.cumsum([0] + [block.width for block in blocks])
-        self.height, self.width = blocks[0].height, int(self.starts[-1])
+        widths = [block.width for block in blocks]
+        self.height, self.width = blocks[0].height, sum(widths)
+        self._owners = np.repeat(np.arange(len(blocks)), widths)
+        self._places = np.concatenate([np.arange(width) for width in widths])
 
     def add_combination(self, chosen: Ints, coef: Floats, out: Floats) -> None:
         for block, where, local in self._by_block(chosen):
@@ -276,10 +295,22 @@ class StackedColumns(Columns):
             out[:, where] = block.cross(local, vectors)
         return out
 
+    def gram_block(self, left: Ints, right: Ints, weights: Floats) -> Floats:
+        out = np.empty((len(left), len(right)))
+        for block, down, own in self._by_block(left):
+            for other, across, others in self._by_block(right):
+                if other is block:
+                    part = block.gram_block(own, others, weights)
+                elif len(others) < len(own):  # The narrower side is made dense.
+                    part = block.cross(own, other.take(others) * weights).T
+                else:
+                    part = other.cross(others, block.take(own) * weights)
+                out[down[:, None], across] = part
+        return out
+
     def approximate_cross(self, vectors: Floats) -> tuple[Floats, Floats]:
-        values, errors = zip(
-            *(block.approximate_cross(vectors) for block in self.blocks), strict=True
-        )
+        parts = [block.approximate_cross(vectors) for block in self.blocks]
+        values, errors = zip(*parts, strict=True)
         return np.hstack(values), np.max(errors, axis=0)
 
     def sparse_copy(self, chosen: Ints) -> sparse.csc_array | None:
@@ -293,7 +324,7 @@ class StackedColumns(Columns):
         return StackedColumns([own.get(block, block) for block in self.blocks])
 
     def _by_block(self, chosen: Ints) -> Iterator[tuple[Columns, Ints, Ints]]:
-        for block, start in zip(self.blocks, self.starts, strict=False):
-            where = ((chosen >= start) & (chosen < start + block.width)).nonzero()[0]
-            if len(where):
-                yield block, where, chosen[where] - start
+        owners = self._owners[chosen]
+        for k, block in enumerate(self.blocks):
+            if len(where := (owners == k).nonzero()[0]):
+                yield block, where, self._places[chosen[where]]

@@ -122,6 +122,8 @@ class Factored(Symmetric):
             )
         if not len(rows):
             return np.empty((0, len(columns)))
+        if isinstance(self.middle, np.ndarray):
+            return self.columns.gram_block(rows, columns, self.middle)
         return self.columns.cross(columns, self._weigh(self.columns.take(rows)))
 
     def products(self, support: Ints, batch: Floats) -> Floats:

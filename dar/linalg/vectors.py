@@ -1,6 +1,5 @@
 """Coefficient vectors, of which most entries are zero."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from dar.arrays import Floats, Ints
 
 
 class SparseVector(NamedTuple):
-    """A vector that is zero outside `support`."""
+    """A vector that is zero outside `support`. In a batch of them, `values` has a row for each."""
 
     support: Ints
     values: Floats
@@ -20,8 +19,8 @@ class SparseVector(NamedTuple):
         return out
 
     def trimmed(self) -> "SparseVector":
-        nonzero = self.values.nonzero()[0]
-        return SparseVector(self.support[nonzero], self.values[nonzero])
+        nonzero = np.nonzero(self.values if self.values.ndim == 1 else self.values.any(axis=0))[0]
+        return SparseVector(self.support[nonzero], self.values.take(nonzero, axis=-1))
 
     def within(self, start: int, end: int) -> "SparseVector":
         inside = (self.support >= start) & (self.support < end)
@@ -30,14 +29,3 @@ class SparseVector(NamedTuple):
 
 def unit_vector(position: int) -> SparseVector:
     return SparseVector(np.array([position]), np.ones(1))
-
-
-def stacked(vectors: Sequence[SparseVector], length: int) -> tuple[Ints, Floats]:
-    """Where any of the vectors is nonzero, and a row of values there for each."""
-    support = vectors[0].support
-    if all(vector.support is support for vector in vectors):
-        batch = np.array([vector.values for vector in vectors])
-    else:
-        support, batch = np.arange(length), np.array([vector.dense(length) for vector in vectors])
-    used = np.flatnonzero(batch.any(axis=0))
-    return support[used], batch.take(used, axis=1)

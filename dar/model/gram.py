@@ -10,7 +10,6 @@ from dar.arrays import Floats, Ints
 from dar.kernels.products import gather_parts
 from dar.linalg.columns import DenseColumns
 from dar.linalg.symmetric import Explicit, Factored, Sum, Symmetric
-from dar.linalg.vectors import stacked
 from dar.runtime import map_pieces
 from dar.solver.objectives import GramObjective, GramState
 
@@ -38,8 +37,8 @@ class Sums:
         gram = Sum((1 / self.weight, self.gram))
         return GramObjective(gram, self.products / self.weight, self.square / self.weight)
 
-    def squared_errors(self, states: Sequence[GramState]) -> Floats:
-        support, batch = stacked([state.coef for state in states], self.gram.size)
+    def squared_errors(self, states: GramState) -> Floats:
+        support, batch = states.coef.trimmed()
         linear = self.square - 2 * (batch @ self.products[support])
         return np.maximum(linear + self.gram.forms(support, batch), 0.0) / self.weight
 

@@ -17,8 +17,8 @@ from dar.plan import Plan
 from dar.solver.loss import Loss
 from dar.solver.objectives import GramObjective, GramState, RowObjective, RowState, State
 
-# The mean error of some rows at each of some states of an objective.
-Errors: TypeAlias = Callable[[Sequence[State]], Floats]
+# The mean error of some rows at each of a batch of an objective's states.
+Errors: TypeAlias = Callable[[State], Floats]
 
 
 class Fold(NamedTuple):
@@ -36,9 +36,8 @@ class Test(NamedTuple):
 class FoldData(NamedTuple):
     objective: RowObjective | GramObjective
     tests: tuple[Test, ...] = ()
-    power_means: Floats | None = (
-        None  # Of each column times the last, and of its square, if they are at hand.
-    )
+    # Of each column times the last, and of its square, if they are at hand.
+    power_means: Floats | None = None
 
     def with_column(self, direction: SparseVector) -> "FoldData":
         """With Z @ direction as a last column. No Gram matrix is rebuilt."""
@@ -148,11 +147,14 @@ def without_extra_column(
     return SparseVector(np.arange(size), whole[:size]).trimmed()
 
 
-def _row_errors(held_out: HeldOut, states: Sequence[RowState]) -> Floats:
-    return held_out(np.array([state.predictor for state in states]))
+def _row_errors(held_out: HeldOut, states: RowState) -> Floats:
+    return held_out(states.predictor)
 
 
 def _bordered_errors(
-    errors: Errors, direction: SparseVector, size: int, states: Sequence[GramState]
+    errors: Errors, direction: SparseVector, size: int, states: GramState
 ) -> Floats:
-    return errors([GramState(without_extra_column(s.coef, direction, size)) for s in states])
+    support, batch = states.coef
+    coefs = (without_extra_column(SparseVector(support, row), direction, size) for row in batch)
+    whole = np.array([coef.dense(size) for coef in coefs])
+    return errors(GramState(SparseVector(np.arange(size), whole)))

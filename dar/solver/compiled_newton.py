@@ -63,32 +63,30 @@ class CompiledNewton(Newton):
             step = self._extrapolation_step
             # Without a guess, any column may enter.
             found = self._run(self._thresholds[None], np.array([step]), _NEARNESS if step else 0.0)
-            if found:
+            if found is not None:
                 self._previous = self.point if step else self._previous
-                self.point, self._extrapolation_step = found[0], 0.0
+                self.point, self._extrapolation_step = found.select(0), 0.0
         super().descend()
 
-    def propose(self, path: Sequence[Lambdas], extrapolation_steps: Floats) -> list[Point]:
+    def propose(self, path: Sequence[Lambdas], extrapolation_steps: Floats) -> Point | None:
         thresholds = self.regularizer.thresholds_along(path, self.working_set)
         return self._run(thresholds, extrapolation_steps, _NEARNESS)
 
-    def _run(self, thresholds: Floats, steps: Floats, nearness: float) -> list[Point]:
+    def _run(self, thresholds: Floats, steps: Floats, nearness: float) -> Point | None:
         """Points for the rows of `thresholds`, of which the last may be only an improvement."""
         raise_if_cancelled()
         size, inner = len(self.working_set), self.inner
         count = min(len(steps), self.plan.compiled_points(size))
         if not count or not isinstance(inner, CholeskySolver):
-            return []
+            return None
         if self._is_hessian_due and not self._is_hessian_current:
             self._renew_hessian()
         present = max(inner.system.sizes[STORED], int(np.count_nonzero(self.point.coef)))
         inner.reserve(min(present * 5 // 4 + 64, size) if nearness else size)
 
         known = self._previous or self.point, self.point
-        points, states = (
-            np.empty((count + 2, 3, size)),
-            np.empty((count + 2, 2, len(self._arrays[2]))),
-        )
+        points = np.empty((count + 2, 3, size))
+        states = np.empty((count + 2, 2, len(self.point.state.predictor)))
         for k, point in enumerate(known):
             points[k, :2], states[k] = point[:2], point.state
         points[2:, kernel.THRESHOLD], taken = thresholds[:count], np.zeros(count, np.int64)
@@ -102,17 +100,19 @@ class CompiledNewton(Newton):
 
         self._set_working_set(block.working_set)  # The kernel has reordered it.
         self._is_hessian_current &= self.objective.is_quadratic
-        self._stale_steps += sum(max(each - EXPECTED_STEPS, 0) for each in taken.tolist())
-        found_states = (
-            known[0].state,
-            known[1].state,
-            *(RowState(*each) for each in states[2:end]),
+        self._stale_steps += int(np.maximum(taken - EXPECTED_STEPS, 0).sum())
+        coef, gradient, threshold = points.swapaxes(0, 1)
+        self._previous = self._previous and Point(coef[0], gradient[0], known[0].state)
+        self.point = Point(coef[1], gradient[1], known[1].state)
+        before, after = (
+            worst_violation(coef[k], gradient[k], threshold[end - 1], self.slack)
+            for k in (end - 2, end - 1)
         )
-        found = list(map(Point, points[:, kernel.COEF], points[:, kernel.GRADIENT], found_states))
-        self._previous, self.point = self._previous and found[0], found[1]
-        last = points[end - 1, kernel.THRESHOLD]
-        before, after = (worst_violation(*point[:2], last, self.slack) for point in found[-2:])
-        return found[2:] if after <= 1 or after < before else found[2:-1]
+        kept = slice(2, end if after <= 1 or after < before else end - 1)
+        batch = Point(
+            coef[kept].copy(), gradient[kept].copy(), RowState(*states[kept].swapaxes(0, 1))
+        )
+        return batch if len(batch.coef) else None
 
     @property
     def _lambda2(self) -> float:

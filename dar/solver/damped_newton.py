@@ -45,12 +45,9 @@ class DampedNewton(Newton):
             length, self.point = self._search(self._minimize(before.coef, before.gradient))
             self._is_hessian_current = False
             self._damping *= 0.1 if length == 1 else min(0.1 / max(length, 1e-4), 100) ** 0.5
-            fall, noise = self._fall(before, self.point)
-            worst = self.violation(self.point)
-            idle_steps, best = (
-                0 if fall > noise or worst < best else idle_steps + 1,
-                min(best, worst),
-            )
+            value, worst = self._value(before), self.violation(self.point)
+            progress = self._value(self.point) < value - self._noise(value) or worst < best
+            idle_steps, best = 0 if progress else idle_steps + 1, min(best, worst)
 
     def _gradient_noise(self) -> float:
         """What the rounding of a huge predictor leaves in the gradient."""

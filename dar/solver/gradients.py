@@ -19,58 +19,52 @@ class Gradients(NamedTuple):
     errors: Floats
 
 
-def whole_gradients(blocks: Sequence[tuple[Newton, Sequence[Point]]]) -> list[Gradients]:
-    """At consecutive points of each solver. They share their columns, and so one product."""
+def whole_gradients(blocks: Sequence[tuple[Newton, Point]]) -> list[Gradients]:
+    """At a batch of consecutive points of each solver. They share columns, and so one product."""
     found = [_known(*block) for block in blocks]
     unknown = [block for block, known in zip(blocks, found, strict=True) if known is None]
     if unknown:
         read = [_points_to_read(*block) for block in unknown]
-        states = [point.state for points in read for point in points]
-        together = unknown[0][0].objective.approximate_gradients(states)
-        ends = np.cumsum([len(points) for points in read])[:-1]
+        together = unknown[0][0].objective.approximate_gradients([each.state for each in read])
+        ends = np.cumsum([len(each.coef) for each in read])[:-1]
         parts = map(_completed, unknown, *(np.split(each, ends) for each in together))
     return [known or next(parts) for known in found]
 
 
-def _known(newton: Newton, points: Sequence[Point]) -> Gradients | None:
-    if points[0].whole_gradient is not None:
-        values = np.array([point.whole_gradient for point in points])
+def _known(newton: Newton, batch: Point) -> Gradients | None:
+    if batch.whole_gradient is not None:
+        values = batch.whole_gradient
     elif len(newton.working_set) == newton.regularizer.usable_count:
-        values = np.zeros((len(points), len(newton.regularizer.factor)))
-        values[:, newton.working_set] = [point.gradient for point in points]
+        values = np.zeros((len(batch.coef), len(newton.regularizer.factor)))
+        values[:, newton.working_set] = batch.gradient
     else:
         return None
-    return Gradients(values, np.zeros(len(points)))
+    return Gradients(values, np.zeros(len(values)))
 
 
-def _points_to_read(newton: Newton, points: Sequence[Point]) -> Sequence[Point]:
-    return (
-        [points[0], points[-1]]
-        if newton.plan.interpolates_gradients and len(points) > 3
-        else points
-    )
+def _points_to_read(newton: Newton, batch: Point) -> Point:
+    count = len(batch.coef)
+    only_ends = newton.plan.interpolates_gradients and count > 3
+    return batch.select(slice(None, None, count - 1)) if only_ends else batch
 
 
-def _completed(block: tuple[Newton, Sequence[Point]], values: Floats, errors: Floats) -> Gradients:
+def _completed(block: tuple[Newton, Point], values: Floats, errors: Floats) -> Gradients:
     """With the points between the two that were read, and with the quadratic penalty.
 
     A path is nearly straight over a block. If the rows' gradient there is a mix of its two ends
     plus r, then each column's is the same mix, to within ‖z‖·‖r‖.
     """
-    newton, points = block
-    if len(values) < len(points):
+    newton, batch = block
+    if len(values) < len(batch.coef):
         objective = newton.objective
         assert isinstance(objective, RowObjective) and isinstance(objective.columns, DenseColumns)
-        by_row = (
-            np.array([point.state.loss_gradient for point in points])
-            - points[0].state.loss_gradient
-        )
+        by_row = batch.state.loss_gradient - batch.state.loss_gradient[0]
         shares = np.clip(by_row @ by_row[-1] / (by_row[-1] @ by_row[-1] + 1e-300), 0, 1)
         by_row -= shares[:, None] * by_row[-1]
         errors = errors.max() + objective.columns.largest_norm * np.sqrt((by_row**2).sum(axis=1))
         values = np.column_stack([1 - shares, shares]) @ values
     if newton.quadratic is None:
         return Gradients(values, errors)
-    coefs = [SparseVector(newton.working_set, point.coef) for point in points]
+    coefs = [SparseVector(newton.working_set, coef) for coef in batch.coef]
     products, product_errors = newton.quadratic.approximate_products(coefs)
     return Gradients(values + products, errors + product_errors)

@@ -21,7 +21,7 @@ from dar.solver.inner.block_descent import BlockDescent
 from dar.solver.inner.cholesky import CholeskySolver
 from dar.solver.inner.conjugate_gradients import ConjugateGradients
 from dar.solver.inner.sparse_descent import SparseDescent
-from dar.solver.objectives import GramObjective, Objective, State
+from dar.solver.objectives import GramObjective, GramState, Objective, Selection, State
 from dar.solver.regularizer import Lambdas, Regularizer
 
 _MOST_IDLE_STEPS = 10
@@ -42,12 +42,19 @@ class Target(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Coefficients of the working set, with the gradient of the loss and the quadratics there."""
+    """Coefficients of the working set, with the gradient of the loss and the quadratics there.
+
+    In a batch of points each array has a row for each.
+    """
 
     coef: Floats
     gradient: Floats
     state: State
     whole_gradient: Floats | None = None  # Of all columns, if it is known exactly.
+
+    def select(self, which: Selection) -> "Point":
+        whole = None if self.whole_gradient is None else self.whole_gradient[which]
+        return Point(self.coef[which], self.gradient[which], self.state.select(which), whole)
 
 
 class Newton:
@@ -125,10 +132,11 @@ class Newton:
         if self.inner.stores_hessian and not self.inner.working_set.size:
             self._renew_hessian()  # None is stored yet, so it may as well be taken here.
 
-    def advance(self, points: Sequence[Point]) -> None:
-        """Take up the last of some points that follow the present one along a path."""
-        *_, previous, self.point = self.point, *points
-        self._previous, self._extrapolation_step = previous if self._extrapolates else None, 0.0
+    def advance(self, batch: Point, index: int) -> None:
+        """Take up one of some points that follow the present one along a path."""
+        previous = batch.select(index - 1) if index else self.point
+        self.point, self._extrapolation_step = batch.select(index), 0.0
+        self._previous = previous if self._extrapolates else None
 
     def add(self, columns: Ints, known_gradient: Floats | None = None) -> None:
         """Put columns into the working set, at zero."""
@@ -164,6 +172,7 @@ class Newton:
         best = self.violation(self.point)
         history = np.empty((2, _ANDERSON_DEPTH, len(self.working_set)))
         steps = steps_on_hessian = idle_steps = 0
+        value: float | None = None  # Of the objective at the present point, once it was needed.
         while best > 1 and steps < self.most_steps and idle_steps < _MOST_IDLE_STEPS:
             raise_if_cancelled()
             is_due = self._is_hessian_due or steps_on_hessian >= _ANDERSON_DEPTH
@@ -173,18 +182,22 @@ class Newton:
             before, progress = self.point, False
             for coef, is_guess in self._candidates(history, steps_on_hessian % _ANDERSON_DEPTH):
                 trial = self._evaluate(coef)
-                worst = self.violation(trial)
-                if self.regularizer.is_convex and worst < 0.9 * best:
-                    progress = True
+                worst = self.violation(trial) if self.regularizer.is_convex else None
+                if worst is not None and worst < 0.9 * best:
+                    progress, value = True, None
                 else:
-                    fall, noise = self._fall(before, trial)
-                    if not (fall >= -noise and np.isfinite(worst)):
+                    value = self._value(before) if value is None else value
+                    new_value, noise = self._value(trial), self._noise(value)
+                    if not new_value <= value + noise:
                         continue
-                    progress = fall > noise or worst < (0.9 if is_guess else 1) * best
-                    if is_guess and not progress:
+                    worst = self.violation(trial) if worst is None else worst
+                    progress = new_value < value - noise or worst < (0.9 if is_guess else 1) * best
+                    if worst == np.inf or (is_guess and not progress):
                         continue
+                    value = new_value
                 self.point, best = trial, min(best, worst)
                 break
+            progress &= self.point is not before
             steps, idle_steps = steps + 1, 0 if progress else idle_steps + 1
             self._stale_steps += steps > EXPECTED_STEPS
             if self._extrapolation_step:
@@ -196,27 +209,28 @@ class Newton:
             else:
                 self._is_hessian_current &= self.objective.is_quadratic
 
-    def propose(self, path: Sequence[Lambdas], extrapolation_steps: Floats) -> list[Point]:
-        """Likely optima for the first few points of a path, on the present working set.
+    def propose(self, path: Sequence[Lambdas], extrapolation_steps: Floats) -> Point | None:
+        """A batch of likely optima for the first few λ of a path, on the present working set.
 
         With a Gram matrix the quadratic approximation is the objective itself.
         """
         objective, inner, columns = self.objective, self._inner_solver(), self.working_set
         if not isinstance(objective, GramObjective) or not isinstance(inner, CholeskySolver):
-            return []
+            return None
         thresholds = self.regularizer.thresholds_along(path, columns)
         start = self.point[:2]
         coefs = descent.follow(inner.system, *start, thresholds, self.slack, extrapolation_steps)
-        used = coefs.any(axis=0)
-        gradients = inner.hessian.products(columns[used], coefs.compress(used, axis=1))
-        gradients -= objective.products
-        return [
-            Point(coef, whole[columns], objective.at(SparseVector(columns, coef)), whole)
-            for coef, whole in zip(coefs, gradients, strict=True)
-        ]
+        states = GramState(SparseVector(columns, coefs))
+        whole = objective.whole_gradient(states)
+        if self.quadratic is not None:
+            whole = whole + self.quadratic.products(*states.coef.trimmed())
+        return Point(coefs, whole.take(columns, axis=1), states, whole)
 
     def separating_columns(self) -> Ints:
-        """The columns along which full Newton steps run away from an apparent optimum, if any."""
+        """The columns along which full Newton steps run away from an apparent optimum, if any.
+
+        If there are none, the step is kept, which gives an unpenalized fit several more digits.
+        """
         # Sparse descent stops short wherever the gradient is small.
         if isinstance(inner := self._inner_solver(), SparseDescent):
             inner.has_given_up = True
@@ -292,10 +306,9 @@ class Newton:
         state = self.objective.at(SparseVector(self.working_set, coef))
         return Point(coef, self.gradient(coef, state, self.working_set), state)
 
-    def _fall(self, before: Point, after: Point) -> tuple[float, float]:
-        """How much lower the whole objective is, and the rounding error of that."""
-        start = self._value(before)
-        return start - self._value(after), 1e-14 * max(abs(start), self._start_value)
+    def _noise(self, value: float) -> float:
+        """The rounding error of a value of the whole objective."""
+        return 1e-14 * max(abs(value), self._start_value)
 
     def _value(self, point: Point) -> float:
         value = self.objective.value(point.state)

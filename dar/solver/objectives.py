@@ -13,8 +13,11 @@ from dar.linalg.symmetric import Factored, Symmetric
 from dar.linalg.vectors import SparseVector
 from dar.solver.loss import Loss
 
-# What an objective has computed of a point. Only that objective and its tests can read it.
+# What an objective has computed of a point. Only that objective and its tests can read it. In a
+# batch of states each array has a row for each point.
 State: TypeAlias = Any
+# One point of a batch, some of them, or with None a batch made of a single point.
+Selection: TypeAlias = int | slice | None
 
 
 class Objective(ABC):
@@ -22,6 +25,10 @@ class Objective(ABC):
 
     moments: Symmetric  # The weighted mean of z zᵀ.
     is_quadratic: bool
+
+    @property
+    def can_diverge(self) -> bool:
+        return False
 
     @abstractmethod
     def at(self, coef: SparseVector) -> State: ...
@@ -39,10 +46,9 @@ class Objective(ABC):
     def magnitude(self, state: State) -> float:
         """The size of the terms that a gradient sums, which sets its rounding error."""
 
-    def approximate_gradients(self, states: Sequence[State]) -> tuple[Floats, Floats]:
-        """The gradient of all columns at each state, and a bound on the error of each."""
-        everything = np.arange(self.moments.size)
-        return np.array([self.gradient(each, everything) for each in states]), np.zeros(len(states))
+    @abstractmethod
+    def approximate_gradients(self, batches: Sequence[State]) -> tuple[Floats, Floats]:
+        """The gradient of all columns at each state of some batches, and a bound on its error."""
 
     def diverges(self, before: State, after: State) -> bool:
         """Whether a Newton step from an apparent optimum shows that there is none."""
@@ -55,6 +61,9 @@ class Objective(ABC):
 class RowState(NamedTuple):
     predictor: Floats
     loss_gradient: Floats
+
+    def select(self, which: Selection) -> "RowState":
+        return RowState(self.predictor[which], self.loss_gradient[which])
 
 
 @dataclass
@@ -86,15 +95,19 @@ class RowObjective(Objective):
     def magnitude(self, state: RowState) -> float:
         return float(np.abs(state.loss_gradient).sum())
 
-    def approximate_gradients(self, states: Sequence[RowState]) -> tuple[Floats, Floats]:
+    def approximate_gradients(self, batches: Sequence[RowState]) -> tuple[Floats, Floats]:
         # The states may be those of any objectives on these columns, so folds share the product.
-        return self.columns.approximate_cross(np.array([each.loss_gradient for each in states]))
+        return self.columns.approximate_cross(np.vstack([each.loss_gradient for each in batches]))
+
+    @property
+    def can_diverge(self) -> bool:
+        return self.loss.can_diverge
 
     def diverges(self, before: RowState, after: RowState) -> bool:
         # Under separation the loss has an exponential tail, where each Newton step moves the
         # predictor by about 1 however small the gradient has become.
         moved = np.abs(after.predictor - before.predictor)[self.loss.weights > 0]
-        return self.loss.can_diverge and not moved.max() < 0.3
+        return self.can_diverge and not moved.max() < 0.3
 
     def adapted(self, state: RowState) -> Objective:
         loss = self.loss.adapted(state.predictor)
@@ -105,6 +118,10 @@ class RowObjective(Objective):
 class GramState:
     coef: SparseVector
     gradient: Floats | None = None  # Of all columns, once it has been needed.
+
+    def select(self, which: Selection) -> "GramState":
+        gradient = None if self.gradient is None else self.gradient[which]
+        return GramState(SparseVector(self.coef.support, self.coef.values[which]), gradient)
 
 
 @dataclass
@@ -125,12 +142,23 @@ class GramObjective(Objective):
         return max(float(self.outcome_square + change), 0.0) / 2
 
     def gradient(self, state: GramState, chosen: Ints) -> Floats:
-        if state.gradient is None:
-            state.gradient = self.moments.product(state.coef) - self.products
-        return state.gradient[chosen]
+        return self.whole_gradient(state).take(chosen, axis=-1)
 
     def hessian(self, state: GramState) -> Symmetric:
         return self.moments
 
     def magnitude(self, state: GramState) -> float:
         return float(np.sqrt(self.outcome_square))
+
+    def approximate_gradients(self, batches: Sequence[GramState]) -> tuple[Floats, Floats]:
+        values = np.vstack([self.whole_gradient(batch) for batch in batches])
+        return values, np.zeros(len(values))
+
+    def whole_gradient(self, state: GramState) -> Floats:
+        """Of all columns, at a state or at a batch."""
+        if state.gradient is None:
+            coef = state.coef.trimmed()
+            is_batch = coef.values.ndim > 1
+            product = self.moments.products(*coef) if is_batch else self.moments.product(coef)
+            state.gradient = product - self.products
+        return state.gradient

@@ -7,13 +7,12 @@ they are checked in single precision, and a column within the error bound is loo
 import math
 from collections.abc import Iterator, Sequence
 from enum import Enum
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.kernels.descent import worst_violation
+from dar.kernels.descent import worst_violations
 from dar.linalg.vectors import SparseVector
 from dar.plan import Plan
 from dar.solver.compiled_newton import make_newton
@@ -45,10 +44,23 @@ class Solution(NamedTuple):
     separating: Ints = np.empty(0, np.int64)  # The columns that diverge.
 
 
-class PathPoint(NamedTuple):
-    solution: Solution
-    state: State
-    lambdas: Lambdas
+class Segment(NamedTuple):
+    """The solutions at some consecutive λ. Only one that stands alone can be unsolved."""
+
+    coef: SparseVector  # A batch.
+    kkt: Sequence[float]
+    status: Status
+    references: Sequence[float]
+    separating: Ints = np.empty(0, np.int64)
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Segment":
+        (support, values), kkt, status, reference, separating = solution
+        return cls(SparseVector(support, values[None]), [kkt], status, [reference], separating)
+
+    def solution(self, k: int) -> Solution:
+        coef = SparseVector(self.coef.support, self.coef.values[k]).trimmed()
+        return Solution(coef, self.kkt[k], self.status, self.references[k], self.separating)
 
 
 class PathState:
@@ -90,7 +102,8 @@ class PathState:
     def may_diverge(self, lambdas: Lambdas) -> bool:
         """Under a lasso, a fit exists at all λ that set no further coefficient free."""
         frees_nuisance = lambdas.lambda3 == 0 and self.regularizer.has_nuisance
-        return not self.regularizer.is_convex or lambdas.lambda1 in (0, math.inf) or frees_nuisance
+        frees_large = not self.regularizer.is_convex and self.newton.objective.can_diverge
+        return frees_large or frees_nuisance or lambdas.lambda1 in (0, math.inf)
 
     def screen(self, lambdas: Lambdas) -> None:
         """Set the next λ, and make the working set the columns that are likely to be needed."""
@@ -129,11 +142,11 @@ class PathState:
             largest = np.abs(self.gradient / self.regularizer.unit)[usable].max(initial=0)
             self.null_gradient = max(float(largest), self.rounding)
 
-    def propose_block(self, path: Sequence[Lambdas], index: int, *, may_stop: bool) -> list[Point]:
+    def propose_block(self, path: Sequence[Lambdas], index: int, *, may_stop: bool) -> Point | None:
         """Likely optima from `path[index]` on, all on a working set that is chosen for the last."""
         newton, terms = self.newton, self.regularizer.quadratic_terms
         if not newton.proposes_blocks:
-            return []
+            return None
         nonzeros = int(np.count_nonzero(newton.point.coef))
         length = newton.plan.block_length(len(newton.working_set), nonzeros, may_stop=may_stop)
         last = self._recent[-1]
@@ -143,41 +156,36 @@ class PathState:
         ]
         # λ2 and λ3 are fixed or tied to λ1, so the last point speaks for all.
         if len(block) < 2 or terms(block[-1]) != terms(last) or self.may_diverge(block[-1]):
-            return []
+            return None
         self.screen(block[-1])
         # The step before the first is taken to have had the same ratio.
         sequence = [last.lambda1**2 / block[0].lambda1, *(each.lambda1 for each in (last, *block))]
-        gaps = [a - b for a, b in pairwise(sequence)]
-        steps = [min(gap / before, 2.0) if before > 0 else 0.0 for before, gap in pairwise(gaps)]
-        return newton.propose(block, np.array(steps))
+        gaps = np.diff(sequence)
+        steps = np.where(gaps[:-1] < 0, np.minimum(gaps[1:] / gaps[:-1], 2.0), 0.0)
+        return newton.propose(block, steps)
 
-    def accept(
-        self, block: Sequence[Lambdas], points: Sequence[Point], gradients: Gradients
-    ) -> list[PathPoint]:
+    def accept(self, block: Sequence[Lambdas], batch: Point, gradients: Gradients) -> Segment:
         """The proposed points before the first that is not optimal. The path goes on from there."""
-        newton, (values, errors), accepted = self.newton, gradients, []
+        newton, (values, errors) = self.newton, gradients
         # Only a column that may pass the block's lowest threshold needs a look at each point.
-        doubtful = self._may_enter(
-            np.abs(values).max(axis=0) + errors.max(), newton.target.thresholds
-        )
-        size, columns = len(newton.working_set), np.concatenate([newton.working_set, doubtful])
-        thresholds = self.regularizer.thresholds_along(block, columns)
-        clear_count = self._count_clear(points, doubtful, gradients, thresholds[:, size:])
-        for lambdas, point, own in zip(block[:clear_count], points, thresholds, strict=False):
-            kkt = worst_violation(*point[:2], own[:size], newton.unit) / lambdas.lambda1
-            if not kkt <= self.tol:
-                break
-            coef = SparseVector(newton.working_set, point.coef).trimmed()
-            solution = Solution(coef, kkt, Status.SOLVED, lambdas.lambda1)
-            accepted.append(PathPoint(solution, point.state, lambdas))
-        last = min(len(accepted), len(points) - 1)
-        newton.advance(points[: last + 1])
+        bounds = np.abs(values).max(axis=0) + errors.max()
+        inside, doubtful = newton.working_set, self._may_enter(bounds, newton.target.thresholds)
+        thresholds = self.regularizer.thresholds_along(block, np.concatenate([inside, doubtful]))
+        own, outside = thresholds[:, : len(inside)].copy(), thresholds[:, len(inside) :]
+        lambda1 = [each.lambda1 for each in block]
+        kkt = worst_violations(batch.coef, batch.gradient, own, newton.unit) / lambda1
+        solved = int(np.append(kkt <= self.tol, False).argmin())
+        count = min(solved, self._count_clear(batch, doubtful, gradients, outside))
+
+        last = min(count, len(block) - 1)
+        newton.advance(batch, last)
         self._recent[-1] = block[last]
         if errors[last] > errors[-1]:  # An interpolated gradient is too rough to screen by.
             _update_gradients([self])
         else:
             self.note_gradient(values[last], errors[last])
-        return accepted
+        coef = SparseVector(inside, batch.coef[:count]).trimmed()
+        return Segment(coef, kkt[:count].tolist(), Status.SOLVED, lambda1)
 
     def waypoints(self, lambdas: Lambdas) -> Iterator[Lambdas]:
         """Points between the last and the next. A nonconvex fit is defined by short steps."""
@@ -190,19 +198,18 @@ class PathState:
                 yield Lambdas(*(a * (b / a) ** (step / count) if a else b for a, b in ends))
 
     def _count_clear(
-        self, points: Sequence[Point], columns: Ints, gradients: Gradients, thresholds: Floats
+        self, batch: Point, columns: Ints, gradients: Gradients, thresholds: Floats
     ) -> int:
         """How many points come before the first at which one of these columns leaves zero."""
         if not len(columns):
-            return len(points)
+            return len(thresholds)
         is_clear = np.abs(gradients.values[:, columns]) + gradients.errors[:, None] <= thresholds
         for k in np.flatnonzero(~is_clear.all(axis=1)).tolist():
-            unsure, (coef, _, state, _) = ~is_clear[k], points[k]
-            if not (
-                np.abs(self.newton.gradient(coef, state, columns[unsure])) <= thresholds[k, unsure]
-            ).all():
+            unsure, point = ~is_clear[k], batch.select(k)
+            exact = self.newton.gradient(point.coef, point.state, columns[unsure])
+            if not (np.abs(exact) <= thresholds[k, unsure]).all():
                 return k
-        return len(points)
+        return len(thresholds)
 
     def _may_enter(self, bounds: Floats, thresholds: Floats) -> Ints:
         """The columns outside the working set that are not shown to stay at zero, as at NaN."""
@@ -248,30 +255,38 @@ def solve(paths: Sequence[PathState], lambdas: Lambdas) -> list[Solution]:
 
 def follow(
     paths: Sequence[PathState], grid: Sequence[Lambdas], *, may_stop: bool
-) -> Iterator[dict[PathState, list[PathPoint]]]:
-    """For each point of the grid, the solutions from there on of each path that has not passed it.
+) -> Iterator[dict[PathState, tuple[Segment, State]]]:
+    """For each λ, the solutions and states from there on, of each path that has not passed it.
 
     A path solves a block of λ at once where it can, while its columns are in the cache.
     """
     reached = dict.fromkeys(paths, 0)
-    for index, lambdas in enumerate(grid):
+    for index in range(len(grid)):
         due = [path for path in paths if reached[path] == index]
-        proposed = {path: path.propose_block(grid, index, may_stop=may_stop) for path in due}
-        proposed = {path: points for path, points in proposed.items() if points}
-        gradients = whole_gradients([(path.newton, points) for path, points in proposed.items()])
-        found = {
-            path: path.accept(grid[index : index + len(points)], points, own)
-            for (path, points), own in zip(proposed.items(), gradients, strict=True)
-        }
-        if left := [path for path in due if not found.get(path)]:
-            for path, solution in zip(left, solve(left, lambdas), strict=True):
-                found[path] = [PathPoint(solution, path.state, lambdas)]
-        for path, points in found.items():
-            reached[path] += len(points)
+        found = _solve_from(due, grid, index, may_stop=may_stop) if due else {}
+        for path, (segment, _) in found.items():
+            reached[path] += len(segment.kkt)
         yield found
 
 
+def _solve_from(
+    paths: Sequence[PathState], grid: Sequence[Lambdas], index: int, *, may_stop: bool
+) -> dict[PathState, tuple[Segment, State]]:
+    offers = ((path, path.propose_block(grid, index, may_stop=may_stop)) for path in paths)
+    proposed = [(path, batch) for path, batch in offers if batch is not None]
+    gradients = whole_gradients([(path.newton, batch) for path, batch in proposed])
+    found = {}
+    for (path, batch), own in zip(proposed, gradients, strict=True):
+        segment = path.accept(grid[index : index + len(batch.coef)], batch, own)
+        if segment.kkt:
+            found[path] = segment, batch.state.select(slice(len(segment.kkt)))
+    if left := [path for path in paths if path not in found]:
+        for path, solution in zip(left, solve(left, grid[index]), strict=True):
+            found[path] = Segment.of(solution), path.state.select(None)
+    return found
+
+
 def _update_gradients(paths: Sequence[PathState]) -> None:
-    found = whole_gradients([(path.newton, [path.newton.point]) for path in paths])
+    found = whole_gradients([(path.newton, path.newton.point.select(None)) for path in paths])
     for path, (values, errors) in zip(paths, found, strict=True):
         path.note_gradient(values[0], errors[0])

@@ -56,7 +56,7 @@ class Regularizer:
 
     @cached_property
     def has_nuisance(self) -> bool:
-        return self.ridge is not None or bool((self.is_penalized & self.is_nuisance).any())
+        return self.ridge is not None or self._has_two_penalties
 
     def quadratic_terms(self, lambdas: Lambdas) -> list[tuple[float, Symmetric]]:
         """The smooth part of the penalty, as multiples of matrices."""
@@ -89,31 +89,38 @@ class Regularizer:
             return thresholds
         unit = self.unit[columns]
         at = self.norms(coef, columns) * unit, thresholds / unit
-        own = self.nuisance_penalty.derivative(*at), self.penalty.derivative(*at)
-        slopes = unit * np.where(self.is_nuisance[columns], *own)
-        return np.where((thresholds > 0) & (thresholds < np.inf), slopes, thresholds)
+        slopes = self.penalty.derivative(*at)
+        if self._has_two_penalties:
+            own = self.nuisance_penalty.derivative(*at)
+            slopes = np.where(self.is_nuisance[columns], own, slopes)
+        return np.where((thresholds > 0) & (thresholds < np.inf), unit * slopes, thresholds)
 
     def value(self, columns: Ints, coef: Floats, thresholds: Floats) -> float:
         """The sum of P and Q."""
         unit, norms = self.unit[columns], self.norms(coef, columns)
-        counted = (coef != 0) & (thresholds > 0)
         at = norms * unit, thresholds / unit
-        own = self.nuisance_penalty.value(*at), self.penalty.value(*at)
-        shares = np.where(self.is_nuisance[columns], *own) * (coef / norms) ** 2
-        return float(shares[counted].sum())
+        values = self.penalty.value(*at)
+        if self._has_two_penalties:
+            values = np.where(self.is_nuisance[columns], self.nuisance_penalty.value(*at), values)
+        if self.groups is not None:  # A group's columns share its penalty.
+            values = values * (coef / norms) ** 2
+        return float(values[(coef != 0) & (thresholds > 0)].sum())
 
     def violation(
         self, columns: Ints, coef: Floats, gradient: Floats, thresholds: Floats, scale: Floats
     ) -> float:
         """The worst violation of the optimality conditions, each over its entry of `scale`."""
         slopes = self.slopes(columns, coef, thresholds)
-        if (
-            self.groups is not None
-        ):  # A group's subgradient points along b, or at 0 along −gradient.
+        if self.groups is not None:
+            # A group's subgradient points along b, or at 0 along −gradient.
             direction = np.where(self.norms(coef, columns) > 0, coef, gradient)
             shares = np.abs(direction) / self.norms(direction, columns)
             slopes = np.where(direction != 0, slopes * shares, 0.0)
         return worst_violation(coef, gradient, slopes, scale)
+
+    @cached_property
+    def _has_two_penalties(self) -> bool:
+        return bool((self.is_penalized & self.is_nuisance).any())
 
     @cached_property
     def _threshold_rates(self) -> tuple[Floats, Floats]:

@@ -101,7 +101,7 @@ def warn_of_trouble(tuned: Tuned, curve: Curve, estimate: Estimate | None) -> No
             f"The fit stopped short of its tolerance, with a KKT violation of {estimate.kkt:.1e}. "
             "Look for nearly collinear columns or extreme values, or raise lambda1."
         )
-    elif any(r.solution.status is Status.STALLED for point in curve.points for r in point):
+    elif any(r.segment.status is Status.STALLED for point in curve.points for r in point):
         message = "Some points of the path stopped short of the tolerance. See the path's kkt."
     elif estimate and estimate.refit and not estimate.is_relaxed:
         cause = "separate the outcome" if len(estimate.refit.separating) else "are nearly collinear"

@@ -87,15 +87,16 @@ def _curve(
 ) -> Curve:
     curve = Curve(spec.rule, spec.lambda_max)
     weights = np.array([test.weight for fold in folds for test in fold.data.tests])
+    shares = (weights / weights.sum()).tolist()
     for lambda1, point in zip(
         spec.lambda1, records(folds, spec, is_watched=is_watched), strict=False
     ):
         diverged = next((i for i, record in enumerate(point) if record.ends_path), None)
         if diverged is None or not curve.points:
-            errors = np.array([score for record in point for score in record.scores])
-            if len(weights):
-                null_errors = np.array([score for record in point for score in record.null_scores])
-                score, std_error = mean_and_error(errors, null_errors, weights)
+            errors = [score for record in point for score in record.scores]
+            if shares:
+                null_errors = [score for record in point for score in record.null_scores]
+                score, std_error = mean_and_error(errors, null_errors, shares)
             else:
                 score, std_error = errors[0] if spec.criterion else 0.0, math.nan
             curve.lambda1.append(lambda1)
@@ -119,7 +120,7 @@ def _curve(
 
 def _reason_to_stop(curve: Curve) -> str | None:
     scores = curve.scores
-    best = int(np.argmin(scores))
+    best = scores.index(min(scores))
     margin = _CRITERION_MARGIN if math.isnan(curve.std_errors[best]) else curve.std_errors[best]
     if len(scores) - 1 - best >= _PATIENCE and min(scores[-3:]) > scores[best] + margin:
         return "the tuning curve had turned up"

@@ -12,7 +12,7 @@ from dar.linalg.vectors import SparseVector
 from dar.model.problem import FoldProblem, start_paths
 from dar.runtime import raise_if_cancelled
 from dar.solver.objectives import State
-from dar.solver.path import PathPoint, PathState, Solution, Status, follow, solve
+from dar.solver.path import PathState, Segment, Solution, Status, follow, solve
 from dar.solver.refit import Refitter
 from dar.solver.regularizer import Lambdas
 from dar.tuning.criteria import information_criterion
@@ -36,15 +36,23 @@ class PathSpec:
 
 
 class Record(NamedTuple):
-    """One fold at one λ1."""
+    """One fold at one λ1, which is the `place`th of a segment."""
 
-    solution: Solution
-    scored: SparseVector  # The refit if there is one, and else the solution.
-    scores: Sequence[
-        float
-    ]  # The errors of the fold's tests, or a criterion and its degrees of freedom.
+    segment: Segment
+    place: int
+    scores: Sequence[float]  # The errors of its tests, or a criterion and its degrees of freedom.
     null_scores: Sequence[float]  # The part of each error that says nothing about λ.
     ends_path: bool
+    refit: SparseVector | None
+
+    @property
+    def solution(self) -> Solution:
+        return self.segment.solution(self.place)
+
+    @property
+    def scored(self) -> SparseVector:
+        """The coefficients that the scores are of."""
+        return self.refit or self.solution.coef
 
 
 def trace(folds: Sequence[FoldProblem], spec: PathSpec) -> Iterator[list[Record]]:
@@ -57,8 +65,8 @@ def trace(folds: Sequence[FoldProblem], spec: PathSpec) -> Iterator[list[Record]
         solve(paths, spec.rule.at(spec.lambda_max))
     for found in follow(paths, spec.grid, may_stop=spec.may_stop):
         raise_if_cancelled()
-        for path, points in found.items():
-            recorders[path].add(points)
+        for path, (segment, states) in found.items():
+            recorders[path].add(segment, states)
         records = [recorder.ahead.popleft() for recorder in recorders.values()]
         yield records
         if any(record.ends_path for record in records):
@@ -76,45 +84,51 @@ class _Recorder:
     null: Solution  # The fit of the free columns alone.
 
     def __init__(self, fold: FoldProblem, path: PathState, spec: PathSpec) -> None:
-        self.fold, self.path, self.criterion = fold, path, spec.criterion
+        self.fold, self.path, self.spec, self.count = fold, path, spec, 0
         is_scored = fold.data.tests or spec.criterion
         self.refitter = Refitter(path) if spec.relax and is_scored else None
         self.null_scores = [0.0] * len(fold.data.tests)
         if not fold.problem.family.is_deviance:
-            (self.null_scores,) = self._errors([path.state])
+            (self.null_scores,) = self._errors(path.state.select(None), 1)
         self.ahead: deque[Record] = deque()
 
-    def add(self, points: Sequence[PathPoint]) -> None:
-        scored = [self._refitted(point) for point in points]
-        if self.criterion:
-            objective = self.path.newton.objective
-            scores = [
-                list(information_criterion(self.criterion, self.fold, objective, each))
-                for each in scored
-            ]
+    def add(self, segment: Segment, states: State) -> None:
+        places = range(len(segment.kkt))
+        refits: Sequence[SparseVector | None] = [None] * len(places)
+        if self.refitter is None and not self.spec.criterion:
+            scores: Sequence[list[float]] = self._errors(states, len(places))
         else:
-            scores = self._errors([each.state for each in scored])
-        # Where free columns separate the outcome from the start, no later λ is to blame for it.
-        is_separated = self.null.status is Status.DIVERGED
-        for (solution, _, _), judged, own in zip(points, scored, scores, strict=True):
-            ends_path = solution.status is Status.DIVERGED and not is_separated
-            if is_separated:
-                solution = solution._replace(
-                    status=Status.DIVERGED, separating=self.null.separating
-                )
-            self.ahead.append(
-                Record(solution, judged.solution.coef, own, self.null_scores, ends_path)
+            found = (
+                self._score(segment.solution(k), states.select(k), self.count + k) for k in places
             )
+            scores, refits = zip(*found, strict=True)
+        ends_path = segment.status is Status.DIVERGED
+        # Where free columns separate the outcome from the start, no later λ is to blame for it.
+        if self.null.status is Status.DIVERGED:
+            segment = segment._replace(status=Status.DIVERGED, separating=self.null.separating)
+            ends_path = False
+        self.ahead += (
+            Record(segment, k, scores[k], self.null_scores, ends_path, refits[k]) for k in places
+        )
+        self.count += len(places)
 
-    def _refitted(self, point: PathPoint) -> PathPoint:
+    def _score(
+        self, solution: Solution, state: State, index: int
+    ) -> tuple[list[float], SparseVector | None]:
+        """The scores of one point, or of its refit, which then comes too."""
+        coef, lambdas, refit = solution.coef, self.spec.grid[index], None
         if self.refitter is not None:
-            refit = self.refitter.refit(point.solution.coef, point.lambdas)
-            if refit.status is Status.SOLVED:
-                return PathPoint(refit, self.refitter.newton.point.state, point.lambdas)
-        return point
+            found = self.refitter.refit(coef, lambdas)
+            if found.status is Status.SOLVED:
+                coef, state, refit = found.coef, self.refitter.newton.point.state, found.coef
+        if criterion := self.spec.criterion:
+            objective = self.path.newton.objective
+            scores = information_criterion(criterion, self.fold, objective, coef, state, lambdas)
+            return list(scores), refit
+        return self._errors(state.select(None), 1)[0], refit
 
-    def _errors(self, states: Sequence[State]) -> list[list[float]]:
-        errors = np.empty((len(states), len(self.fold.data.tests)))
+    def _errors(self, states: State, count: int) -> list[list[float]]:
+        errors = np.empty((count, len(self.fold.data.tests)))
         for i, test in enumerate(self.fold.data.tests):
             errors[:, i] = test.errors(states)
         return np.where(np.isfinite(errors), errors, np.inf).tolist()

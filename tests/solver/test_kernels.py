@@ -12,7 +12,7 @@ from scipy import sparse
 from dar.kernels import acceleration, cholesky, descent, exponential, products, risk_sets
 from dar.linalg.columns import DenseColumns, RepeatedColumns, SparseColumns, StackedColumns
 from dar.linalg.symmetric import Bordered, Explicit, Factored
-from dar.linalg.vectors import SparseVector, stacked
+from dar.linalg.vectors import SparseVector
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
 # From Python a subroutine runs uncompiled, and these must be tested as compiled.
@@ -44,7 +44,7 @@ def test_products_match_numpy(count, batch, height):
 
 @quick
 @given(st.lists(st.integers(0, 11), unique=True))
-def test_focused_columns_keep_the_chosen_ones(chosen):
+def test_stacked_columns_of_every_kind_match_numpy(chosen):
     rng, chosen = np.random.default_rng(0), np.array(chosen, np.int64)
     values, table = (
         rng.normal(size=shape) * (rng.random(shape) < 0.4) for shape in [(9, 6), (4, 5)]
@@ -58,20 +58,22 @@ def test_focused_columns_keep_the_chosen_ones(chosen):
     whole = np.column_stack([values, table[rows], np.ones(9)])
     focused = StackedColumns(blocks).focused(chosen)
     np.testing.assert_array_equal(focused.take(chosen), whole[:, chosen].T)
+    left, weights = rng.integers(12, size=5), rng.random(9)
+    block = StackedColumns(blocks).gram_block(left, np.tile(chosen, 2), weights)
+    np.testing.assert_allclose(block, whole[:, left].T * weights @ whole[:, np.tile(chosen, 2)])
 
 
 @quick
-@given(st.integers(0, 9), st.integers(1, 7), st.booleans())
-def test_a_batch_of_quadratic_forms_matches_numpy(count, batch, shares_support):
+@given(st.integers(0, 9), st.integers(1, 7))
+def test_a_batch_of_quadratic_forms_matches_numpy(count, batch):
     rng = np.random.default_rng(count)
-    values, weights, common = rng.normal(size=(9, 5)), rng.random(5), rng.permutation(9)[:count]
-    supports = [common if shares_support else rng.permutation(9)[:count] for _ in range(batch)]
-    vectors = [SparseVector(each, rng.integers(-1, 2, count) * 0.7) for each in supports]
+    values, weights, support = rng.normal(size=(9, 5)), rng.random(5), rng.permutation(9)[:count]
+    vectors = SparseVector(support, rng.integers(-1, 2, (batch, count)) * 0.7)
     gram = values * weights @ values.T
-    expected = [vector.dense(9) @ gram @ vector.dense(9) for vector in vectors]
+    expected = [row @ gram[np.ix_(support, support)] @ row for row in vectors.values]
     for columns in (DenseColumns(values), SparseColumns(sparse.csc_array(values.T))):
-        np.testing.assert_allclose(Factored(columns, weights).forms(*stacked(vectors, 9)), expected)
-    np.testing.assert_allclose(Explicit(gram).forms(*stacked(vectors, 9)), expected)
+        np.testing.assert_allclose(Factored(columns, weights).forms(*vectors.trimmed()), expected)
+    np.testing.assert_allclose(Explicit(gram).forms(*vectors.trimmed()), expected)
 
 
 def test_the_exponential_matches_numpy():

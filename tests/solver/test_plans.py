@@ -90,7 +90,7 @@ def test_every_family_follows_a_whole_path(family, extras, plan):
     assert path_violation(case, path) <= 1e-6
 
 
-@pytest.mark.parametrize(("longest", "ratio"), [(6, 2.0), (24, 10.0)])
+@pytest.mark.parametrize(("longest", "ratio"), [(6, 2.0), (36, 100.0)])
 @pytest.mark.parametrize(("family", "n"), SHAPES)
 @settings(max_examples=8)
 @given(
@@ -114,16 +114,16 @@ def test_a_column_that_screening_missed_is_found(family, n, interpolates, monkey
     case = make_case(family, "hk", n=n, p=50)
     with forced_plan(longest_block=6, widest_ratio=2.0, interpolates_gradients=interpolates):
         assert path_violation(case, case.path(lambda1=GRID)) < 2e-7
-    assert sum(len(accepted) < len(arguments[2]) for arguments, accepted in calls) >= 3
+    assert sum(len(accepted.kkt) < len(arguments[1]) for arguments, accepted in calls) >= 3
 
 
 def test_interpolated_gradients_keep_their_bound(monkeypatch):
     calls, case = spy(monkeypatch, gradients, "_completed"), make_case("poisson", "", p=200)
     with forced_plan(interpolates_gradients=True):
         case.path(lambda1=GRID)
-    assert sum(len(read) < len(block[1]) for (block, read, _), _ in calls) >= 3
-    for ((newton, points), _, _), (values, errors) in calls:
-        exact = [newton.objective.columns.values @ point.state.loss_gradient for point in points]
+    assert sum(len(read) < len(block[1].coef) for (block, read, _), _ in calls) >= 3
+    for ((newton, batch), _, _), (values, errors) in calls:
+        exact = batch.state.loss_gradient @ newton.objective.columns.values.T
         assert (np.abs(values - exact) <= errors[:, None]).all()
 
 
