@@ -1,9 +1,8 @@
-"""Whole calls as users type them: against peers, at start-up, and as the data grow.
+"""Whole calls as users type them: against peers, on two threads, and at start-up.
 
-    python benchmarks/calls.py [--parts peers threads startup growth interrupt]
+    python benchmarks/calls.py [--parts peers penalties card threads startup interrupt]
 
-All parts but `threads` run on one thread. The peers are glmnet (as for speed.py), glum and
-scikit-learn.
+All parts but `threads` run on one thread. The peers are glmnet and adelie, as for speed.py.
 """
 
 import hashlib
@@ -32,19 +31,15 @@ SMALL_FIT = (
     "import dar; d = dar.simulate.clustered(m=50, p=20, family='{0}'); "
     "dar.fit(d.X, d.y, family='{0}', h='cluster_means', k='cov', groups=d.groups)"
 )
-# Large enough for H to stay stored by cluster, which takes more code to read.
-CLUSTERED_FIT = (
-    "import dar; d = dar.simulate.clustered(m=2500, family='binomial'); "
-    "dar.fit(d.X, d.y, family='binomial', h='cluster_means', groups=d.groups, lambda1=[0.1, 0.09])"
-)
 
 
 def seconds(call, repeats=3):
     return float(np.median(timeit.repeat(call, number=1, repeat=repeats)))
 
 
-def row(task, ours, peer, theirs):
-    return {"task": task, "dar": f"{ours:.2f} s", "peer": peer, "its time": f"{theirs:.2f} s"}
+def in_turns(calls, rounds=3):
+    """The median of what each call returns. They take turns, as the machine's speed drifts."""
+    return np.median([[call() for call in calls] for _ in range(rounds)], axis=0)
 
 
 def medians_with_spread(rounds, low, high):
@@ -54,72 +49,65 @@ def medians_with_spread(rounds, low, high):
 
 
 def peers(options):
-    rows = [*map(against_glmnet, ("endogenous", "independent")), against_glum(), quantile_path()]
-    rows += map(sparse_lasso, ("gaussian", "binomial"))
-    design = dar.Design(dar.simulate.causal().X.filter(like="x").to_numpy())
-    sparse_pca = seconds(lambda: dar.feature_map("sparse_pca").summarize(design))
-    studies.show(f"Against peers (and sparse_pca on 800 × 980: {sparse_pca:.2f} s)", rows)
+    rows = [race("Logistic, 200,000 × 50", "binomial", *workloads.plain("binomial", 200_000, 50))]
+    for family in ("gaussian", "binomial", "poisson", "cox"):
+        rows.append(race(f"{family}, 100 × 10", family, *workloads.plain(family, 100, 10), 21))
+    rows.append(race("Poisson, sparse dummies, 5,000 × 424", "poisson", *workloads.one_hot(), 3))
+    for family in ("gaussian", "binomial"):
+        workload = workloads.word_counts(family)
+        task = "{}, sparse word counts, {:,} × {:,}".format(family, *workload.Z.shape)
+        rows.append(race_on_grid(task, workload, "glmnet"))
+    data = dar.simulate.clustered()
+    workload = workloads.build("gaussian", data.X.to_numpy(), data.y, data.groups, 0.01)
+    rows.append(race_on_grid("Group lasso, 1,600 × 1,000", workload, "adelie", block_size=5))
+    studies.show("Ten-fold cross-validation", rows)
 
 
-def against_glmnet(setting):
-    data = dar.simulate.clustered(setting)
-
-    def call():
-        return dar.fit(data.X, data.y, h="cluster_means", k="cov", groups=data.groups)
-
-    theirs = speed.run("glmnet", "gaussian", {"Z": data.X, "y": data.y, "folds": call().folds}, 3)
-    return row(f"the main call, {setting}", seconds(call), "cv.glmnet on X alone", theirs[0])
+def race(task, family, X, y, repeats=1):
+    """Both have their default grids, and the same folds."""
+    call = partial(dar.fit, X, y, family=family)
+    return timed_row(task, call, "glmnet", family, {"Z": X, "y": y, "folds": call().folds}, repeats)
 
 
-def sparse_lasso(family):
-    workload = workloads.word_counts(family)
-    _, Z, y, lambdas, folds = workload
-    fit = partial(dar.fit, Z, y, family=family, lambda1=lambdas, cv=folds, standardize=False)
-    path = fit().path
-    elapsed, _, theirs = speed.run("glmnet", family, workload.arrays, 3)
-    ours = np.column_stack([path.intercept, path.coef])
-    kkt = [workloads.worst_kkt(workload, each) for each in (ours, theirs)]
-    task = "sparse {} CV, {:,} × {:,}, KKT {:.0e}".format(family, *Z.shape, kkt[0])
-    return row(task, seconds(fit), f"cv.glmnet, KKT {kkt[1]:.0e}", elapsed)
+def race_on_grid(task, workload, peer, block_size=1):
+    family, Z, y, lambdas, folds = workload
+    blocks = np.arange(Z.shape[1]) // block_size if block_size > 1 else None
+    options = {"lambda1": lambdas, "cv": folds, "standardize": False, "blocks": blocks}
+    call = partial(dar.fit, Z, y, family=family, **options)
+    call(lambda1=lambdas[::20])  # Compiles what it needs.
+    return timed_row(task, call, peer, family, workload.arrays | {"block_size": block_size}, 1)
 
 
-def against_glum(lambda2=0.01):
-    """glum's path ties λ2 to λ1, so it gets one warm-started fit for each λ1."""
-    from glum import GeneralizedLinearRegressor
-
-    workload = workloads.load("gaussian")
-    _, Z, y, lambdas, _ = workload
-    K = np.zeros((Z.shape[1],) * 2)
-    K[:1000, :1000] = np.cov(Z[:, :1000].T, ddof=0)
-
-    def ours():
-        path = dar.path(Z, y, k=K, lambda1=lambdas, lambda2=lambda2, standardize=False)
-        return np.column_stack([path.intercept, path.coef])
-
-    start, model, theirs = (
-        time.perf_counter(),
-        GeneralizedLinearRegressor(P2=K, warm_start=True),
-        [],
+def timed_row(task, call, peer, family, arrays, repeats):
+    ours, theirs = in_turns(
+        [partial(seconds, call, repeats), lambda: speed.run(peer, family, arrays, repeats)[0]]
     )
-    for lambda1 in lambdas:
-        model.set_params(alpha=lambda1 + lambda2, l1_ratio=lambda1 / (lambda1 + lambda2)).fit(Z, y)
-        theirs.append([model.intercept_, *model.coef_])
-    elapsed = time.perf_counter() - start
-    kkt = [workloads.worst_kkt(workload, np.array(each), lambda2 * K) for each in (ours(), theirs)]
-    task = f"100 λ1 with K at a fixed λ2, KKT {kkt[0]:.0e}"
-    return row(task, seconds(ours), f"glum, KKT {kkt[1]:.0e}", elapsed)
+    times = {"dar": f"{ours:.3g} s", "peer": f"{peer}, {theirs:.3g} s"}
+    return {"task": task} | times | {"times as fast": f"{theirs / ours:.1f}"}
 
 
-def quantile_path():
-    from sklearn.linear_model import QuantileRegressor
+def penalties(options):
+    names, rows = ("lasso", "scad", "mcp"), []
+    for family in ("gaussian", "binomial", "poisson", "cox"):
+        call = partial(dar.fit, *workloads.plain(family, 100, 10), family=family)
+        times = in_turns([partial(seconds, partial(call, penalty=name)) for name in names])
+        rows.append(
+            {"family": family} | {k: f"{v:.3f} s" for k, v in zip(names, times, strict=True)}
+        )
+    studies.show("Penalties, on 100 × 10", rows)
 
-    data = dar.simulate.clustered(m=250, p=300)
-    ours = seconds(lambda: dar.path(data.X, data.y, family="quantile"))
-    theirs = seconds(lambda: QuantileRegressor(alpha=0.02).fit(data.X, data.y))
-    return row("a quantile path, 1000 × 300", ours, "QuantileRegressor, one λ", theirs)
+
+def card(options):
+    rows = []
+    for setting in ("endogenous", "independent"):
+        data = dar.simulate.clustered(setting)
+        call = partial(dar.fit, data.X, data.y, h="cluster_means", k="cov", groups=data.groups)
+        arrays = {"Z": data.X, "y": data.y, "folds": call().folds}
+        rows.append(timed_row(setting, call, "glmnet", "gaussian", arrays, 3))
+    studies.show('h="cluster_means", k="cov", beside glmnet on X alone', rows)
 
 
-def threads(options, rounds=15):
+def threads(options, rounds=7):
     """Hashing shares nothing between threads, so it shows what the machine allows just then."""
     blocks, rows = [bytes(2**20)] * 1000, []
 
@@ -141,10 +129,9 @@ def threads(options, rounds=15):
     studies.show("Times faster on two threads: the median and the quartiles", rows)
 
 
-def startup(options, rounds=7):
+def startup(options, rounds=3):
     """The fits take turns, so that a slow spell of the machine does not fall on one of them."""
-    fits = {family: SMALL_FIT.format(family) for family in dar.simulate.data.FAMILIES}
-    fits["binomial, H by cluster"] = CLUSTERED_FIT
+    fits = {family: SMALL_FIT.format(family) for family in ("gaussian", "binomial", "cox")}
     times = {family: [] for family in fits}
     for _, (family, fit) in product(range(rounds), fits.items()):
         with tempfile.TemporaryDirectory() as cache:
@@ -163,36 +150,6 @@ def in_new_process(code, cache):
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "NUMBA_CACHE_DIR": cache}
     command = [sys.executable, "-c", timed]
     return float(subprocess.check_output(command, env=environment, stderr=subprocess.DEVNULL))
-
-
-def growth(options):
-    """By default a larger sample goes further down the grid, to more nonzero coefficients."""
-    rows = []
-    for family, is_default in product(("gaussian", "binomial"), (False, True)):
-        shapes = [(400, 1000), (4000, 1000), (400, 10_000)]
-        fits = [timed_fit(family, m, p, is_default) for m, p in shapes]
-        (base, taller, wider), nonzeros = zip(*fits, strict=True)
-        rows.append(
-            {
-                "family": family,
-                "λ1": "automatic" if is_default else "100 values, to 0.05·λmax",
-                "1600 × 1000": f"{base:.2f} s",
-                "10× the rows": f"{taller / base:.1f}×",
-                "10× the columns": f"{wider / base:.1f}×",
-                "most nonzeros": ", ".join(map(str, nonzeros)),
-            }
-        )
-    studies.show("Growth of the time, with cluster means", rows)
-
-
-def timed_fit(family, m, p, is_default):
-    """The seconds, and the most nonzero coefficients on the path."""
-    data = dar.simulate.clustered(m=m, p=p, family=family)
-    fit = partial(dar.fit, data.X, data.y, family=family, h="cluster_means", groups=data.groups)
-    lambda1 = None if is_default else fit().path.lambda1[0] * np.geomspace(1, 0.05, 100)
-    path = fit(lambda1=lambda1).path
-    nonzeros = np.count_nonzero(np.hstack([path.coef, path.nuisance_coef]), axis=1).max()
-    return seconds(lambda: fit(lambda1=lambda1), 5), nonzeros
 
 
 def interrupt(options):
@@ -214,5 +171,5 @@ def interrupt(options):
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        parts = (peers, threads, startup, growth, interrupt)
+        parts = (peers, penalties, card, threads, startup, interrupt)
         studies.main(__doc__, {part.__name__: part for part in parts})

@@ -5,7 +5,7 @@
 
 Each workload gets at least N rounds, and further ones until it has had S seconds.
 
-It runs on Linux. glmnet needs Rscript (Debian: r-cran-glmnet). adelie needs NumPy below 2, so it
+It runs on Linux. glmnet needs Rscript (conda-forge: r-glmnet). adelie needs NumPy below 2, so it
 is installed into an environment of its own, unless ADELIE_PYTHON names one. The mice are read
 from the folder DAR_DATA.
 """
@@ -83,10 +83,10 @@ def compare(workload, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS[:3])
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=300)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--seconds", type=float, default=0)
+    parser.add_argument("--repeats", type=int, default=1)
     options = parser.parse_args()
     print("Each cell is seconds, peak MB and the worst relative KKT violation.")
     print("The last column is the median of the rounds, and their range.\n")

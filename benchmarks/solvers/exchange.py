@@ -23,6 +23,11 @@ def serve(solve):
     np.array([np.median(times), peak_megabytes()]).tofile(folder / "figures")
 
 
+def block_size():
+    file = Path(sys.argv[1]) / "block_size"
+    return int(np.fromfile(file)[0]) if file.exists() else 1
+
+
 def peak_megabytes():
     status = Path("/proc/self/status").read_text()
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6

@@ -2,7 +2,7 @@
 
 import adelie
 import numpy as np
-from exchange import serve
+from exchange import block_size, serve
 
 
 def model(family, y, weights):
@@ -19,6 +19,7 @@ def solve(family, Z, y, lambdas, folds):
         return adelie.grpnet(
             matrix,
             model(family, y, rows / rows.sum()),
+            groups=np.arange(0, Z.shape[1], block_size()),
             lmda_path=lambdas,
             intercept=family != "cox",
             early_exit=False,
