@@ -90,10 +90,8 @@ class PartialLikelihood(Loss):
         keys = ranks.reshape(-1, 2) + period * outcome.strata[:, None]
         blanks = period * np.arange(1, outcome.strata.max() + 2) - 1
         slots = np.union1d(keys[self.event > 0, 1], blanks)
-        self.slot_strata, self.slot_times = (
-            slots // period,
-            np.append(times, np.inf)[slots % period],
-        )
+        self.slot_strata = slots // period
+        self.slot_times = np.append(times, np.inf)[slots % period]
         self.span = np.searchsorted(slots, keys, side="right")
         own_slot = self.span[self.event > 0, 1] - 1
         self.ties = np.bincount(own_slot, minlength=len(slots))

@@ -129,54 +129,22 @@ class FoldProblem:
     @cached_property
     def regularizer(self) -> Regularizer:
         """A fold's own standard deviations enter here, as units, so no fold needs a copy of Z."""
-        problem, moments, intercept = (
-            self.problem,
-            self.objective.moments,
-            self.problem.intercept_column,
-        )
-        extra = np.ones(moments.size - len(problem.names))
-        if self.data.power_means is not None:
-            means, squares = self.data.power_means
-        else:
-            means, squares = moments.product(unit_vector(intercept)), moments.diagonal()
-        has_ones = squares[intercept] > _CONSTANT  # Fixed effects absorb them.
-        variance = squares - means**2 / squares[intercept] if has_ones else squares
-        groups, in_block = self._groups(moments.size), np.zeros(moments.size, bool)
-        if groups is not None:  # A block's columns stand or fall together.
-            sizes = np.bincount(groups)[groups]
-            variance, squares = (
-                np.bincount(groups, each)[groups] / sizes for each in (variance, squares)
-            )
-            in_block = sizes > 1
-        constant = variance <= _CONSTANT * np.maximum(squares, 1)
-        factor = np.append(problem.factor, extra) * (
-            1.0 if self.loadings is None else self.loadings
-        )
-        if problem.standardize:
-            unit = np.sqrt(np.where(constant, 1.0, variance))
-            # With no intercept a constant may stand in for one, and its standard deviation is 0.
-            factor[constant & np.isfinite(factor)] = 0
-        else:
-            unit = np.append(1 / problem.scaling.scale, extra)
-        unit[in_block] = 1.0  # A block is orthonormalized once, on all rows.
-        factor[constant if problem.shift_is_free else squares <= _CONSTANT] = np.inf
-        factor[intercept] = problem.factor[intercept]
-        covariates = problem.covariates
+        problem, size = self.problem, self.objective.moments.size
+        covariates, groups = problem.covariates, self._groups(size)
         nuisance = next((term for term in problem.terms if term.role is Role.NUISANCE), covariates)
         starts = np.cumsum([0] + [len(term.columns) for term in problem.terms])
         ridges = [
-            (1.0, Embedded(term.quadratic, start, moments.size))
+            (1.0, Embedded(term.quadratic, start, size))
             for term, start in zip(problem.terms, starts, strict=False)
             if term.role is Role.NUISANCE and term.quadratic is not None
         ]
         return Regularizer(
-            factor,
-            unit,
-            is_nuisance=np.arange(moments.size) >= problem.p,
-            intercept=intercept,
+            *self._factors_and_units(groups),
+            is_nuisance=np.arange(size) >= problem.p,
+            intercept=problem.intercept_column,
             penalty=covariates.penalty,
             nuisance_penalty=nuisance.penalty,
-            k=covariates.quadratic and Embedded(covariates.quadratic, 0, moments.size),
+            k=covariates.quadratic and Embedded(covariates.quadratic, 0, size),
             ridge=Sum(*ridges) if ridges else None,
             groups=groups,
         )
@@ -193,6 +161,40 @@ class FoldProblem:
 
     def start_path(self) -> PathState:
         return start_paths([self])[0]
+
+    def _factors_and_units(self, groups: Ints | None) -> tuple[Floats, Floats]:
+        problem, intercept = self.problem, self.problem.intercept_column
+        variance, squares = self._second_moments()
+        extra, in_block = np.ones(len(squares) - len(problem.names)), np.zeros(len(squares), bool)
+        if groups is not None:  # A block's columns stand or fall together.
+            sizes = np.bincount(groups)[groups]
+            variance = np.bincount(groups, variance)[groups] / sizes
+            squares = np.bincount(groups, squares)[groups] / sizes
+            in_block = sizes > 1
+        constant = variance <= _CONSTANT * np.maximum(squares, 1)
+        factor = np.append(problem.factor, extra)
+        if self.loadings is not None:
+            factor *= self.loadings
+        if problem.standardize:
+            unit = np.sqrt(np.where(constant, 1.0, variance))
+            # With no intercept a constant may stand in for one, and its standard deviation is 0.
+            factor[constant & np.isfinite(factor)] = 0
+        else:
+            unit = np.append(1 / problem.scaling.scale, extra)
+        unit[in_block] = 1.0  # A block is orthonormalized once, on all rows.
+        factor[constant if problem.shift_is_free else squares <= _CONSTANT] = np.inf
+        factor[intercept] = problem.factor[intercept]
+        return factor, unit
+
+    def _second_moments(self) -> tuple[Floats, Floats]:
+        """Each column's variance and mean square, on the training rows."""
+        moments, intercept = self.objective.moments, self.problem.intercept_column
+        if self.data.power_means is not None:
+            means, squares = self.data.power_means
+        else:
+            means, squares = moments.product(unit_vector(intercept)), moments.diagonal()
+        has_ones = squares[intercept] > _CONSTANT  # Fixed effects absorb them.
+        return squares - means**2 / squares[intercept] if has_ones else squares, squares
 
     def _groups(self, size: int) -> Ints | None:
         if (own := self.problem.covariates.groups) is None:

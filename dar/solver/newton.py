@@ -57,6 +57,13 @@ class Point(NamedTuple):
         return Point(self.coef[which], self.gradient[which], self.state.select(which), whole)
 
 
+class _Step(NamedTuple):
+    point: Point
+    violation: float
+    value: float | None  # Of the whole objective, if it was needed.
+    is_progress: bool  # Whether it gained more than rounding could explain.
+
+
 class Newton:
     """The changing state of one fit: its working set, its point and its inner solver."""
 
@@ -109,9 +116,8 @@ class Newton:
     def retarget(self, target: Target, extrapolation_step: float = 0.0) -> None:
         """Set the next problem, and its distance along a path in units of the last step."""
         objective = self.objective.adapted(self.point.state)
-        old, new = (
-            self.regularizer.quadratic_terms(each.lambdas) for each in (self.target, target)
-        )
+        old = self.regularizer.quadratic_terms(self.target.lambdas)
+        new = self.regularizer.quadratic_terms(target.lambdas)
         changed = old != new or objective is not self.objective
         self.objective, self.target = objective, target
         self._set_working_set(self.working_set)
@@ -172,33 +178,18 @@ class Newton:
         best = self.violation(self.point)
         history = np.empty((2, _ANDERSON_DEPTH, len(self.working_set)))
         steps = steps_on_hessian = idle_steps = 0
-        value: float | None = None  # Of the objective at the present point, once it was needed.
+        value = None
         while best > 1 and steps < self.most_steps and idle_steps < _MOST_IDLE_STEPS:
             raise_if_cancelled()
             is_due = self._is_hessian_due or steps_on_hessian >= _ANDERSON_DEPTH
             if is_due and not self._is_hessian_current:
                 self._renew_hessian()
                 steps_on_hessian = 0
-            before, progress = self.point, False
-            for coef, is_guess in self._candidates(history, steps_on_hessian % _ANDERSON_DEPTH):
-                trial = self._evaluate(coef)
-                worst = self.violation(trial) if self.regularizer.is_convex else None
-                if worst is not None and worst < 0.9 * best:
-                    progress, value = True, None
-                else:
-                    value = self._value(before) if value is None else value
-                    new_value, noise = self._value(trial), self._noise(value)
-                    if not new_value <= value + noise:
-                        continue
-                    worst = self.violation(trial) if worst is None else worst
-                    progress = new_value < value - noise or worst < (0.9 if is_guess else 1) * best
-                    if worst == np.inf or (is_guess and not progress):
-                        continue
-                    value = new_value
-                self.point, best = trial, min(best, worst)
-                break
-            progress &= self.point is not before
-            steps, idle_steps = steps + 1, 0 if progress else idle_steps + 1
+            before = self.point
+            candidates = self._candidates(history, steps_on_hessian % _ANDERSON_DEPTH)
+            self.point, worst, value, is_progress = self._step(candidates, best, value)
+            best, steps = min(best, worst), steps + 1
+            idle_steps = 0 if is_progress else idle_steps + 1
             self._stale_steps += steps > EXPECTED_STEPS
             if self._extrapolation_step:
                 self._previous, self._extrapolation_step = before, 0.0
@@ -288,6 +279,27 @@ class Newton:
         yield target, False
         for halvings in range(1, 60 if self._is_hessian_current else 0):
             yield coef + (target - coef) / 2**halvings, False
+
+    def _step(
+        self, candidates: Iterator[tuple[Floats, bool]], best: float, value: float | None
+    ) -> _Step:
+        """The first candidate that does no harm, or else the present point. A guess must help.
+
+        `best` is the least violation so far, and `value` the present objective if it is known.
+        """
+        for coef, is_guess in candidates:
+            trial = self._evaluate(coef)
+            worst = self.violation(trial) if self.regularizer.is_convex else None
+            if worst is not None and worst < 0.9 * best:
+                return _Step(trial, worst, None, True)
+            value = self._value(self.point) if value is None else value
+            new_value, noise = self._value(trial), self._noise(value)
+            if new_value <= value + noise:
+                worst = self.violation(trial) if worst is None else worst
+                is_progress = new_value < value - noise or worst < (0.9 if is_guess else 1) * best
+                if worst < np.inf and (is_progress or not is_guess):
+                    return _Step(trial, worst, new_value, is_progress)
+        return _Step(self.point, best, value, False)
 
     def _minimize(self, coef: Floats, gradient: Floats) -> Floats:
         slopes = self.regularizer.slopes(self.working_set, coef, self._thresholds)

@@ -86,11 +86,10 @@ class PathState:
 
     def solution(self, newton: Newton, lambdas: Lambdas, *, may_diverge: bool) -> Solution:
         """The point of this solver, or of one that refits it."""
+        separating = newton.working_set[:0]
         # The intercept alone is fitted by a search that ends wherever the loss has flattened.
-        may_diverge = may_diverge and bool(
-            (newton.coef.trimmed().support != self.regularizer.intercept).any()
-        )
-        separating = newton.separating_columns() if may_diverge else newton.working_set[:0]
+        if may_diverge and (newton.coef.trimmed().support != self.regularizer.intercept).any():
+            separating = newton.separating_columns()
         reference = self._reference(lambdas)
         kkt = newton.violation(newton.point, newton.unit) / reference
         attainable = np.maximum(newton.slack, _STALL_ALLOWANCE * self.rounding)

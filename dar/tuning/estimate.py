@@ -144,9 +144,8 @@ def _rechecked(
     coef, scale = solution.coef.dense(len(thresholds)), regularizer.unit * solution.reference
     kkt = regularizer.violation(everything, coef, gradient, thresholds, scale)
     rounding = 1e-10 * full.objective.magnitude(state) / scale.min()
-    is_refuted = solution.status is Status.SOLVED and not kkt <= 10 * max(
-        solution.kkt, full.problem.tol, rounding
-    )
+    allowed = 10 * max(solution.kkt, full.problem.tol, rounding)
+    is_refuted = solution.status is Status.SOLVED and not kkt <= allowed
     return solution._replace(kkt=kkt, status=Status.STALLED if is_refuted else solution.status)
 
 

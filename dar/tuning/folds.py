@@ -30,9 +30,8 @@ def make_folds(cv: Any, prepared: Prepared, index: pd.Index | None) -> tuple[lis
     """
     outcome, labels = prepared.problem.rows.outcome, prepared.sample
     units = None if labels.units is None else pd.factorize(labels.units)[0]
-    events = {"binary": outcome.y, "survival": outcome.y.T[-1]}.get(
-        prepared.problem.family.outcome_kind
-    )
+    kind = prepared.problem.family.outcome_kind
+    events = {"binary": outcome.y, "survival": outcome.y.T[-1]}.get(kind)
     seed = prepared.recipe.random_state
     if isinstance(cv, Integral):
         pairs = _pairs(_drawn_ids(cv, units, outcome.weights, events, seed))
@@ -192,9 +191,9 @@ def _warn_of_untrained_dummies(folds: list[Fold], units: Ints, problem: Problem)
         own += int(np.sum((np.ptp(values[:, train], axis=1) == 0) & (np.ptp(values, axis=1) > 0)))
     if own >= max((count - len(np.unique(units[train]))) / 2, 1):
         warn(
-            "X has unpenalized dummies for the clusters that the folds hold out, "
-            "so cross-validation "
-            "cannot fit them and selects too little. Drop them, and pass absorb=True."
+            "X has unpenalized dummies for the clusters that the folds hold out, so "
+            "cross-validation cannot fit them and selects too little. Drop them, and pass "
+            "absorb=True."
         )
 
 

@@ -44,9 +44,8 @@ def lambda_rules(full: FoldProblem, options: TuningOptions) -> list[LambdaRule]:
     if lambda3 is None and full.regularizer.ridge is not None:
         lambda3 = _automatic_weights(full, full.regularizer.ridge, _RIDGE_STRENGTHS, options)
     elif lambda3 is None:  # The plug-in penalty gives each feature its own loading.
-        lambda3 = (
-            Ratio((1.0 if options.tune == "plugin" else default_ratio) if problem.q else 0.0),
-        )
+        ratio = 1.0 if options.tune == "plugin" else default_ratio
+        lambda3 = (Ratio(ratio if problem.q else 0.0),)
     lambda2 = options.lambda2 or _automatic_weights(full, full.regularizer.k, _K_STRENGTHS, options)
     if options.tune is None and len(lambda2) * len(lambda3) > 1:
         raise InputError(
@@ -102,9 +101,8 @@ def _automatic_weights(
 ) -> tuple[float, ...]:
     """The λ at which a quadratic curves so many times as much as the loss."""
     regularizer, problem = full.regularizer, full.problem
-    own = np.isfinite(regularizer.factor) & (
-        regularizer.is_nuisance == (quadratic is regularizer.ridge)
-    )
+    is_ridge = quadratic is regularizer.ridge
+    own = np.isfinite(regularizer.factor) & (regularizer.is_nuisance == is_ridge)
     own[problem.intercept_column :] = False
     if quadratic is None or not own.any() or (stiffness := quadratic.diagonal()[own].mean()) <= 0:
         return (0.0,)
@@ -121,6 +119,5 @@ def _null_curvature(full: FoldProblem) -> float:
         return 1.0
     predictor = full.start_path().state.predictor
     hessian = objective.loss.adapted(predictor).hessian(predictor)
-    return float(
-        (objective.loss.row_information(predictor) if callable(hessian) else hessian).sum()
-    )
+    diagonal = objective.loss.row_information(predictor) if callable(hessian) else hessian
+    return float(diagonal.sum())

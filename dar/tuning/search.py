@@ -88,9 +88,8 @@ def _curve(
     curve = Curve(spec.rule, spec.lambda_max)
     weights = np.array([test.weight for fold in folds for test in fold.data.tests])
     shares = (weights / weights.sum()).tolist()
-    for lambda1, point in zip(
-        spec.lambda1, records(folds, spec, is_watched=is_watched), strict=False
-    ):
+    points = records(folds, spec, is_watched=is_watched)
+    for lambda1, point in zip(spec.lambda1, points, strict=False):
         diverged = next((i for i, record in enumerate(point) if record.ends_path), None)
         if diverged is None or not curve.points:
             errors = [score for record in point for score in record.scores]
