@@ -64,7 +64,7 @@ def transform(design: Design, summary: Projection) -> pd.DataFrame:
 
 def _deflated(product: _Product, found: Floats) -> _Product:
     """The product with the components that were found projected off both sides."""
-    basis = np.linalg.qr(found)[0] * found.any(axis=1)[:, None]  # Its zeros stay exact.
+    basis = np.linalg.qr(found)[0] * found.any(axis=1, keepdims=True)  # Its zeros stay exact.
 
     def deflated(vectors: Floats) -> Floats:
         image = product(vectors - basis @ (basis.T @ vectors))

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -110,7 +110,7 @@ def _implied(
     schema: FactorSchema, reader: RowReader, groups: Labels | None, *, is_alone: bool
 ) -> Effect:
     if schema.column is not None and all(map(reader.has_column, _parts(schema.column, reader))):
-        return Effect(schema.column)
+        return Effect(cast(ColumnOrName, schema.column))
     has_groups = groups is not None or (reader.index is not None and reader.index.nlevels > 1)
     if has_groups and (schema.is_groups or is_alone):
         return Effect(True)

@@ -28,7 +28,7 @@ def read_h(h: Features | None) -> list[HPart]:
         any(isinstance(part, str | FeatureMap) or callable(part) for part in h)
         or all(len(getattr(part, "shape", ())) == 2 or isinstance(part, pd.Series) for part in h)
     )
-    parts = list(h) if is_list_of_parts else [h]
+    parts: list[Any] = list(h) if is_list_of_parts and isinstance(h, Sequence) else [h]
     if any(callable(part) for part in parts):
         raise InputError("h is a bare function. Wrap it: dar.FeatureMap(summarize, transform).")
     parts = [feature_map(part) if isinstance(part, str | FeatureMap) else part for part in parts]

@@ -75,7 +75,7 @@ def _with_variances(
 ) -> Tuned:
     """Folds of whole clusters say little about a variance, so it comes from a refit.
 
-    A search starts from the set that the plug-in penalty selects, which costs no folds.
+    A search starts from the set that the plug-in penalty selects, which needs no folds.
     """
     problem, unknown = prepared.problem, prepared.options.family
     values, components, coef = np.full(1, np.inf), None, None
