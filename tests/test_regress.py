@@ -23,7 +23,7 @@ def roads():
     "formula",
     [
         "rate ~ beertax * jail + np.log(income)",
-        "np.log(fatal) ~ poly(unemp, 2) + C(year) + I(dry > 0)",
+        "np.log(fatal) ~ poly(unemp, 2) + C(year) + I(unemp > 7)",
     ],
 )
 def test_it_equals_pyfixest(formula, roads):
