@@ -6,6 +6,7 @@ The default method is slow, and gets half of the replications. The real part nee
 `pip install causaldata doubleml`, and the folder DAR_DATA.
 """
 
+import json
 import os
 import warnings
 from argparse import Namespace
@@ -104,29 +105,38 @@ def real_data():
     yield "Catheterization", rhc.rename(columns=names), "ate"
 
 
-def real(options):
+def compared(table, estimand):
+    """dar's estimates and DoubleML's, on the same folds."""
     import doubleml
     from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
     from sklearn.model_selection import StratifiedKFold
 
-    shape = {"n_estimators": 100, "min_samples_leaf": 5, "max_features": "sqrt", "random_state": 0}
+    shape = {"n_estimators": 50, "min_samples_leaf": 5, "max_features": "sqrt", "random_state": 0}
     forests = RandomForestRegressor(**shape), RandomForestClassifier(**shape)
-    rows = []
+    folds = list(StratifiedKFold(5, shuffle=True, random_state=0).split(table, table.d))
+    dml = {"method": "dml", "estimand": estimand, "cv": folds}
+    calls = {"default": {}, "dml, lasso": dml, "dml, forests": dml | {"learner": forests}}
+    row = {"estimand of dml": estimand}
+    for label, call in calls.items():
+        with warnings.catch_warnings(record=True, action="always") as said:
+            result = dar.treatment_effect(table, "y", treatment="d", **call)
+        mark = " (warns)" if any("Overlap" in str(each.message) for each in said) else ""
+        row[label] = f"{result.estimate:,.4g} ± {result.std_error:,.3g}{mark}"
+    score = {"att": "ATTE", "ate": "ATE"}[estimand]
+    peer = doubleml.DoubleMLIRM(doubleml.DoubleMLData(table, "y", "d"), *forests, score=score)
+    with warnings.catch_warnings(action="ignore"):
+        peer.set_sample_splitting(folds).fit()
+    return row | {"DoubleML, forests": f"{peer.coef[0]:,.4g} ± {peer.se[0]:,.3g}"}
+
+
+def real(options):
+    folder, rows = studies.RESULTS / "treatment/real", []
+    folder.mkdir(parents=True, exist_ok=True)
     for name, table, estimand in real_data():
-        folds = list(StratifiedKFold(5, shuffle=True, random_state=0).split(table, table.d))
-        dml = {"method": "dml", "estimand": estimand, "cv": folds}
-        calls = {"default": {}, "dml, lasso": dml, "dml, forests": dml | {"learner": forests}}
-        row = {"data": name, "estimand of dml": estimand}
-        for label, call in calls.items():
-            with warnings.catch_warnings(record=True, action="always") as said:
-                result = dar.treatment_effect(table, "y", treatment="d", **call)
-            mark = " (warns)" if any("Overlap" in str(each.message) for each in said) else ""
-            row[label] = f"{result.estimate:,.4g} ± {result.std_error:,.3g}{mark}"
-        score = {"att": "ATTE", "ate": "ATE"}[estimand]
-        peer = doubleml.DoubleMLIRM(doubleml.DoubleMLData(table, "y", "d"), *forests, score=score)
-        with warnings.catch_warnings(action="ignore"):
-            peer.set_sample_splitting(folds).fit()
-        rows.append(row | {"DoubleML, forests": f"{peer.coef[0]:,.4g} ± {peer.se[0]:,.3g}"})
+        file = folder / f"{name}.json"
+        if not file.exists():
+            file.write_text(json.dumps(compared(table, estimand)))
+        rows.append({"data": name} | json.loads(file.read_text()))
     studies.show("Estimates ± standard errors", rows)
 
 

@@ -25,19 +25,50 @@ X = X.fillna({"cat2": "none"})
 days = patients["t3d30"]
 
 # %% [markdown]
-# Z may have swayed the decision to treat, and W bears on the outcome. `swang1` holds the text
-# "RHC" or "No RHC", and becomes a dummy like any other category.
+# Z may have swayed the decision to treat, and W bears on the outcome. Z is no instrument: it has
+# to be related to how sick a patient was. `swang1` holds the text "RHC" or "No RHC", and becomes
+# a dummy like any other category. The default method controls for the proxies.
 
 # %%
 roles = {"treatment": "swang1", "z": ["pafi1", "paco21"], "w": ["ph1", "hema1"]}
-print(dar.treatment_effect(X, days, **roles))
+controlled = dar.treatment_effect(X, days, **roles)
+print(controlled)
 
 # %% [markdown]
-# Here is every estimator of the paper. Its two plain lassos are ordinary calls of `dar.fit`.
+# How strong would a remaining confounder have to be to remove that effect? Here it is compared
+# with `dnr1`, a do-not-resuscitate order on the first day.
+
+# %%
+robustness = dar.sensitivity(controlled, benchmark="dnr1")
+print(robustness)
+dar.plot.sensitivity(robustness)
+plt.show()
+
+# %% [markdown]
+# A blood test measures sickness with error, so controlling for it leaves some confounding. The
+# proximal method removes that part, by instrumenting W with Z. These proxies are weak for the
+# job, and its interval shows it: it excludes zero, but reaches far below the estimate.
+
+# %%
+print(dar.treatment_effect(X, days, method="proximal", **roles))
+
+# %% [markdown]
+# Both take the effect to be the same for every patient. Double machine learning can estimate the
+# average effect without that assumption, if the treated and the untreated overlap. It treats the
+# proxies as ordinary controls. Pass `learner=` to use forests or boosting in place of the lasso.
+
+# %%
+average = dar.treatment_effect(X, days, treatment="swang1", method="dml", estimand="ate")
+print(average)
+
+# %% [markdown]
+# Here they are beside every estimator of the paper. Its two plain lassos are ordinary calls of
+# `dar.fit`.
 
 # %%
 methods = [
     "debiased",
+    "proximal",
     "ols",
     "p2sls",
     "raw_proxy",
@@ -46,6 +77,7 @@ methods = [
     "proximal_g_post",
 ]
 effects = {method: dar.treatment_effect(X, days, method=method, **roles) for method in methods}
+effects["dml, average effect"] = average
 for rule in ("min", "1se"):
     effect = dar.treatment_effect(X, days, method="raw_proxy", iterate=rule, **roles)
     effects[f"raw_proxy, iterated at {rule}"] = effect
@@ -59,8 +91,8 @@ print(table.round(2))
 
 # %% [markdown]
 # All say that catheterization costs one to two of the first thirty days. Those that build the
-# proximal control move further from zero. Only three methods have a valid interval, and none of
-# those covers confounding that the four proxies miss.
+# proximal control move further from zero. The paper's penalized estimators have no valid interval,
+# and no interval covers confounding that the four proxies miss.
 
 # %%
 ax = plt.subplots(figsize=(7, 4), layout="constrained")[1]

@@ -175,7 +175,11 @@ def _slope(
     """Each estimate is a slope through the origin, which gives it every kind of error."""
     sample, problem = prepared.sample, prepared.problem
     # The effects are absorbed again, so that the error allows for the rows that they take.
-    absorb = [Effect(term.codes, slopes=list(term.values.T[1:])) for term in problem.eliminated]
+    absorb = [
+        Effect(term.codes, slopes=list(term.values.T[1:]))
+        for term in problem.eliminated
+        if term.codes is not None
+    ]
     last = fit(
         column,
         response,

@@ -75,8 +75,8 @@ class Controls:
         """Of the identifying variation, under the rows' information."""
         columns, information = self.setting.identifying, self.setting.information
         weights = information / information.sum()
-        is_dense = isinstance(columns, DenseColumns)
-        if is_dense and shares_gram(columns.height, columns.width, self.terms):
+        is_shared = shares_gram(columns.height, columns.width, self.terms)
+        if is_shared and isinstance(columns, DenseColumns):
             return Explicit(columns.gram(weights))
         return Factored(columns, weights)
 
