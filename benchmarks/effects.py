@@ -215,7 +215,7 @@ def seconds_in_lme4(table, formula, family):
     call = f"glmer({formula}, d, {family}, nAGQ = 25)" if family else f"lmer({formula}, d)"
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(Path(folder) / "d.csv", index=False)
-        script = f"""suppressMessages(library(lme4))
+        script = f"""suppressMessages(library(lme4)); options(warn = -1)
             d <- read.csv("d.csv", stringsAsFactors = TRUE)
             cat(median(replicate(6, system.time({call})[["elapsed"]])[-1]))"""
         return float(subprocess.check_output(["Rscript", "-e", script], cwd=folder))
@@ -245,7 +245,8 @@ def races():
 
 
 def speed(options):
-    with threadpool_limits(1):
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pyfixest")
         rows = [
             {"task": task, "dar": f"{ours:.3f} s", "beside": peer, "its time": f"{theirs:.3f} s"}
             for task, ours, peer, theirs in races()
