@@ -17,7 +17,8 @@ from dar.kernels.products import add_multiple, assign, correlate, dot
 # A call returns to Python this often, so that Ctrl-C is heard.
 _MOST_ROUNDS = 30
 # Until this round, coordinates may enter before the active set is solved. That saves solves, but
-# only the stricter order is sure to end.
+# only the stricter order is sure to end. None enter after a step that was cut short, since among
+# collinear columns they would enter faster than such steps remove them.
 _EAGER_ROUNDS = 6
 # The quadratic is solved a little more tightly than the objective that it approximates.
 TIGHTENING = 0.3
@@ -147,8 +148,10 @@ def _step_length(
 
 
 @inlined
-def _active_step(system: FactoredGram, coef: Floats, gradient: Floats, threshold: Floats) -> bool:
-    """Take the Newton step on the active set. Returns whether every sign survived.
+def _active_step(
+    system: FactoredGram, coef: Floats, gradient: Floats, threshold: Floats
+) -> tuple[bool, bool]:
+    """Take the Newton step on the active set. Returns if every sign survived, and if it was whole.
 
     Along a direction in which the active columns are dependent, the ridge makes the step long but
     finite, and the first sign change cuts it: the pivot of a simplex method.
@@ -174,7 +177,7 @@ def _active_step(system: FactoredGram, coef: Floats, gradient: Floats, threshold
         if crossed:
             _move(gram, coef, gradient, j, 0.0)
             signs_survived = False
-    return signs_survived
+    return signs_survived, length == 1.0
 
 
 @subroutine
@@ -199,10 +202,10 @@ def minimize(
                 curvature = max(gram[j, j], system.ridge[0])
                 best = coordinate_minimum(coef[j], gradient[j], curvature, threshold[j])
                 _move(gram, coef, gradient, j, best)
-        is_solved = _active_step(system, coef, gradient, threshold)
+        is_solved, is_whole = _active_step(system, coef, gradient, threshold)
         if worst_violation(coef, gradient, threshold, slack) <= TIGHTENING:
             break
-        may_enter = is_solved or round_ < _EAGER_ROUNDS
+        may_enter = is_solved or (is_whole and round_ < _EAGER_ROUNDS)
 
 
 @kernel
