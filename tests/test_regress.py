@@ -191,7 +191,7 @@ def test_a_slope_need_not_be_a_term(roads):
         ("rate ~ I(roads.dry)", {}, "its rows cannot be matched"),
         ("rate ~ rate + beertax", {}, "on both sides"),
         ("rate ~ beertax + C(year > 0)", {}, "has no column"),
-        ("rate ~ beertax", {"absorb": "state^year"}, "ngroup"),
+        ("rate ~ beertax", {"absorb": "state^year"}, "combines two"),
         ("rate ~ beertax", {"offset": "np.log(pop)"}, "Pass the values"),
         ("rate ~ beertax", {"h": "missingness"}, "complete rows"),
         ("rate ~ beertax", {"select": ". - dri"}, "Did you mean 'dry'"),
@@ -261,3 +261,11 @@ def test_a_report_works_in_maketables(roads):
     report = dar.regress("rate ~ beertax", roads, groups="state", absorb=True)
     text = maketables.ETable([report]).make(type="tex")
     assert f"{report.table['estimate'].item():.3f}" in text and "336" in text
+
+
+def test_two_columns_combine_into_one_factor(roads):
+    table = roads.assign(region=pd.factorize(roads["state"])[0] % 4)
+    report = dar.regress("rate ~ beertax", table, absorb=["state", "region:year"])
+    expected = pyfixest.feols("rate ~ beertax | state + region^year", table)
+    assert report.table["estimate"].item() == pytest.approx(expected.coef().item(), rel=1e-6)
+    np.testing.assert_allclose(report.fit.predict(table), expected.predict(), atol=1e-5)

@@ -109,7 +109,9 @@ def read_new_factors(
 def _implied(
     schema: FactorSchema, reader: RowReader, groups: Labels | None, *, is_alone: bool
 ) -> Effect:
-    if schema.column is not None and all(map(reader.has_column, _parts(schema.column, reader))):
+    if schema.column is not None and all(
+        map(reader.has_column, combined_columns(schema.column, reader))
+    ):
         return Effect(cast(ColumnOrName, schema.column))
     has_groups = groups is not None or (reader.index is not None and reader.index.nlevels > 1)
     if has_groups and (schema.is_groups or is_alone):
@@ -183,7 +185,7 @@ def _group_labels(
     )
 
 
-def _parts(name: Hashable, reader: RowReader) -> list[Hashable]:
+def combined_columns(name: Hashable, reader: RowReader) -> list[Hashable]:
     """The columns that "a:b" combines, unless X has a column of that very name."""
     if not isinstance(name, str) or reader.has_column(name):
         return [name]
@@ -195,7 +197,7 @@ def _named_labels(reader: RowReader, name: Hashable, option: str) -> Labels:
     if not isinstance(reader.table, pd.DataFrame):
         raise InputError(f"{option}={name!r} names a column, but X has no names. Pass the values.")
     columns = []
-    for part in _parts(name, reader):
+    for part in combined_columns(name, reader):
         if not reader.has_column(part):
             fix = suggestion(part, reader.table.columns)
             if any(sign in str(part) for sign in "+/^*|"):

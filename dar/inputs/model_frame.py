@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from dar.arrays import Bools, Labels
 from dar.errors import DarWarning, InputError, listing
 from dar.inputs.columns import as_list
 from dar.inputs.dataset import RawData, missing_values_error, read_dataset, settle_missing
+from dar.inputs.effects import combined_columns
 from dar.inputs.formula_text import (
     check_terms,
     left_out_of_dot,
@@ -28,6 +30,7 @@ from dar.inputs.formulas import (
     variables_of,
     with_index_as_columns,
 )
+from dar.inputs.rows import RowReader
 from dar.inputs.types import Names
 
 
@@ -112,7 +115,9 @@ def _named_by_options(raw: RawData) -> tuple[list[Hashable], list[Hashable]]:
         by = getattr(item, "by", item)
         own_slopes = getattr(item, "slopes", ())
         own_slopes = own_slopes if isinstance(own_slopes, list | tuple) else [own_slopes]
-        for names, name in [(roles, by), *((slopes, each) for each in own_slopes)]:
+        is_factor = isinstance(by, str) and option in ("absorb", "random")
+        factors = combined_columns(by, RowReader(table)) if is_factor else [by]
+        for names, name in [*product([roles], factors), *product([slopes], own_slopes)]:
             if isinstance(name, str) and (name in table.columns or name not in table.index.names):
                 _require_named_column(name, table, option)
                 names.append(name)
@@ -132,8 +137,7 @@ def _require_named_column(name: str, table: pd.DataFrame, option: str) -> None:
         advice = (
             'Pass the values, as in np.log(data["x"]).'
             if option in ("weights", "offset")
-            else "Give several factors as a list. To combine two, make a column of "
-            'data.groupby(["a", "b"]).ngroup().'
+            else 'Give several factors as a list. In absorb and random, "a:b" combines two.'
         )
         raise InputError(f"{option} takes no formula, such as {name!r}. {advice}")
     require_columns([name], table, option)
