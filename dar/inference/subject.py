@@ -256,7 +256,7 @@ class Subject:
         elif self.prepared.recipe.clusters.are_units:
             found = [sample.groups]
         else:
-            found = [next(iter(joined.values()), None)]
+            found = [next(iter(joined.values()), self._outermost_random_factor())]
         for name, codes in joined.items():
             if not any(is_nested(codes, pd.factorize(by)[0]) for by in found if by is not None):
                 raise InputError(
@@ -264,6 +264,12 @@ class Subject:
                     "Cluster by that factor."
                 )
         return found
+
+    def _outermost_random_factor(self) -> Ints | None:
+        """The one in which all random factors are nested. Crossed ones have none."""
+        terms = self.source.eliminated
+        factors = [t.codes for t in terms if t.kind == "random" and t.codes is not None]
+        return next((a for a in factors if all(is_nested(b, a) for b in factors)), None)
 
     def _check_weights(self) -> None:
         weights = self.source.rows.outcome.weights

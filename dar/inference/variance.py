@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
+from dar.effects.profiled import ProfiledLoss
+from dar.families import Family
 from dar.inference.linearized import Linearized, WorkingVariances
 from dar.inputs.types import Errors
 from dar.model.units import Units
@@ -46,6 +48,16 @@ def variance_of(
 
     With `far_tail`, "auto" always has Satterthwaite's degrees of freedom, as tiny p-values need.
     """
+    found = _of_kind(views, place, errors, far_tail=far_tail)
+    if errors == "auto" and not views[0].units.are_clusters:
+        df = min(found.degrees_of_freedom, _between_df(views[0], place))
+        return found._replace(degrees_of_freedom=df)
+    return found
+
+
+def _of_kind(
+    views: Sequence[Linearized], place: int, errors: Errors, *, far_tail: bool
+) -> Variance:
     view = views[0]
     if errors == "model":
         return _model_based(view, place)
@@ -172,12 +184,21 @@ def _model_based(view: Linearized, place: int) -> Variance:
         if setting.source.family.is_location:
             pearson = view.residuals @ view.residuals
         else:
-            # A row's expected information is its weight.
-            expected = np.where(view.root > 0, setting.loss.weights, np.inf)
+            expected = np.where(view.root > 0, _expected_information(view), np.inf)
             pearson = (view.residuals * view.root) ** 2 @ (1 / expected)
         value = view.source.inverse[place, place] * pearson / df
         df = min(df, _between_df(view, place))
     return Variance(value, df, "model", [(1, direction)])
+
+
+def _expected_information(view: Linearized) -> Floats:
+    """Each row's curvature, were its outcome at the fitted mean."""
+    loss, family, predictor = view.setting.loss, view.setting.source.family, view.source.predictor
+    if not isinstance(family, Family):
+        return loss.row_information(predictor)
+    if isinstance(loss, ProfiledLoss):
+        predictor = loss.minimum(predictor).predictor
+    return loss.weights * family.curvature(family.mean(predictor), predictor)
 
 
 def _between_df(view: Linearized, place: int) -> float:

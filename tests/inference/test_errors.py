@@ -143,3 +143,29 @@ def test_every_named_error_warns_of_one_treated_cluster(errors):
 def test_bad_requests_are_refused(options, message, roads):
     with pytest.raises(dar.InputError, match=message):
         dar.infer(fit_of("pooled", roads), **options)
+
+
+@pytest.mark.parametrize("absorb", [None, "state"])
+def test_tweedie_model_errors_use_pearsons_dispersion(absorb, roads):
+    import statsmodels.api as sm
+    import statsmodels.formula.api as smf
+
+    options = {"family": "tweedie", "absorb": absorb, "errors": "model"}
+    report = dar.regress("fatal ~ beertax + unemp", roads, **options)
+    formula = "fatal ~ beertax + unemp" + (" + C(state)" if absorb else "")
+    model = smf.glm(formula, roads, family=sm.families.Tweedie(var_power=1.5))
+    fitted = model.fit(tol=1e-12)
+    hessian = model.hessian(fitted.params, scale=fitted.scale, observed=True)
+    expected = np.sqrt(np.diag(np.linalg.inv(-hessian)))[-2:]
+    np.testing.assert_allclose(report.table["std_error"], expected, rtol=1e-5)
+
+
+def test_a_random_factor_stands_in_for_missing_groups(roads):
+    table = roads.assign(mean_tax=roads.groupby("state")["beertax"].transform("mean"))
+    formula = "rate ~ unemp + mean_tax"
+    alone, grouped = (
+        dar.regress(formula, table, random="state", groups=g) for g in (None, "state")
+    )
+    pd.testing.assert_frame_equal(alone.table, grouped.table)
+    crossed = dar.regress(formula, table, random=["state", "year"])
+    assert crossed.table.loc["mean_tax", "df"] <= 48 - 2
