@@ -125,6 +125,7 @@ def selectors(design):
     h = "kinship" if design == "Mice" else "cluster_means"
     methods = {
         "dar, plug-in": partial(recommended_fit, h=h, tune="plugin"),
+        "dar, absorbed": partial(recommended_fit, h=None, random=None, absorb=True, tune="plugin"),
         "dar, CV": partial(recommended_fit, h=h),
         "demeaned lasso": rivals.demeaned_lasso,
         "cluster plug-in lasso": rivals.plug_in_lasso,

@@ -18,6 +18,9 @@ POINTS = 100
 _SMALLEST = 1e-7
 # At 1, the K term curves as much as the loss does: with k="cov" that halves least squares.
 _K_STRENGTHS = (0.001, 0.01, 0.1, 1.0)
+# λ3 over λ1 under the plug-in penalty. A false feature does little harm, but what is shrunk off a
+# true one goes to covariates that stand in for it.
+_PLUGIN_RATIO = 0.7
 _RIDGE_STRENGTHS = (0.1, 1.0, 10.0, 100.0)
 
 
@@ -43,8 +46,8 @@ def lambda_rules(full: FoldProblem, options: TuningOptions) -> list[LambdaRule]:
     is_ridge, lambda3 = full.regularizer.ridge is not None, options.lambda3
     if lambda3 is None and full.regularizer.ridge is not None:
         lambda3 = _automatic_weights(full, full.regularizer.ridge, _RIDGE_STRENGTHS, options)
-    elif lambda3 is None:  # The plug-in penalty gives each feature its own loading.
-        ratio = 1.0 if options.tune == "plugin" else default_ratio
+    elif lambda3 is None:
+        ratio = _PLUGIN_RATIO if options.tune == "plugin" else default_ratio
         lambda3 = (Ratio(ratio if problem.q else 0.0),)
     lambda2 = options.lambda2 or _automatic_weights(full, full.regularizer.k, _K_STRENGTHS, options)
     if options.tune is None and len(lambda2) * len(lambda3) > 1:
