@@ -1,6 +1,6 @@
 """The gradients of all columns, roughly, with a bound on their error. They only screen columns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +20,18 @@ class Gradients(NamedTuple):
 
 
 def whole_gradients(blocks: Sequence[tuple[Newton, Point]]) -> list[Gradients]:
-    """At a batch of consecutive points of each solver. They share columns, and so one product."""
+    """At a batch of consecutive points of each solver.
+
+    The solvers share their columns and their quadratic penalty, so they share the products too.
+    """
     found = [_known(*block) for block in blocks]
     unknown = [block for block, known in zip(blocks, found, strict=True) if known is None]
     if unknown:
         read = [_points_to_read(*block) for block in unknown]
         together = unknown[0][0].objective.approximate_gradients([each.state for each in read])
         ends = np.cumsum([len(each.coef) for each in read])[:-1]
-        parts = map(_completed, unknown, *(np.split(each, ends) for each in together))
+        of_loss = list(map(_completed, unknown, *(np.split(each, ends) for each in together)))
+        parts = _with_quadratic(unknown, of_loss)
     return [known or next(parts) for known in found]
 
 
@@ -49,7 +53,7 @@ def _points_to_read(newton: Newton, batch: Point) -> Point:
 
 
 def _completed(block: tuple[Newton, Point], values: Floats, errors: Floats) -> Gradients:
-    """With the points between the two that were read, and with the quadratic penalty.
+    """With the points between the two that were read.
 
     A path is nearly straight over a block. If the rows' gradient there is a mix of its two ends
     plus r, then each column's is the same mix, to within ‖z‖·‖r‖.
@@ -63,8 +67,18 @@ def _completed(block: tuple[Newton, Point], values: Floats, errors: Floats) -> G
         by_row -= shares[:, None] * by_row[-1]
         errors = errors.max() + objective.columns.largest_norm * np.sqrt((by_row**2).sum(axis=1))
         values = np.column_stack([1 - shares, shares]) @ values
-    if newton.quadratic is None:
-        return Gradients(values, errors)
-    coefs = [SparseVector(newton.working_set, coef) for coef in batch.coef]
-    products, product_errors = newton.quadratic.approximate_products(coefs)
-    return Gradients(values + products, errors + product_errors)
+    return Gradients(values, errors)
+
+
+def _with_quadratic(
+    blocks: Sequence[tuple[Newton, Point]], of_loss: Sequence[Gradients]
+) -> Iterator[Gradients]:
+    if (quadratic := blocks[0][0].quadratic) is None:
+        return iter(of_loss)
+    coefs = [SparseVector(each.working_set, coef) for each, batch in blocks for coef in batch.coef]
+    ends = np.cumsum([len(batch.coef) for _, batch in blocks])[:-1]
+    products, errors = (np.split(each, ends) for each in quadratic.approximate_products(coefs))
+    return (
+        Gradients(own.values + product, own.errors + error)
+        for own, product, error in zip(of_loss, products, errors, strict=True)
+    )
