@@ -10,10 +10,13 @@ if TYPE_CHECKING:
     from dar import sklearn as sklearn
     from dar import testing as testing
     from dar import toolkit as toolkit
-    from dar.api import fit, path
+    from dar.api.fit import fit, path
+    from dar.api.regress import regress
     from dar.causal.result import TreatmentEffect
     from dar.causal.sensitivity import Sensitivity, sensitivity
     from dar.causal.treatment import treatment_effect
+    from dar.contract import ByGroup, Design, FeatureMap, LowRank, hookimpl
+    from dar.design.options import Iterate, Ratio
     from dar.errors import ConvergenceWarning, DarWarning, InputError, PluginError
     from dar.inference.discovery import discover
     from dar.inference.distortion import Distortion, distortion
@@ -21,11 +24,8 @@ if TYPE_CHECKING:
     from dar.inference.report import Report, report
     from dar.inference.tables import Table, table
     from dar.inputs.effects import Effect
-    from dar.inputs.options import Iterate, Ratio
-    from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank, hookimpl
     from dar.registry.discovery import register, unregister
     from dar.registry.lookup import available, feature_map, k_matrix
-    from dar.regression import regress
     from dar.results.fit import Fit, load
     from dar.results.path import Path
 
@@ -74,7 +74,7 @@ __all__ = [
 # Names load on first use, since pandas, SciPy and Numba take about a second to import.
 _SUBMODULES = ("families", "penalties", "plot", "simulate", "sklearn", "testing", "toolkit")
 _NAMES_BY_MODULE = {
-    "api": ("fit", "path"),
+    "api.fit": ("fit", "path"),
     "causal.result": ("TreatmentEffect",),
     "causal.sensitivity": ("Sensitivity", "sensitivity"),
     "causal.treatment": ("treatment_effect",),
@@ -84,10 +84,10 @@ _NAMES_BY_MODULE = {
     "inference.report": ("Report", "report"),
     "inference.intervals": ("infer",),
     "inference.tables": ("Table", "table"),
-    "regression": ("regress",),
+    "api.regress": ("regress",),
     "inputs.effects": ("Effect",),
-    "inputs.options": ("Iterate", "Ratio"),
-    "registry.contract": ("ByGroup", "Design", "FeatureMap", "LowRank", "hookimpl"),
+    "design.options": ("Iterate", "Ratio"),
+    "contract": ("ByGroup", "Design", "FeatureMap", "LowRank", "hookimpl"),
     "registry.discovery": ("register", "unregister"),
     "registry.lookup": ("available", "feature_map", "k_matrix"),
     "results.fit": ("Fit", "load"),

@@ -81,7 +81,7 @@ class _Estimator(BaseEstimator):
         options = self.get_params(deep=False) | more
         weights, groups = _by_position(sample_weight), _by_position(groups)
         self.fit_ = dar.fit(X, y, weights=weights, groups=groups, progress=False, **options)
-        recipe = solved(self.fit_).prepared.recipe
+        recipe = solved(self.fit_).model.recipe
         if recipe.clusters.origin == "learned":
             warn(
                 "The estimator got no groups, so it learned subgroups from X. A search passes "

@@ -12,12 +12,12 @@ import pandas as pd
 
 import dar
 from dar.arrays import Floats, Ints
+from dar.contract import Design, FeatureMap, hookimpl
 from dar.families import Outcome
 from dar.inputs.types import FamilyLike, PenaltyLike
 from dar.moments import dense
 from dar.penalties import Penalty
 from dar.registry.checks import CheckedFeatures, call_k, call_summarize, call_transform
-from dar.registry.contract import Design, FeatureMap, hookimpl
 from dar.registry.discovery import entries
 from dar.registry.losses import penalty_fault, read_family, read_penalty
 from dar.solver.loss import hessian_times

@@ -14,23 +14,32 @@ LAYERS = [
     "linalg",
     "penalties solver",
     "families",
-    "effects",
-    "inputs registry toolkit",
+    "latent",
+    "inputs",
+    "contract toolkit",
     "feature_maps k_matrices",
-    "model",
-    "tuning storage",
-    "results distributed",
-    "api",
+    "registry",
+    "design",
+    "estimators",
+    "results",
     "inference",
-    "causal regression",
+    "causal api distributed",
     "plot simulate sklearn testing warmup __init__",
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
 FILES = {file: file.relative_to(ROOT).parts[0].removesuffix(".py") for file in ROOT.rglob("*.py")}
 
 
+def executed(node):
+    """The nodes below this one, without those that only a type checker reads."""
+    for child in ast.iter_child_nodes(node):
+        if not (isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"):
+            yield child
+            yield from executed(child)
+
+
 def imports(file):
-    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+    for node in executed(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
@@ -49,7 +58,7 @@ def test_imports_run_one_way():
 
 def test_tuning_and_the_solver_name_no_family():
     names = {
-        n for file, part in FILES.items() if part in ("tuning", "solver") for n in imports(file)
+        n for file in FILES if {"penalized", "solver"} & set(file.parts) for n in imports(file)
     }
     assert all(name.startswith("dar.families.base.") for name in names if "families" in name)
 
@@ -65,5 +74,5 @@ def test_only_kernels_use_numba_and_by_its_documented_modules():
 def test_the_private_fields_of_a_fit_stay_in_results():
     outside = [file for file, part in FILES.items() if part != "results"]
     assert not [
-        f for f in outside if re.search(r"\._(solved|model)\b", f.read_text(encoding="utf-8"))
+        f for f in outside if re.search(r"\._(solved|fitted)\b", f.read_text(encoding="utf-8"))
     ]

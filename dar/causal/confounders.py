@@ -12,11 +12,11 @@ from scipy import sparse
 
 from dar.arrays import Floats
 from dar.causal.regressions import Regressions
+from dar.contract import Design
+from dar.design import confounder_scores
+from dar.design.confounder_scores import Scores
+from dar.design.standardize import measured, standardized_columns
 from dar.inputs.types import Names
-from dar.model import confounder_scores
-from dar.model.confounder_scores import Scores
-from dar.model.standardize import measured, standardized_columns
-from dar.registry.contract import Design
 from dar.toolkit.components import Projection, Standardized
 
 _ROUNDS = 6

@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dar.api import fit
+from dar.api.fit import fit
 from dar.arrays import Floats, Ints, Labels, Matrix
 from dar.causal.overlap import CLIP, is_binary, overlap
 from dar.causal.result import Findings
 from dar.causal.roles import Roles
-from dar.effects.terms import is_nested
+from dar.design.elimination import eliminate
+from dar.design.model import Model
+from dar.design.recipe import filled
 from dar.errors import InputError, prefaced, warn
+from dar.estimators.penalized.folds import make_folds
 from dar.inference.clusters import read_clusters
 from dar.inference.estimates import Request
 from dar.inference.intervals import interval
@@ -23,11 +26,8 @@ from dar.inference.report import Report, errors_text, make_report
 from dar.inference.subject import Subject
 from dar.inputs.effects import Effect
 from dar.inputs.types import Clustering, Folds
-from dar.model.elimination import eliminate
-from dar.model.prepare import Prepared
-from dar.model.recipe import filled
+from dar.latent.terms import is_nested
 from dar.moments import dense
-from dar.tuning.folds import make_folds
 
 Estimand: TypeAlias = Literal["coefficient", "ate", "att"]
 
@@ -43,7 +43,7 @@ class Learner(Protocol):
 class CrossFitting:
     """Predicts each row from the other folds."""
 
-    prepared: Prepared
+    model: Model
     features: Matrix
     folds: list[tuple[Ints, Ints]]
 
@@ -52,7 +52,7 @@ class CrossFitting:
     ) -> Floats:
         """`among` is 1 for the rows to learn from, such as the controls, and 0 for the rest."""
         out, binary = np.empty(len(target)), is_binary(target)
-        weights = self.prepared.problem.rows.outcome.weights * (1 if among is None else among)
+        weights = self.model.problem.rows.outcome.weights * (1 if among is None else among)
         for train, test in self.folds:
             train = train[weights[train] > 0]
             if len(train) < 2 or (among is None and np.ptp(target[train]) == 0):
@@ -71,7 +71,7 @@ class CrossFitting:
         return out
 
     def _lasso(self, train: Ints, test: Ints, target: Floats, *, binary: bool) -> Floats:
-        units, weights = self.prepared.sample.units, self.prepared.problem.rows.outcome.weights
+        units, weights = self.model.sample.units, self.model.problem.rows.outcome.weights
         count = len(train) if units is None else len(pd.unique(units[train]))
         with prefaced("A learner's lasso warns. "):
             return fit(
@@ -82,7 +82,7 @@ class CrossFitting:
                 weights=weights[train],
                 cv=min(max(count, 2), 5),
                 rule="min",
-                random_state=self.prepared.recipe.random_state,
+                random_state=self.model.recipe.random_state,
                 progress=False,
             ).predict(self.features[test])
 
@@ -91,26 +91,26 @@ class CrossFitting:
     ) -> Floats:
         from sklearn.base import clone, is_classifier
 
-        if is_classifier(model := clone(learner)) and not binary:
+        if is_classifier(estimator := clone(learner)) and not binary:
             raise InputError(
                 f"learner {learner!r} is a classifier, and its target is not binary. Give a "
                 "regressor, or a pair: one learner for y, and one for the treatment."
             )
-        if self.prepared.sample.weight_type is None:
-            model.fit(self.features[train], target[train])
+        if self.model.sample.weight_type is None:
+            estimator.fit(self.features[train], target[train])
         else:
-            weights = self.prepared.problem.rows.outcome.weights[train]
+            weights = self.model.problem.rows.outcome.weights[train]
             try:
-                model.fit(self.features[train], target[train], sample_weight=weights)
+                estimator.fit(self.features[train], target[train], sample_weight=weights)
             except (TypeError, ValueError) as error:
                 raise InputError(f"learner must take sample_weight, for weights: {error}") from None
-        if is_classifier(model):
-            return model.predict_proba(self.features[test])[:, 1]
-        return np.ravel(model.predict(self.features[test]))
+        if is_classifier(estimator):
+            return estimator.predict_proba(self.features[test])[:, 1]
+        return np.ravel(estimator.predict(self.features[test]))
 
 
 def dml(
-    prepared: Prepared,
+    model: Model,
     roles: Roles,
     learner: Learner | Sequence[Learner | None] | None,
     estimand: Estimand,
@@ -119,22 +119,22 @@ def dml(
     request: Request,
 ) -> Findings:
     for_outcome, for_treatment = _read_learners(learner)
-    clusters = None if cluster is None else read_clusters(cluster, prepared)
+    clusters = None if cluster is None else read_clusters(cluster, model)
     if clusters is not None:
-        prepared = _with_folds_of(clusters[0], prepared)
-    y, a, features = _variables(prepared, roles, estimand)
-    crossed = CrossFitting(prepared, features, _partition(cv, prepared))
+        model = _with_folds_of(clusters[0], model)
+    y, a, features = _variables(model, roles, estimand)
+    crossed = CrossFitting(model, features, _partition(cv, model))
     expected = crossed.predictions(for_treatment, a)
     if estimand == "coefficient":
         regressor, response = a - expected, y - crossed.predictions(for_outcome, y)
     else:
         regressor = np.ones(len(a))
         response = _doubly_robust_scores(crossed, for_outcome, y, a, expected, estimand)
-    weights = prepared.problem.rows.outcome.weights
-    are_repeats = prepared.counts_repeats(prepared.sample.units)
+    weights = model.problem.rows.outcome.weights
+    are_repeats = model.counts_repeats(model.sample.units)
     diagnostics, overlap_text = overlap(a, expected, weights, estimand, are_repeats=are_repeats)
-    column = pd.DataFrame({roles.treatment: regressor}, prepared.sample.index)
-    figures, errors, report = _slope(column, response, prepared, clusters, request)
+    column = pd.DataFrame({roles.treatment: regressor}, model.sample.index)
+    figures, errors, report = _slope(column, response, model, clusters, request)
     learners = f"{_name(for_outcome)} for y, and {_name(for_treatment)} for the treatment"
     facts = [
         ("Controls", f"all {features.shape[1]:,} other columns of X and H"),
@@ -154,7 +154,7 @@ def _doubly_robust_scores(
     estimand: Estimand,
 ) -> Floats:
     """Their mean is the augmented inverse-propensity estimate, and their spread gives its error."""
-    chance, weights = propensity.clip(CLIP, 1 - CLIP), crossed.prepared.problem.rows.outcome.weights
+    chance, weights = propensity.clip(CLIP, 1 - CLIP), crossed.model.problem.rows.outcome.weights
     control = crossed.predictions(learner, y, 1 - a)
     if estimand == "ate":
         treated = crossed.predictions(learner, y, a)
@@ -168,12 +168,12 @@ def _doubly_robust_scores(
 def _slope(
     column: pd.DataFrame,
     response: Floats,
-    prepared: Prepared,
+    model: Model,
     clusters: list[Labels] | None,
     request: Request,
 ) -> tuple[dict[str, float], str, Report]:
     """Each estimate is a slope through the origin, which gives it every kind of error."""
-    sample, problem = prepared.sample, prepared.problem
+    sample, problem = model.sample, model.problem
     # The effects are absorbed again, so that the error allows for the rows that they take.
     absorb = [
         Effect(term.codes, slopes=list(term.values.T[1:]))
@@ -183,10 +183,10 @@ def _slope(
     last = fit(
         column,
         response,
-        groups=sample.groups if prepared.recipe.clusters.are_units else None,
+        groups=sample.groups if model.recipe.clusters.are_units else None,
         absorb=absorb or None,
         weights=None if sample.weight_type is None else problem.rows.outcome.weights,
-        weight_type=prepared.options.weight_type,
+        weight_type=model.options.weight_type,
         intercept=bool(absorb),
         standardize=False,
         lambda1=0,
@@ -205,12 +205,12 @@ def _slope(
     return cast("dict[str, float]", figures), "heteroskedasticity-robust (HC0)", report
 
 
-def _with_folds_of(clusters: Labels, prepared: Prepared) -> Prepared:
+def _with_folds_of(clusters: Labels, model: Model) -> Model:
     """Folds keep the errors' clusters whole, unless they keep coarser ones whole already."""
-    units = prepared.sample.units
+    units = model.sample.units
     if units is not None and is_nested(pd.factorize(clusters)[0], pd.factorize(units)[0]):
-        return prepared
-    return replace(prepared, sample=replace(prepared.sample, units=clusters))
+        return model
+    return replace(model, sample=replace(model.sample, units=clusters))
 
 
 def _name(learner: Learner | None) -> str:
@@ -231,11 +231,9 @@ def _read_learners(learner: Learner | Sequence[Learner | None] | None) -> Sequen
     return cast("list[Learner | None]", pair)
 
 
-def _variables(
-    prepared: Prepared, roles: Roles, estimand: Estimand
-) -> tuple[Floats, Floats, Matrix]:
+def _variables(model: Model, roles: Roles, estimand: Estimand) -> tuple[Floats, Floats, Matrix]:
     """y, the treatment and [X, H] in the user's units, and within any absorbed effects."""
-    problem, recipe = prepared.problem, prepared.recipe
+    problem, recipe = model.problem, model.recipe
     if any(b.is_ridge or (b.feature_map and b.feature_map.uses_outcome) for b in recipe.blocks):
         raise InputError('method="dml" takes no h that is ridge-penalized or that uses y.')
     if roles.treatment not in recipe.names:
@@ -250,7 +248,7 @@ def _variables(
         used = np.isfinite(within.factor[:-1]).nonzero()[0]
         values = within.rows.columns.take(used).T * scaling.scale[used]
         return within.rows.outcome.y, values[:, used == place][:, 0], values[:, used != place]
-    X, h = roles.X[prepared.sample.positions], np.arange(problem.p, problem.intercept_column)
+    X, h = roles.X[model.sample.positions], np.arange(problem.p, problem.intercept_column)
     if recipe.fill is not None:
         X = filled(X, recipe.fill)[0]
     a, X = dense(X[:, [recipe.kept[place]]])[:, 0], X[:, np.delete(recipe.kept, place)]
@@ -258,15 +256,15 @@ def _variables(
         raise InputError(f"estimand={estimand!r} needs a treatment of 0 and 1, or of two labels.")
     H = problem.rows.columns.take(h).T * scaling.scale[h] + scaling.center[h]
     features = sparse.hstack([X, H], "csr") if sparse.issparse(X) else np.hstack([X, H])
-    assert prepared.sample.y is not None
-    return prepared.sample.y, a, features
+    assert model.sample.y is not None
+    return model.sample.y, a, features
 
 
-def _partition(cv: Folds, prepared: Prepared) -> list[tuple[Ints, Ints]]:
-    reported = make_folds(cv, prepared, prepared.sample.given_index)[1]
+def _partition(cv: Folds, model: Model) -> list[tuple[Ints, Ints]]:
+    reported = make_folds(cv, model, model.sample.given_index)[1]
     if not isinstance(reported, np.ndarray):
         raise InputError('cv must put every row into one test fold, for method="dml".')
-    if (units := prepared.sample.units) is not None and not is_nested(
+    if (units := model.sample.units) is not None and not is_nested(
         pd.factorize(units)[0], pd.factorize(reported)[0]
     ):
         warn("cv splits clusters between folds, so a learner may have seen a row's own cluster.")

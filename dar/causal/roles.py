@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from dar.arrays import Matrix
+from dar.contract import FeatureMap
+from dar.design import nuisance
+from dar.design.penalty_factors import resolve
 from dar.errors import InputError, listing
 from dar.inputs.columns import as_list
 from dar.inputs.dataset import RawData, read_dataset
 from dar.inputs.types import Features, Names, Table
-from dar.model import nuisance
-from dar.model.penalty_factors import resolve
-from dar.registry.contract import FeatureMap
 
 
 class Roles(NamedTuple):

@@ -14,8 +14,8 @@ from dar.inference.intervals import interval, positions
 from dar.inference.refit import refit
 from dar.inference.report import Report
 from dar.inference.subject import Setting
+from dar.inputs.checks import check_number
 from dar.inputs.columns import as_list
-from dar.inputs.options import check_number
 from dar.inputs.types import Names
 from dar.results.printing import Printed, Summary, render
 from dar.runtime import running

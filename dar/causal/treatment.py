@@ -7,22 +7,27 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from dar.api import fit
+from dar.api.fit import fit
 from dar.causal import confounders
 from dar.causal.dml import Estimand, Learner, dml
 from dar.causal.instruments import Partialled
 from dar.causal.proximal import p2sls, proximal
 from dar.causal.result import Findings, TreatmentEffect
 from dar.causal.roles import Roles, read_roles, sparing_the_treatment
+from dar.design import confounder_scores
+from dar.design.build import build_model
+from dar.design.model import Model
+from dar.design.options import Ratio, read_model
 from dar.errors import InputError, listing
+from dar.estimators.penalized.tune import chosen
 from dar.inference.clusters import with_clusters_named
 from dar.inference.estimates import Request, check_request
 from dar.inference.intervals import check_level
 from dar.inference.report import errors_text, make_report
 from dar.inference.selection import Controls, affordable_controls
 from dar.inference.subject import Subject
+from dar.inputs.checks import check_choice
 from dar.inputs.dataset import RawData
-from dar.inputs.options import Ratio, check_choice, read_model
 from dar.inputs.types import (
     Clustering,
     ColumnOrName,
@@ -39,11 +44,9 @@ from dar.inputs.types import (
     Table,
     WeightType,
 )
-from dar.model import confounder_scores
-from dar.model.prepare import Prepared, prepare
 from dar.registry.lookup import feature_map
 from dar.results.describe import sample_facts
-from dar.results.fit import Fit, make_fit, solved
+from dar.results.fit import Fit, make_fit, solved, tuning_of
 from dar.results.printing import Fact
 from dar.runtime import running
 
@@ -177,9 +180,9 @@ def treatment_effect(
     penalized = None
     with running(n_jobs):
         if method == "dml":
-            prepared = prepare(raw, read_model(**options))[0]
+            model = build_model(raw, read_model(**options))[0]
             folds = 5 if cv is None else cv
-            found = dml(prepared, roles, learner, estimand, folds, cluster, request)
+            found = dml(model, roles, learner, estimand, folds, cluster, request)
         else:
             options |= {"n_jobs": n_jobs, "progress": progress}
             if method in ("ols", "p2sls"):
@@ -188,9 +191,9 @@ def treatment_effect(
                 options["rule"] = rule or ("min" if method in _SHRUNKEN else "1se")
                 options["iterate"] = iterate
                 fitted = penalized = _penalized(raw, roles, method, options)
-            prepared = solved(fitted).prepared
+            model = solved(fitted).model
             found = _findings(fitted, roles, method, cluster, request)
-    facts = (("Estimand", _ESTIMANDS[estimand]), *_design_facts(prepared, roles), *found.facts)
+    facts = (("Estimand", _ESTIMANDS[estimand]), *_design_facts(model, roles), *found.facts)
     return TreatmentEffect(
         roles.treatment,
         method,
@@ -243,8 +246,10 @@ def _penalized(raw: RawData, roles: Roles, method: str, options: dict[str, Any])
     fitted = fit(**raw._asdict(), unpenalized=free, **options)
     if method != "proximal_g_post":
         return fitted
-    tuned = solved(fitted).tuned  # λ is tuned for the lasso, and only the chosen set is refitted.
-    return make_fit(replace(tuned, options=tuned.options._replace(relax=True)), options["rule"])
+    tuned = tuning_of(fitted).tuned  # λ is tuned for the lasso, and only its set is refitted.
+    return make_fit(
+        chosen(replace(tuned, options=tuned.options._replace(relax=True)), options["rule"])
+    )
 
 
 def _findings(
@@ -286,11 +291,11 @@ def _findings(
     return proximal(data, request, has_every_control=controls.takes_all)
 
 
-def _design_facts(prepared: Prepared, roles: Roles) -> Iterator[Fact]:
-    yield from sample_facts(prepared)
-    if absorbed := [str(factor.name) for factor in prepared.recipe.schema.factors]:
+def _design_facts(model: Model, roles: Roles) -> Iterator[Fact]:
+    yield from sample_facts(model)
+    if absorbed := [str(factor.name) for factor in model.recipe.schema.factors]:
         yield "Absorbed", " + ".join(absorbed)
-    yield "H", " + ".join(f"{b.label} ({len(b.names):,})" for b in prepared.recipe.blocks) or "none"
+    yield "H", " + ".join(f"{b.label} ({len(b.names):,})" for b in model.recipe.blocks) or "none"
     proxies = (
         f"{kind}: {listing(own, 3)}" for kind, own in (("z", roles.z), ("w", roles.w)) if own
     )

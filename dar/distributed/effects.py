@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.design.gram import Sums
+from dar.design.samples import Rows
 from dar.distributed.sample import Layout
 from dar.distributed.summaries import ClusterSummary
 from dar.families.base import Outcome
 from dar.inputs.dataset import Dataset
 from dar.linalg.columns import DenseColumns
-from dar.model.gram import Sums
-from dar.model.samples import Rows
 
 
 def equivalent_rows(

@@ -9,6 +9,11 @@ import dask.array
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.contract import ByGroup, Design
+from dar.design.gram import Sums, explicit_sums, total_of
+from dar.design.samples import FoldData, gram_fold
+from dar.design.standardize import Part, standardized_columns
+from dar.design.terms import Scaling
 from dar.distributed.partitions import Partition
 from dar.distributed.summaries import outcome_and_weights
 from dar.families.base import BaseFamily, Outcome
@@ -16,12 +21,7 @@ from dar.feature_maps import cluster_means
 from dar.inputs.dataset import Dataset
 from dar.linalg.columns import DenseColumns
 from dar.linalg.vectors import SparseVector
-from dar.model.gram import Sums, explicit_sums, total_of
-from dar.model.samples import FoldData, gram_fold
-from dar.model.standardize import Part, standardized_columns
-from dar.model.terms import Scaling
 from dar.plan import Plan
-from dar.registry.contract import ByGroup, Design
 
 _FAN_IN = 4
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from dar.arrays import Floats, Matrix
+from dar.contract import Design, FeatureMap, LowRank
+from dar.design.nuisance import read_h
+from dar.design.options import ModelOptions, TuningOptions
+from dar.design.quadratic import build_k
 from dar.distributed.summaries import ClusterSummary
 from dar.errors import InputError
 from dar.families.base import is_least_squares
 from dar.feature_maps import cluster_means
 from dar.inputs.dataset import RawData
-from dar.inputs.options import ModelOptions, TuningOptions
-from dar.model.nuisance import read_h
-from dar.model.quadratic import build_k
-from dar.registry.contract import Design, FeatureMap, LowRank
 from dar.registry.lookup import Configured
 
 _FROM_COVARIANCE = ("cov", "identity", "weak_directions")

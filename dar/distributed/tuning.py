@@ -9,48 +9,48 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Bools, Floats, Ints
+from dar.contract import FeatureMap
+from dar.design import nuisance
+from dar.design.clusters import Clusters, given_clusters
+from dar.design.elimination import factor_terms, set_aside
+from dar.design.features import nuisance_term
+from dar.design.gram import total_of
+from dar.design.model import Model, SampleInfo
+from dar.design.options import ModelOptions, TuningOptions
+from dar.design.penalty_factors import free_covariates, read_factors
+from dar.design.problem import Problem
+from dar.design.quadratic import describe_k, read_k, standardized_k
+from dar.design.recipe import Recipe
+from dar.design.samples import Fold
+from dar.design.standardize import measured
+from dar.design.terms import Role, intercept_term, make_term
 from dar.distributed.effects import equivalent_rows
 from dar.distributed.partitions import Partition, lazy_partitions
 from dar.distributed.sample import Layout, Summed, added, fold_sums, lazy_column, reduced
 from dar.distributed.scope import check_scope, k_from_covariance
 from dar.distributed.summaries import ClusterSummary, merged, outcome_and_weights, summarized
 from dar.errors import InputError, warn
+from dar.estimators.penalized.estimate import Tuned
+from dar.estimators.penalized.folds import ONE_CLUSTER, deal, expected_folds, fold_count
+from dar.estimators.penalized.tune import tune
 from dar.feature_maps import cluster_means
 from dar.inputs.columns import warn_of_near_twins
 from dar.inputs.dataset import Dataset, RawData, Schema
 from dar.inputs.effects import Factor, FactorSchema
-from dar.inputs.options import ModelOptions, TuningOptions
 from dar.inputs.types import WeightType
 from dar.memory import require_memory
-from dar.model import nuisance
-from dar.model.clusters import Clusters, given_clusters
-from dar.model.elimination import factor_terms, set_aside
-from dar.model.features import nuisance_term
-from dar.model.gram import total_of
-from dar.model.penalty_factors import free_covariates, read_factors
-from dar.model.prepare import Prepared, SampleInfo
-from dar.model.problem import Problem
-from dar.model.quadratic import describe_k, read_k, standardized_k
-from dar.model.recipe import Recipe
-from dar.model.samples import Fold
-from dar.model.standardize import measured
-from dar.model.terms import Role, intercept_term, make_term
 from dar.plan import Shape, choose_plan
-from dar.registry.contract import FeatureMap
 from dar.toolkit.clusters import ClusterTable
-from dar.tuning.estimate import Tuned
-from dar.tuning.folds import ONE_CLUSTER, deal, expected_folds, fold_count
-from dar.tuning.tune import tune
 
 
-def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -> Tuned:
-    k = read_k(model.k)
-    model = model._replace(intercept=model.intercept or raw.absorb is True)
-    means_map = check_scope(raw, model, tuning, k)
-    partitions, schema = lazy_partitions(raw, drop_missing=model.drop_missing)
+def tune_distributed(raw: RawData, options: ModelOptions, tuning: TuningOptions) -> Tuned:
+    k = read_k(options.k)
+    options = options._replace(intercept=options.intercept or raw.absorb is True)
+    means_map = check_scope(raw, options, tuning, k)
+    partitions, schema = lazy_partitions(raw, drop_missing=options.drop_missing)
     names, p = schema.coding.names, len(schema.coding.names)
     width = p * (2 if means_map else 1)
-    copies = max(expected_folds(tuning, model), 1)
+    copies = max(expected_folds(tuning, options), 1)
     require_memory("The folds' Gram matrices", copies * width, width, "Use fewer columns.")
 
     # The summary stays with the workers too, who can rebuild it if one of them is lost.
@@ -61,29 +61,29 @@ def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -
     summary, *sizes = dask.compute(lazy_summary, *lazy_sizes)
     given, lengths, weighted = np.transpose(sizes).tolist()
     _check_summary(summary)
-    free = free_covariates(model, schema) | (tuning.lambda1 == (0,))
+    free = free_covariates(options, schema) | (tuning.lambda1 == (0,))
     count = summary.totals.sum() if summary.whole_weights else summary.rows
     settings = (getattr(means_map and means_map.summarize, "options", None), names, count, free)
-    layout = _layout(summary, model.intercept, *settings)
-    lazy_layout = dask.delayed(_layout)(lazy_summary, model.intercept, *settings)
+    layout = _layout(summary, options.intercept, *settings)
+    lazy_layout = dask.delayed(_layout)(lazy_summary, options.intercept, *settings)
 
     folds, ids = 1, [0] * len(partitions)
-    if tuning.is_cross_validated(model):
+    if tuning.is_cross_validated(options):
         if raw.groups is not None and len(summary.labels) == 1:
             warn(ONE_CLUSTER)
         if raw.groups is None or len(summary.labels) == 1:
-            folds, ids = _folds_by_row(partitions, weighted, copies, model.random_state)
+            folds, ids = _folds_by_row(partitions, weighted, copies, options.random_state)
         else:
             least = 2 if raw.absorb else 1
             folds = fold_count(copies, max(int(np.sum(summary.sizes >= least)), 2), "clusters")
-            dealt = dask.delayed(_dealt_clusters)(lazy_summary, least, folds, model.random_state)
+            dealt = dask.delayed(_dealt_clusters)(lazy_summary, least, folds, options.random_state)
             ids = [dask.delayed(_ids)(part, dealt, lazy_summary.labels) for part in partitions]
     pairs = zip(partitions, ids, strict=True)
     sums = reduced(added, [dask.delayed(fold_sums)(a, lazy_layout, b, folds) for a, b in pairs])
     sample = Summed(sums.compute(), count, partitions, lengths, lazy_layout)
 
-    recipe = _recipe(raw, model, schema, summary, layout, means_map)
-    problem = _problem(model, k, recipe, sample, summary, layout)
+    recipe = _recipe(raw, options, schema, summary, layout, means_map)
+    problem = _problem(options, k, recipe, sample, summary, layout)
     weight_type: WeightType = "frequency" if summary.whole_weights else "sampling"
     info = SampleInfo(
         None,
@@ -93,17 +93,17 @@ def tune_distributed(raw: RawData, model: ModelOptions, tuning: TuningOptions) -
         weight_type=None if raw.weights is None else weight_type,
         summed=sample,
     )
-    prepared = Prepared(problem, model, recipe, info, describe_k(k))
+    model = Model(problem, options, recipe, info, describe_k(k))
     parts: Sequence[Any] = range(folds)
     if raw.absorb or raw.random:
         option = "absorb" if raw.absorb else "random"
-        prepared, parts = _with_effect(prepared, sample, summary, layout, option)
-    return tune(prepared, tuning, lambda: (parts, lazy_column(ids, lengths, int)))
+        model, parts = _with_effect(model, sample, summary, layout, option)
+    return tune(model, tuning, lambda: (parts, lazy_column(ids, lengths, int)))
 
 
 def _recipe(
     raw: RawData,
-    model: ModelOptions,
+    options: ModelOptions,
     schema: Schema,
     summary: ClusterSummary,
     layout: Layout,
@@ -112,14 +112,14 @@ def _recipe(
     names, means = schema.coding.names, layout.means
     blocks = (nuisance.Block(means_map, means, tuple(means.names)),) if means else ()
     features = nuisance.distinct_names(blocks, names)
-    scale = summary.moments()[2][:-1] if model.standardize else np.ones(len(names))
+    scale = summary.moments()[2][:-1] if options.standardize else np.ones(len(names))
     origin = Clusters("none", "none") if raw.groups is None else given_clusters(len(summary.labels))
     kept, has_offset = np.arange(len(names)), raw.offset is not None
-    return Recipe(schema, origin, blocks, kept, features, scale, model.random_state, has_offset)
+    return Recipe(schema, origin, blocks, kept, features, scale, options.random_state, has_offset)
 
 
 def _problem(
-    model: ModelOptions,
+    options: ModelOptions,
     k: object,
     recipe: Recipe,
     sample: Summed,
@@ -127,26 +127,35 @@ def _problem(
     layout: Layout,
 ) -> Problem:
     names, features = recipe.names, recipe.nuisance_names
-    factors = read_factors(model, recipe.schema, names + features)
+    factors = read_factors(options, recipe.schema, names + features)
     x_scaling, *h_scaling = layout.scalings
-    terms = [make_term("X", Role.COEFFICIENT, names, x_scaling, model.penalty, factors)]
+    terms = [make_term("X", Role.COEFFICIENT, names, x_scaling, options.penalty, factors)]
     if k is not None:
         covariance = _covariance(sample, x_scaling.scale)
         matrix = k_from_covariance(k, covariance, summary, names, recipe.scale)
         terms[0] = replace(terms[0], quadratic=standardized_k(matrix, x_scaling.scale))
     for block, scaling in zip(recipe.blocks, h_scaling, strict=True):
-        terms.append(nuisance_term(block, features, scaling, model, factors))
-    terms.append(intercept_term(is_fitted=model.intercept))
+        terms.append(nuisance_term(block, features, scaling, options, factors))
+    terms.append(intercept_term(is_fitted=options.intercept))
     width = len(names) + len(features) + 1
     plan = choose_plan(Shape(sum(sample.lengths), width, is_least_squares=True, has_rows=False))
     center = layout.outcome_center
-    return Problem(sample, model.family, tuple(terms), center, model.standardize, model.tol, plan)
+    return Problem(
+        sample,
+        options.family,
+        tuple(terms),
+        center,
+        options.intercept,
+        options.standardize,
+        options.tol,
+        plan,
+    )
 
 
 def _with_effect(
-    prepared: Prepared, sample: Summed, summary: ClusterSummary, layout: Layout, option: str
-) -> tuple[Prepared, list[Fold]]:
-    problem, recipe, count = prepared.problem, prepared.recipe, len(sample.folds)
+    model: Model, sample: Summed, summary: ClusterSummary, layout: Layout, option: str
+) -> tuple[Model, list[Fold]]:
+    problem, recipe, count = model.problem, model.recipe, len(sample.folds)
     if len(summary.labels) < 2:
         raise InputError(f"{option} needs several clusters, and groups holds one.")
     ids = _dealt_clusters(summary, 2 if option == "absorb" else 1, count, recipe.random_state)
@@ -160,14 +169,14 @@ def _with_effect(
     if aside := set_aside(terms, problem.family, rows.outcome):
         weights = aside.weights * ~aside.singletons
         rows = replace(rows, outcome=rows.outcome._replace(weights=weights))
-    prepared = replace(
-        prepared,
+    model = replace(
+        model,
         problem=replace(problem, sample=rows, eliminated=tuple(terms)),
         recipe=replace(recipe, schema=schema),
-        sample=replace(prepared.sample, groups=labels, units=labels, set_aside=aside),
+        sample=replace(model.sample, groups=labels, units=labels, set_aside=aside),
     )
     tests = (ids[codes] == fold for fold in range(count))
-    return prepared, [Fold(np.flatnonzero(~test), (np.flatnonzero(test),)) for test in tests]
+    return model, [Fold(np.flatnonzero(~test), (np.flatnonzero(test),)) for test in tests]
 
 
 def _sizes(partition: Partition) -> tuple[int, int, int]:
@@ -190,18 +199,18 @@ def _check_summary(summary: ClusterSummary | None) -> None:
 def _layout(
     summary: ClusterSummary,
     centre: bool,
-    options: dict[str, Any] | None,
+    settings: dict[str, Any] | None,
     names: Any,
     count: float,
     free: Bools,
 ) -> Layout:
-    """`options` are those of the cluster means, or None if there is no H."""
+    """`settings` are those of the cluster means, or None if there is no H."""
     mean, between, spread = summary.moments()
     table, totals, means = summary.means[:, :-1], summary.totals, None
     parts = [measured(table, None, totals, centre=centre, moments=(mean[:-1], spread[:-1]))]
-    if options is not None:
+    if settings is not None:
         anova = between[:-1], spread[:-1] ** 2, count, len(totals)
-        kept = cluster_means.chosen_means(anova, free, options.get("screen", "auto"))
+        kept = cluster_means.chosen_means(anova, free, settings.get("screen", "auto"))
         clusters = ClusterTable(summary.labels, table[:, kept])
         means = cluster_means.summary_of(clusters, kept, names, mean[:-1], kept[:0], free)
         parts.append(measured(clusters.table, None, totals, centre=centre))

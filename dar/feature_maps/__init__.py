@@ -1,5 +1,6 @@
 """The built-in feature maps. They go through the same hook as any plugin's."""
 
+from dar.contract import FeatureMap, hookimpl
 from dar.feature_maps import (
     censoring_survival,
     cluster_means,
@@ -16,7 +17,6 @@ from dar.feature_maps import (
     splines,
     subgroups,
 )
-from dar.registry.contract import FeatureMap, hookimpl
 
 
 @hookimpl

@@ -29,7 +29,7 @@ def bootstrapped(setting: Setting, start: Refit, draws: int) -> tuple[Floats, Fl
         problem = PiecewiseProblem(columns, loss, regularizer, Lambdas(0.0))
         return solve_piecewise(problem, free, zero, 1.0).coef.dense(len(free))
 
-    rng, units = np.random.default_rng(subject.prepared.recipe.random_state), subject.units
+    rng, units = np.random.default_rng(subject.model.recipe.random_state), subject.units
     copies = np.maximum(units.copies, 1)
     estimates = [
         solved(outcome.weights * (rng.gamma(copies) / copies)[units.codes]) for _ in range(draws)

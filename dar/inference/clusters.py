@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Labels
+from dar.design.model import Model
 from dar.errors import InputError, listing
 from dar.inputs.dataset import RawData
 from dar.inputs.rows import RowReader
 from dar.inputs.tables import as_table
 from dar.inputs.types import Clustering, Column
-from dar.model.prepare import Prepared
 
 
-def read_clusters(cluster: Clustering, prepared: Prepared) -> list[Labels]:
-    reader = RowReader(np.empty((prepared.sample.given, 0)))
-    reader.index = prepared.sample.given_index
-    if isinstance(cluster, list | tuple) and len(cluster) <= 2 < prepared.sample.used:
+def read_clusters(cluster: Clustering, model: Model) -> list[Labels]:
+    reader = RowReader(np.empty((model.sample.given, 0)))
+    reader.index = model.sample.given_index
+    if isinstance(cluster, list | tuple) and len(cluster) <= 2 < model.sample.used:
         parts = list(cluster)
     elif len(getattr(cluster, "shape", ())) == 2:
         parts = [c.to_numpy() for _, c in pd.DataFrame(reader.aligned(cluster, "cluster")).items()]
@@ -26,7 +26,7 @@ def read_clusters(cluster: Clustering, prepared: Prepared) -> list[Labels]:
         parts = [cluster]
     if not 1 <= len(parts) <= 2:
         raise InputError(f"cluster must be one or two sets of labels, not {len(parts)}.")
-    found = [_labels(part, prepared, reader) for part in parts]
+    found = [_labels(part, model, reader) for part in parts]
     if any(pd.isna(labels).any() for labels in found):
         raise InputError("cluster has missing labels. Give every fitted row one.")
     return found
@@ -53,10 +53,10 @@ def _listed(effects: object) -> list[object]:
     return list(effects) if isinstance(effects, list | tuple) else [effects]
 
 
-def _labels(part: str | Column, prepared: Prepared, reader: RowReader) -> Labels:
-    sample = prepared.sample
+def _labels(part: str | Column, model: Model, reader: RowReader) -> Labels:
+    sample = model.sample
     if isinstance(part, str):
-        if part not in (known := _named_labels(prepared)):
+        if part not in (known := _named_labels(model)):
             raise InputError(
                 f"cluster={part!r} is no column that the fit used for groups, absorb or random. "
                 f"It used {listing(known) or 'none'}. Pass the labels."
@@ -69,9 +69,9 @@ def _labels(part: str | Column, prepared: Prepared, reader: RowReader) -> Labels
     return reader.labels(part, "cluster")[sample.positions]
 
 
-def _named_labels(prepared: Prepared) -> dict[Hashable, Labels]:
-    terms, groups = (prepared.problem.source or prepared.problem).eliminated, prepared.sample.groups
+def _named_labels(model: Model) -> dict[Hashable, Labels]:
+    terms, groups = model.problem.eliminated, model.sample.groups
     known: dict[Hashable, Labels] = {t.name: t.codes for t in terms if t.codes is not None}
-    if prepared.recipe.clusters.are_units and groups is not None:
-        known |= {"groups": groups, prepared.recipe.schema.taken.get("groups", "groups"): groups}
+    if model.recipe.clusters.are_units and groups is not None:
+        known |= {"groups": groups, model.recipe.schema.taken.get("groups", "groups"): groups}
     return known

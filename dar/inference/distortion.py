@@ -6,19 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from dar.design.effects import all_coefficients
+from dar.design.model import Model, SampleInfo
+from dar.design.samples import Rows
 from dar.errors import InputError, listing
+from dar.estimators.penalized.folds import make_folds
+from dar.estimators.penalized.tune import chosen, tune
 from dar.inference.score_test import effects_test, features_test
 from dar.inference.subject import Subject
+from dar.latent.terms import Fixed
 from dar.linalg.columns import Columns, DenseColumns, StackedColumns
-from dar.model.effects import all_coefficients
-from dar.model.prepare import Prepared, SampleInfo
-from dar.model.samples import Rows
 from dar.moments import mean_and_spread
-from dar.results.fit import Fit, make_fit, solved
+from dar.results.fit import Fit, make_fit, solved, tuning_of
 from dar.results.printing import Printed, Summary, render
 from dar.runtime import running
-from dar.tuning.folds import make_folds
-from dar.tuning.tune import tune
 
 _MOST_SHOWN = 15
 
@@ -79,7 +80,7 @@ class Distortion(Printed):
         table, note = self.table, ""
         if len(table) > _MOST_SHOWN:
             note = f"… and {len(table) - _MOST_SHOWN} smaller ones. See .table."
-            spread = solved(self.plain).prepared.problem.covariates.scaling.spread
+            spread = solved(self.plain).model.problem.covariates.scaling.spread
             scale = pd.Series(spread, self.plain.coef.index)
             size = table[["plain", "design_assisted"]].abs().max(axis=1) * scale[table.index]
             table = table.iloc[np.sort(np.argsort(-size.to_numpy())[:_MOST_SHOWN])]
@@ -142,13 +143,13 @@ def distortion(fit: Fit) -> Distortion:
 
 
 def _plain_fit(fit: Fit) -> Fit:
-    tuned, rule = solved(fit).tuned, solved(fit).rule
-    prepared = _without_design(tuned.prepared)
+    tuned, _, _, rule = tuning_of(fit)
+    model = _without_design(tuned.model)
     options = tuned.options._replace(lambda2=None, lambda3=None, iterate=None)
     if rule is None:
         options = options._replace(lambda1=(fit.lambda1,))
-    tuned = tune(prepared, options, lambda: make_folds(fit.folds, prepared, None))
-    return make_fit(tuned, rule or "min")
+    tuned = tune(model, options, lambda: make_folds(fit.folds, model, None))
+    return make_fit(chosen(tuned, rule or "min"))
 
 
 def _latent_share(subject: Subject) -> float:
@@ -161,9 +162,9 @@ def _latent_share(subject: Subject) -> float:
     return float(variances[1] / (variances.sum() or 1.0))
 
 
-def _without_design(prepared: Prepared) -> Prepared:
-    problem, recipe = prepared.problem.source or prepared.problem, prepared.recipe
-    whole, outcome, aside = problem.rows.columns, problem.rows.outcome, prepared.sample.set_aside
+def _without_design(model: Model) -> Model:
+    problem, recipe = model.problem, model.recipe
+    whole, outcome, aside = problem.rows.columns, problem.rows.outcome, model.sample.set_aside
     columns: Columns
     if isinstance(whole, StackedColumns):
         columns = StackedColumns([whole.blocks[0], whole.blocks[-1]])
@@ -172,15 +173,15 @@ def _without_design(prepared: Prepared) -> Prepared:
     if aside:
         outcome = outcome._replace(weights=aside.weights)
     rows = replace(problem.rows, columns=columns, outcome=outcome)
-    sample = replace(prepared.sample, set_aside=None)
-    has_fixed_effects = any(term.kind == "fixed" for term in problem.eliminated)
+    sample = replace(model.sample, set_aside=None)
+    has_fixed_effects = any(isinstance(term, Fixed) for term in problem.eliminated)
     if has_fixed_effects and not problem.family.has_intercept:
         rows, sample = _without_absorbed_strata(rows, sample)
     terms = replace(problem.covariates, quadratic=None), problem.terms[-1]
     schema = replace(recipe.schema, ready=(), factors=())
-    return Prepared(
+    return Model(
         replace(problem, sample=rows, terms=terms, eliminated=()),
-        prepared.options._replace(h=None, k=None),
+        model.options._replace(h=None, k=None),
         replace(recipe, blocks=(), nuisance_names=(), schema=schema),
         sample,
         k_name=None,

@@ -16,7 +16,7 @@ from dar.inference.subject import Setting, Subject
 from dar.inference.variance import ADJUSTED, Variance, variance_of, with_intersection
 from dar.inference.variance_components import joint_adjustment
 from dar.inference.wild import WildTest, wild_test
-from dar.inputs.options import check_choice, check_count
+from dar.inputs.checks import check_choice, check_count
 from dar.inputs.types import Errors
 from dar.progress import progress_bar
 
@@ -84,7 +84,9 @@ def estimate_terms(
     found: dict[int, Estimate | str] = {}
     selectors, left_out = controls or {}, left_out or {}
     sharing: dict[tuple[Setting, bytes], tuple[Ints, list[int]]] = {}
-    with progress_bar(subject.solved.tuned.options.progress, 2 * len(terms), "infer") as advance:
+    tuning = subject.solved.tuning
+    progress = tuning.tuned.options.progress if tuning else "auto"
+    with progress_bar(progress, 2 * len(terms), "infer") as advance:
         for term in terms:
             setting = subject.setting_of(term)
             if setting.is_usable[term]:
@@ -166,7 +168,7 @@ def _by_linearization(
         value = variance.value * _noise_ratio(setting, direction) + added[place]
         variance, wild = variance._replace(value=value), None
         if request.errors == "wild":
-            wild = wild_test(views[0], place, request.level, subject.prepared.recipe.random_state)
+            wild = wild_test(views[0], place, request.level, subject.model.recipe.random_state)
             variance = variance._replace(kind="wild")
         yield source.coef[place] + change[place], variance, wild
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
+from dar.design.penalty_factors import resolve
 from dar.errors import ConvergenceWarning, InputError, listing, warn
 from dar.inference.estimates import Estimate, Request, check_request, estimate_terms
 from dar.inference.subject import Subject
 from dar.inputs.columns import as_list
 from dar.inputs.types import Clustering, Errors, Names
-from dar.model.penalty_factors import resolve
 from dar.results.fit import Fit
 from dar.runtime import running
 
@@ -181,7 +181,7 @@ def positions(subject: Subject, terms: Names | None, what: str = "terms") -> lis
     if terms is None:
         chosen = np.union1d(subject.whole.free, subject.coef.trimmed().support)
         return chosen[chosen < len(names)].tolist()
-    schema, position = subject.prepared.recipe.schema, {name: j for j, name in enumerate(names)}
+    schema, position = subject.model.recipe.schema, {name: j for j, name in enumerate(names)}
     found: list[int] = []
     for term in as_list(terms):
         if isinstance(term, str) and term in position:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Floats
+from dar.design.units import Units
 from dar.inference.refit import Refit
 from dar.inference.subject import Setting
 from dar.linalg.elimination import Whitening
-from dar.model.units import Units
 
 # A direction in a cluster with no more than this share of a residual is fitted exactly.
 _NO_RESIDUAL = 1e-9

@@ -156,7 +156,7 @@ class Report(Printed):
 
     def _notes(self) -> dict[str, str]:
         """What a table of several reports says of each, in a few words."""
-        subject, factors = self._subject, self._subject.prepared.recipe.schema.factors
+        subject, factors = self._subject, self._subject.model.recipe.schema.factors
         covariates = self._usable - set(self.table.index)
         chosen = covariates.intersection(n for own in self.controls.values() for n in own)
         counts = " and ".join(f"{units.count:,.0f}" for units in subject.clusterings)
@@ -172,9 +172,9 @@ class Report(Printed):
             "Clusters": counts if subject.units.are_clusters else "",
             "Fixed effects": effects("absorb"),
             "Random effects": effects("random"),
-            "Features": ", ".join(block.label for block in subject.prepared.recipe.blocks),
+            "Features": ", ".join(block.label for block in subject.model.recipe.blocks),
             "Controls": f"{len(chosen):,} of {len(covariates):,}" if covariates else "none",
-            "Weights": subject.prepared.sample.weight_type or "",
+            "Weights": subject.model.sample.weight_type or "",
             "Errors": ", ".join(kind.upper() if len(kind) == 3 else kind for kind in kinds),
         }
 
@@ -187,15 +187,15 @@ class Report(Printed):
             if table[column].nunique() > 1:
                 shown = shown.join(table[column].round(1) if column == "df" else table[column])
         of = "" if self._outcome is None else f" of {self._outcome}"
-        size = f"{self._subject.prepared.sample.used:,} rows"
+        size = f"{self._subject.model.sample.used:,} rows"
         title = f"Regression{of}: {fit.family.name}, {size}, {100 * self.level:g}% intervals"
         return render(title, list(self._facts()), shown.rename_axis(None))
 
     def _facts(self) -> Iterator[Fact]:
         subject, table = self._subject, self.table.dropna(subset="estimate")
-        yield from sample_facts(subject.prepared)
+        yield from sample_facts(subject.model)
         yield from effect_facts(subject.solved)
-        if blocks := subject.prepared.recipe.blocks:
+        if blocks := subject.model.recipe.blocks:
             yield "H", " + ".join(block.label for block in blocks)
         yield "Controls", self._controls_text()
         yield "Errors", errors_text(subject, self._variances)
@@ -207,7 +207,7 @@ class Report(Printed):
             yield "Between", f"{listing(between)}: {risk}"
         elif set(table["compared"]) == {"within"}:
             yield "Compared", "within clusters"
-        if self.fit.family.ratio_name and subject.prepared.recipe.schema.factors:
+        if self.fit.family.ratio_name and subject.model.recipe.schema.factors:
             yield "Scale", "conditional on the cluster's effect"
         elif self.fit.family.ratio_name and subject.units.are_clusters:
             yield "Scale", "marginal: averaged over the clusters' unmodelled effects"
@@ -331,5 +331,5 @@ def make_report(subject: Subject, terms: Names | None, request: Request) -> Repo
     comparisons = [subject.comparison(j) if j in found else "" for j in results]
     table["compared"] = pd.Series(comparisons, table.index, str)
     estimates = {subject.problem.names[term]: each for term, each in found.items()}
-    outcome = subject.prepared.recipe.schema.outcome
+    outcome = subject.model.recipe.schema.outcome
     return Report(table, subject.fit, request.level, subject, estimates, outcome)

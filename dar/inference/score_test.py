@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.effects.terms import EliminatedTerm
 from dar.errors import InputError
 from dar.inference.refit import Refit
 from dar.inference.selection import Controls
 from dar.inference.subject import Setting
+from dar.latent.terms import EliminatedTerm
 from dar.solver.loss import hessian_times
 
 _FLIPS = 1999
@@ -56,7 +56,7 @@ def effects_test(plain: Setting, terms: Sequence[EliminatedTerm]) -> ScoreTest:
     subject = plain.subject
     selected = np.union1d(plain.free, subject.coef.support[plain.is_usable[subject.coef.support]])
     null = Controls(plain, terms=1).finite_refit(selected)
-    used, rng = plain.loss.weights > 0, np.random.default_rng(subject.prepared.recipe.random_state)
+    used, rng = plain.loss.weights > 0, np.random.default_rng(subject.model.recipe.random_state)
     information = plain.loss.row_information(null.predictor) + 1e-6 * plain.loss.weights
     roots = np.sqrt(information[used])
     residuals = plain.loss.gradient(null.predictor)[used] / roots
@@ -127,7 +127,7 @@ def _scores(controls: Controls, null: Refit, pull: Floats, features: Ints) -> tu
 def _flipped(setting: Setting, totals: Floats, shares: Floats) -> float:
     """The p-value of the better of two statistics, when the units' signs are flipped at random."""
     units = setting.subject.units
-    rng = np.random.default_rng(setting.subject.prepared.recipe.random_state)
+    rng = np.random.default_rng(setting.subject.model.recipe.random_state)
     sums = np.zeros((len(shares), 1 + _FLIPS))
     for own in _strips(units.copies.nonzero()[0], _FLIPS):
         copies = units.copies[own, None].astype(np.int64)

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from dar.arrays import Floats, Ints
+from dar.design.units import gradient_variances
 from dar.inference.refit import Refit, refit
 from dar.inference.subject import Setting
 from dar.linalg.columns import Columns, DenseColumns
 from dar.linalg.symmetric import Explicit, Factored, Symmetric
-from dar.model.units import gradient_variances
 from dar.plan import shares_gram
 
 # With so many observations for each column, and no more columns than a refit takes in a moment,

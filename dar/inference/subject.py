@@ -8,18 +8,26 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Bools, Floats, Ints, Labels
-from dar.effects.terms import EliminatedTerm, absorbed_rank, factor_term, is_nested
+from dar.design.elimination import eliminate
+from dar.design.problem import Problem
+from dar.design.units import Units
 from dar.errors import InputError, warn
 from dar.families.base import is_least_squares
 from dar.feature_maps import cluster_means
 from dar.inference.clusters import read_clusters
 from dar.inputs.types import Clustering
+from dar.latent.terms import (
+    EliminatedTerm,
+    Fixed,
+    Random,
+    Ridge,
+    absorbed_rank,
+    factor_term,
+    is_nested,
+)
 from dar.linalg.columns import Columns
 from dar.linalg.elimination import Whitening
 from dar.linalg.transformed import with_rows_mapped
-from dar.model.elimination import eliminate
-from dar.model.problem import Problem
-from dar.model.units import Units
 from dar.moments import dense
 from dar.results.fit import Fit, solved
 
@@ -36,10 +44,10 @@ class Setting:
     """
 
     def __init__(
-        self, subject: "Subject", problem: Problem, within: Whitening | None = None
+        self, subject: "Subject", source: Problem, problem: Problem, within: Whitening | None = None
     ) -> None:
         self.subject, self.problem, self.rows, self.within = subject, problem, problem.rows, within
-        self.source = problem.source or problem
+        self.source = source
         self.is_linear = is_least_squares(problem.family)
         self.start = subject.coef.dense(len(problem.names))
         self.loss = self.rows.make_loss(problem.family).adapted(self.rows.predictor(subject.coef))
@@ -49,7 +57,7 @@ class Setting:
         is_constant[-1] = False
         self.is_usable = np.isfinite(problem.factor) & ~is_constant
         self.free = np.flatnonzero(subject.is_free & self.is_usable)
-        self.fixed = [term for term in self.source.eliminated if term.kind == "fixed"]
+        self.fixed = [term for term in self.source.eliminated if isinstance(term, Fixed)]
 
     @cached_property
     def absorbed_rank(self) -> int:
@@ -81,7 +89,7 @@ class Setting:
     def trim(self) -> tuple[Whitening, float] | None:
         """The transform T if it stands for no model of the noise, and the mean of T²'s diagonal."""
         terms, weights = self.source.eliminated, self.rows.outcome.weights
-        if not self.is_linear or [(t.kind, t.is_estimated) for t in terms] != [("ridge", False)]:
+        if not self.is_linear or [(type(t), t.is_estimated) for t in terms] != [(Ridge, False)]:
             return None
         block = terms[0].block()
         features = dense(block.values)
@@ -111,18 +119,12 @@ class Subject:
 
     def __init__(self, fit: Fit, caller: str, cluster: Clustering | None = None) -> None:
         self.fit, self.solved = fit, solved(fit)
-        self.prepared = self.solved.prepared
-        tuned, _, estimate, _ = self.solved
-        if self.prepared.sample.summed is not None:
+        self.model = self.solved.model
+        if self.model.sample.summed is not None:
             raise InputError(f"{caller} needs the rows in memory, and fit is of Dask input.")
-        self.problem, self.coef = self.prepared.problem, estimate.coef
-        self.source = self.problem.source or self.problem
-        size, regularizer = len(self.problem.names), tuned.full.regularizer
-        self.is_free = (regularizer.thresholds(estimate.lambdas) == 0)[:size]
-        if regularizer.ridge is not None and estimate.lambdas.lambda3:
-            self.is_free &= regularizer.ridge.diagonal()[:size] == 0
-        is_penalized = np.isfinite(regularizer.factor[:size]) & ~self.is_free
-        self.is_unpenalized = not is_penalized.any() and not fit.lambda2
+        self.source, self.problem = self.model.problem, self.solved.problem
+        self.coef, self.is_free = self.solved.coef, self.solved.is_free
+        self.is_unpenalized = not self.solved.is_penalized.any() and not fit.lambda2
         self.clusterings = [self._units(labels) for labels in self._cluster_labels(cluster)]
         self.units = min(self.clusterings, key=lambda units: units.count)
         self.is_piecewise = fit.family.finishing_loss(self.source.rows.outcome) is not None
@@ -131,24 +133,26 @@ class Subject:
     @cached_property
     def whole(self) -> Setting:
         """The fit's own rows and loss."""
-        return Setting(self, self.problem)
+        return Setting(self, self.source, self.problem)
 
     @cached_property
     def within(self) -> Setting:
         """Least squares absorbs the clusters, which is the same as to control for every mean."""
         weights = self.source.rows.outcome.weights
         if not is_least_squares(self.problem.family):
-            return Setting(self, self.problem, Whitening([self._clusters.block()], weights))
+            return Setting(
+                self, self.source, self.problem, Whitening([self._clusters.block()], weights)
+            )
         others = [term for term in self.source.eliminated if not self._repeats_clusters(term)]
         absorbing = replace(self.source, eliminated=(self._clusters, *others))
-        return Setting(self, eliminate(absorbing, may_be_flat=True))
+        return Setting(self, absorbing, eliminate(absorbing, may_be_flat=True))
 
     def setting_of(self, term: int) -> Setting:
         return self.within if self.compares_within and self.varies_within[term] else self.whole
 
     def comparison(self, term: int) -> str:
         """Whether the term's estimate compares rows within clusters, or clusters, or both."""
-        fixed, groups = self.whole.fixed, self.prepared.sample.groups
+        fixed, groups = self.whole.fixed, self.model.sample.groups
         if groups is None and not self.units.are_clusters:
             return "within" if fixed else ""
         if not self.varies_within[term]:
@@ -164,7 +168,7 @@ class Subject:
         """The columns of each categorical, of each term of a formula, and of each block."""
         own = self.source.covariates
         found: dict[Hashable, list[int]] = {}
-        for j, owner in enumerate(self.prepared.recipe.owners):
+        for j, owner in enumerate(self.model.recipe.owners):
             found.setdefault(owner, []).append(j)
         return found | {
             name: np.flatnonzero(own.groups == g).tolist() for g, name in own.group_names.items()
@@ -172,7 +176,7 @@ class Subject:
 
     @property
     def _has_means(self) -> bool:
-        maps = [block.feature_map for block in self.prepared.recipe.blocks if block.feature_map]
+        maps = [block.feature_map for block in self.model.recipe.blocks if block.feature_map]
         return any(each.transform is cluster_means.transform for each in maps)
 
     @cached_property
@@ -180,7 +184,7 @@ class Subject:
         """Whether H holds cluster means, and nothing else in the fit already does their job."""
         if self.is_unpenalized or not self._has_means:
             return False
-        codes = pd.factorize(self.prepared.sample.groups)[0]
+        codes = pd.factorize(self.model.sample.groups)[0]
         return not any(t.codes is not None and is_nested(t.codes, codes) for t in self.whole.fixed)
 
     @cached_property
@@ -216,12 +220,12 @@ class Subject:
     def together(self) -> Ints:
         """A code for each column, shared by a categorical's levels or a block's columns."""
         own = self.source.covariates
-        codes = pd.factorize(self.prepared.recipe.owners)[0] if own.groups is None else own.groups
+        codes = pd.factorize(self.model.recipe.owners)[0] if own.groups is None else own.groups
         return np.append(codes, len(codes) + np.arange(self.problem.q + 1))
 
     @cached_property
     def _clusters(self) -> EliminatedTerm:
-        groups, weights = self.prepared.sample.groups, self.source.rows.outcome.weights
+        groups, weights = self.model.sample.groups, self.source.rows.outcome.weights
         labels = self.units.codes if groups is None else groups
         return factor_term(
             "cluster means", labels, np.empty((len(weights), 0)), (), weights, is_random=False
@@ -237,23 +241,23 @@ class Subject:
         )
 
     def _units(self, labels: Labels | None) -> Units:
-        repeated = self.prepared.counts_repeats(labels) and not self.has_trials
+        repeated = self.model.counts_repeats(labels) and not self.has_trials
         return Units.of(labels, self.source.rows.outcome.weights, repeated=repeated)
 
     def _cluster_labels(self, cluster: Clustering | None) -> list[Labels | None]:
-        sample, family = self.prepared.sample, self.problem.family
+        sample, family = self.model.sample, self.problem.family
         # These likelihoods join a level's rows, so no finer unit is independent.
         joined = {
             term.name: term.codes
             for term in self.source.eliminated
             if term.codes is not None
             and not is_least_squares(family)
-            and (term.kind == "random" or getattr(family, "is_conditional", False))
+            and (isinstance(term, Random) or getattr(family, "is_conditional", False))
         }
         found: list[Labels | None]
         if cluster is not None:
-            found = list(read_clusters(cluster, self.prepared))
-        elif self.prepared.recipe.clusters.are_units:
+            found = list(read_clusters(cluster, self.model))
+        elif self.model.recipe.clusters.are_units:
             found = [sample.groups]
         else:
             found = [next(iter(joined.values()), self._outermost_random_factor())]
@@ -268,13 +272,13 @@ class Subject:
     def _outermost_random_factor(self) -> Ints | None:
         """The one in which all random factors are nested. Crossed ones have none."""
         terms = self.source.eliminated
-        factors = [t.codes for t in terms if t.kind == "random" and t.codes is not None]
+        factors = [t.codes for t in terms if isinstance(t, Random) and t.codes is not None]
         return next((a for a in factors if all(is_nested(b, a) for b in factors)), None)
 
     def _check_weights(self) -> None:
         weights = self.source.rows.outcome.weights
-        is_guessed = self.prepared.options.weight_type is None
-        are_repeats = self.prepared.sample.weight_type == "frequency" and not (
+        is_guessed = self.model.options.weight_type is None
+        are_repeats = self.model.sample.weight_type == "frequency" and not (
             self.units.are_clusters or self.has_trials
         )
         if is_guessed and are_repeats and weights[weights > 0].mean() > _LARGE_WEIGHT:

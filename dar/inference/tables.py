@@ -11,8 +11,8 @@ import pandas as pd
 
 from dar.errors import InputError, suggestion
 from dar.inference.report import Report
+from dar.inputs.checks import check_choice, check_count
 from dar.inputs.columns import as_list
-from dar.inputs.options import check_choice, check_count
 from dar.inputs.types import Names
 from dar.results.printing import escaped, printable
 

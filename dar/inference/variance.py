@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
-from dar.effects.profiled import ProfiledLoss
+from dar.design.units import Units
 from dar.families import Family
 from dar.inference.linearized import Linearized, WorkingVariances
 from dar.inputs.types import Errors
-from dar.model.units import Units
+from dar.latent.profiled import ProfiledLoss
+from dar.latent.terms import Random
 
 # CR1 is kept wherever the working model says that its 5% test rejects no more often than this.
 _TOLERATED_SIZE = 0.065
@@ -206,7 +207,7 @@ def _between_df(view: Linearized, place: int) -> float:
     source, df = view.setting.source, math.inf
     column, used = view.source.columns[place], source.rows.outcome.weights > 0
     for term in source.eliminated:
-        if term.kind == "random" and term.codes is not None:
+        if isinstance(term, Random) and term.codes is not None:
             values = source.rows.columns.take(view.source.columns)[:, used]
             by_level = pd.DataFrame(values.T).groupby(term.codes[used])
             is_between = ((by_level.max() - by_level.min()).max() < 1e-9).to_numpy()

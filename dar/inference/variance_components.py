@@ -3,10 +3,11 @@
 import numpy as np
 
 from dar.arrays import Floats
-from dar.effects.family import FamilyWithEffects
-from dar.effects.variances import Likelihood
 from dar.inference.refit import Refit
 from dar.inference.subject import Setting
+from dar.latent.family import FamilyWithEffects
+from dar.latent.terms import Random
+from dar.latent.variances import Likelihood
 
 _STEP = 1e-3
 
@@ -19,12 +20,12 @@ def joint_adjustment(setting: Setting, source: Refit) -> tuple[Floats, Floats]:
     """
     family, none = setting.problem.family, np.zeros(len(source.coef))
     if not isinstance(family, FamilyWithEffects) or not any(
-        t.kind == "random" and t.root.item() > 0.02 for t in family.terms
+        isinstance(t, Random) and t.root.item() > 0.02 for t in family.terms
     ):
         return none, none
     outcome = setting.rows.outcome
     likelihood = Likelihood(family.terms, family.base, outcome, estimates_theta=False)
-    place = [term.kind for term in family.terms if term.is_estimated].index("random")
+    place = [type(term) for term in family.terms if term.is_estimated].index(Random)
     values, gradients = [], []
     for step in (-_STEP, 0.0, _STEP):
         parameters = likelihood.parameters + step * (np.arange(len(likelihood.parameters)) == place)

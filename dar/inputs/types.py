@@ -11,9 +11,9 @@ from dar.families import BaseFamily
 from dar.penalties import Penalty
 
 if TYPE_CHECKING:
+    from dar.contract import Design, FeatureMap, LowRank
+    from dar.design.options import Iterate, Ratio
     from dar.inputs.effects import Effect
-    from dar.inputs.options import Iterate, Ratio
-    from dar.registry.contract import Design, FeatureMap, LowRank
 
 
 class Shaped(Protocol):

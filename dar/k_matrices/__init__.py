@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from dar.contract import hookimpl
 from dar.k_matrices import covariance, ridge
-from dar.registry.contract import hookimpl
 
 
 @hookimpl

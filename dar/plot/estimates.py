@@ -99,7 +99,7 @@ def latent(fit: Fit | Report, *, ax: Axes | None = None) -> Axes:
         raise InputError("fit has no features H, so it has no latent effect. Give it an h.")
     if not isinstance(fit.latent, pd.Series):
         raise InputError("fit is of Dask input. Compute the part of fit.latent that you want.")
-    groups = solved(fit).prepared.sample.groups
+    groups = solved(fit).model.sample.groups
     keys = np.arange(len(fit.latent)) if groups is None else groups
     table = fit.latent.groupby(keys, sort=False).agg(["mean", "min", "max"]).sort_values("mean")
     names = as_text(table.index) if groups is not None and len(table) <= _MOST_NAMED else []

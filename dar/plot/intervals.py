@@ -14,7 +14,7 @@ from dar.inference.effect_intervals import effect_errors
 from dar.inference.intervals import check_level, infer, interval
 from dar.inference.report import Report
 from dar.inference.tables import by_heading, chosen_terms
-from dar.inputs.options import check_count
+from dar.inputs.checks import check_count
 from dar.inputs.types import Names
 from dar.plot.style import (
     BLUE,

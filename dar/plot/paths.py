@@ -6,13 +6,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from dar.arrays import Floats
+from dar.design.options import Ratio
 from dar.errors import InputError
-from dar.inputs.options import Ratio, check_count
+from dar.estimators.penalized.search import Curve, choose
+from dar.estimators.penalized.tables import curve_table
+from dar.inputs.checks import check_count
 from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above, per_unit
-from dar.results.fit import Fit, solved
+from dar.results.fit import Fit, tuning_of
 from dar.results.path import Path
-from dar.tuning.search import Curve, choose
-from dar.tuning.tables import curve_table
 
 _SEARCH = 'Fit it with tune="cv", and leave lambda1 out.'
 
@@ -91,7 +92,7 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
     'mean squared error'
     """
     fit = checked(fit)
-    tuned = solved(fit).tuned
+    tuned = tuning_of(fit).tuned
     if not tuned.is_scored:
         raise InputError(f"fit has no tuning curve, since every λ was fixed or computed. {_SEARCH}")
     ax, curves, is_cv = axes_for(ax), tuned.curves, tuned.options.tune == "cv"

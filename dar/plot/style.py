@@ -26,7 +26,7 @@ def checked(fit: object) -> Fit:
 
 def spreads(fit: Fit) -> pd.Series:
     """The standard deviation of each covariate."""
-    return pd.Series(solved(fit).prepared.problem.covariates.scaling.spread, fit.coef.index)
+    return pd.Series(solved(fit).model.problem.covariates.scaling.spread, fit.coef.index)
 
 
 def per_unit(label: str, *, per_sd: bool) -> str:

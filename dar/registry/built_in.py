@@ -1,7 +1,7 @@
 """The names of the built-in families and penalties, offered by the same hooks as a plugin's."""
 
 from dar import families, penalties
-from dar.registry.contract import hookimpl
+from dar.contract import hookimpl
 
 
 @hookimpl

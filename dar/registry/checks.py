@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
+from dar.contract import ByGroup, Design, FeatureMap, LowRank
 from dar.errors import InputError, PluginError, listing, prefaced
 from dar.inputs.tables import as_table, index_of
 from dar.moments import dense
-from dar.registry.contract import ByGroup, Design, FeatureMap, LowRank
 from dar.runtime import current_call
 
 # How far below zero an eigenvalue may round, once K is scaled to a unit diagonal.

@@ -11,10 +11,10 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import pluggy
 
+from dar import contract
 from dar.errors import InputError, PluginError, suggestion, warn
 from dar.families import BaseFamily
 from dar.penalties import Penalty
-from dar.registry import contract
 
 Kind: TypeAlias = Literal["h", "k", "family", "penalty"]
 _HOOKS: dict[str, Kind] = {

@@ -7,8 +7,8 @@ from typing import Any, get_args
 
 import pandas as pd
 
+from dar.contract import Design, FeatureMap
 from dar.errors import InputError, listing, suggestion
-from dar.registry.contract import Design, FeatureMap
 from dar.registry.discovery import Entry, Kind, entries
 
 

@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats, Ints
-from dar.effects.family import open_options
-from dar.effects.terms import EliminatedTerm, is_nested
+from dar.design.model import Model
+from dar.design.parameters import variance_table
+from dar.design.problem import Problem
+from dar.design.samples import Rows
 from dar.errors import listing
-from dar.model.fitted import FittedModel
-from dar.model.parameters import variance_table
-from dar.model.prepare import Prepared
-from dar.model.problem import Problem
-from dar.model.samples import Rows
+from dar.estimators.penalized.estimate import Tuning
+from dar.estimators.solved import Solved
+from dar.latent.family import open_options
+from dar.latent.terms import EliminatedTerm, Fixed, Random, Ridge, is_nested
 from dar.penalties import Lasso, Penalty
+from dar.results.fitted import FittedModel
 from dar.results.path import as_index
 from dar.results.printing import Fact, Summary, render
 from dar.solver.path import Status
-from dar.tuning.estimate import Solved
 
 # Clusters with this share of the residual variance are worth modelling.
 _LARGE_SHARE = 0.2
@@ -39,30 +40,29 @@ class Description(NamedTuple):
         return render(self.title, self.facts, table, note)
 
 
-def describe_fit(solved: Solved, model: FittedModel) -> Description:
-    prepared = solved.prepared
-    problem = prepared.problem.source or prepared.problem
-    kind = "Design-assisted" if prepared.recipe.blocks or prepared.k_name else "Penalized"
-    coef = pd.Series(model.slopes[: problem.p], as_index(problem.covariates.columns))
-    size = f"{_counted(prepared.sample.used, 'row')}, {_counted(len(coef), 'covariate')}"
+def describe_fit(solved: Solved, fitted: FittedModel) -> Description:
+    model = solved.model
+    problem = model.problem
+    kind = "Design-assisted" if model.recipe.blocks or model.k_name else "Penalized"
+    coef = pd.Series(fitted.slopes[: problem.p], as_index(problem.covariates.columns))
+    size = f"{_counted(model.sample.used, 'row')}, {_counted(len(coef), 'covariate')}"
     table = pd.DataFrame({"coef": coef, "per std. dev.": coef * problem.covariates.scaling.spread})
     table = table[coef != 0]
     facts = [
-        *sample_facts(prepared),
+        *sample_facts(model),
         *effect_facts(solved),
-        *feature_facts(prepared, model),
-        ("Penalty", _penalty(solved)),
+        *feature_facts(solved, fitted),
         *_tuning_facts(solved),
     ]
     if problem.has_intercept:
-        facts.append(("Intercept", f"{model.intercept:.5g}"))
+        facts.append(("Intercept", f"{fitted.intercept:.5g}"))
     facts.append(("Selected", f"{len(table):,} of {len(coef):,}"))
     facts += [("Note", note) for note in _advice(solved)]
-    return Description(f"{kind} regression: {model.family.name}, {size}", facts, table)
+    return Description(f"{kind} regression: {fitted.family.name}, {size}", facts, table)
 
 
-def sample_facts(prepared: Prepared) -> Iterator[Fact]:
-    recipe, sample = prepared.recipe, prepared.sample
+def sample_facts(model: Model) -> Iterator[Fact]:
+    recipe, sample = model.recipe, model.sample
     if recipe.clusters.origin != "none":
         yield "Clusters", recipe.clusters.description
     if sample.used < sample.given:
@@ -75,21 +75,21 @@ def sample_facts(prepared: Prepared) -> Iterator[Fact]:
     if recipe.schema.classes:
         other, event = recipe.schema.classes
         yield "Event", f"y = {event!r}, against {other!r}"
-    if prepared.problem.family.outcome_kind == "survival":
-        y, weights, _ = prepared.problem.rows.outcome
+    if model.problem.family.outcome_kind == "survival":
+        y, weights, _ = model.problem.rows.outcome
         where = "" if sample.strata is None else f", in {len(sample.strata):,} strata"
         yield "Events", f"{int(y[weights > 0, 2].sum()):,}{where}"
 
 
 def effect_facts(solved: Solved) -> Iterator[Fact]:
-    problem, aside = solved.prepared.problem, solved.prepared.sample.set_aside
-    if problem.source is None:
-        return
-    for label, kind in (("Absorbed", "fixed"), ("Random", "random")):
-        if terms := [term for term in problem.source.eliminated if term.kind == kind]:
-            is_conditional = kind == "fixed" and getattr(problem.family, "is_conditional", False)
+    terms, aside = solved.model.problem.eliminated, solved.model.sample.set_aside
+    for label, kind in (("Absorbed", Fixed), ("Random", Random)):
+        if own := [term for term in terms if isinstance(term, kind)]:
+            is_conditional = kind is Fixed and getattr(
+                solved.problem.family, "is_conditional", False
+            )
             how = ", by the conditional likelihood" if is_conditional else ""
-            yield label, " + ".join(map(_factor_text, terms)) + how
+            yield label, " + ".join(map(_factor_text, own)) + how
     if aside is not None:
         reasons = {
             "alone in their level": int(aside.singletons.sum()),
@@ -97,9 +97,9 @@ def effect_facts(solved: Solved) -> Iterator[Fact]:
         }
         if parts := [f"{_counted(count, 'row')} {why}" for why, count in reasons.items() if count]:
             yield "Set aside", " and ".join(parts)
-    if lost := absorbed_covariates(solved.prepared):
+    if lost := absorbed_covariates(solved):
         yield "No β", f"{listing(lost)}: the absorbed effects leave no variation"
-    variances, correlations = variance_table(solved.tuned.components)
+    variances, correlations = variance_table(solved.components)
     if len(variances):
         yield "Variances", ", ".join(f"{name} {value:.4g}" for name, value in variances.items())
     for first, second, value in correlations:
@@ -112,17 +112,17 @@ def _factor_text(term: EliminatedTerm) -> str:
     return f"{term.name} ({', '.join([_counted(len(term.levels), 'level'), *slopes])})"
 
 
-def absorbed_covariates(prepared: Prepared) -> list[object]:
-    problem = prepared.problem
-    before = (problem.source or problem).covariates
+def absorbed_covariates(solved: Solved) -> list[object]:
+    problem, before = solved.problem, solved.model.problem.covariates
     is_lost = np.isfinite(before.factor) & ~np.isfinite(problem.covariates.factor)
     return [before.columns[j] for j in np.flatnonzero(is_lost & (before.scaling.spread > 0))]
 
 
-def feature_facts(prepared: Prepared, model: FittedModel) -> Iterator[Fact]:
-    recipe, problem = prepared.recipe, prepared.problem
+def feature_facts(solved: Solved, fitted: FittedModel) -> Iterator[Fact]:
+    model = solved.model
+    recipe, problem = model.recipe, model.problem
     features = slice(problem.p, problem.intercept_column)
-    eta = model.slopes[features]
+    eta = fitted.slopes[features]
     by_size = np.argsort(-np.abs(eta * problem.scaling.spread[features]))
     used = [recipe.nuisance_names[j] for j in by_size if eta[j]]
     if recipe.blocks:
@@ -132,36 +132,36 @@ def feature_facts(prepared: Prepared, model: FittedModel) -> Iterator[Fact]:
         )
         if not recipe.nuisance_names:
             text += ": empty, so it changes nothing"
-        elif _has_absorbed_features(problem):
+        elif _has_absorbed_features(problem, solved.problem):
             text += ": the absorbed effects leave it no variation"
         elif problem.q:
             text += f", of which {len(used):,} in use"
         yield "H", text
     if used:
         yield "In use", listing(used, 4)
-    if prepared.k_name:
-        yield "K", prepared.k_name
+    if model.k_name:
+        yield "K", model.k_name
 
 
-def _has_absorbed_features(problem: Problem) -> bool:
+def _has_absorbed_features(given: Problem, problem: Problem) -> bool:
     """Whether fixed effects have taken all of H, as they take cluster means."""
-    if problem.source is None or any(term.kind == "ridge" for term in problem.source.eliminated):
+    if any(isinstance(term, Ridge) for term in given.eliminated):
         return False
     features = slice(problem.p, problem.intercept_column)
-    was_usable = np.isfinite(problem.source.factor[features]).any()
+    was_usable = np.isfinite(given.factor[features]).any()
     return bool(was_usable and np.isinf(problem.factor[features]).all())
 
 
-def _penalty(solved: Solved) -> str:
-    regularizer, lambdas = solved.tuned.full.regularizer, solved.estimate.lambdas
+def _penalty(tuning: Tuning) -> str:
+    regularizer, lambdas = tuning.tuned.full.regularizer, tuning.estimate.lambdas
     group = "" if regularizer.groups is None else "group "
     terms = [f"{group}{_penalty_name(regularizer.penalty)} with λ1 = {lambdas.lambda1:.4g}"]
     if regularizer.k:
         terms.append(f"λ2 = {lambdas.lambda2:.4g}")
-    if solved.prepared.problem.q:
+    if tuning.tuned.problem.q:
         name = "ridge" if regularizer.ridge else _penalty_name(regularizer.nuisance_penalty)
         terms.append(f"{name} on η with λ3 = {lambdas.lambda3:.4g}")
-    return ", ".join(terms) + ("; then refitted" if solved.estimate.is_relaxed else "")
+    return ", ".join(terms) + ("; then refitted" if tuning.estimate.is_relaxed else "")
 
 
 def _penalty_name(penalty: Penalty) -> str:
@@ -171,67 +171,67 @@ def _penalty_name(penalty: Penalty) -> str:
 
 
 def _tuning_facts(solved: Solved) -> Iterator[Fact]:
-    tuned, estimate = solved.tuned, solved.estimate
-    yield "Tuning", _tuning(solved)
-    if tuned.rounds:
-        changes = ", ".join(f"{each.change:.2g}" for each in tuned.rounds)
-        yield "Iteration", f"mean squared change of Û by round: {changes}"
+    yield "Penalty", _penalty(solved.tuning) if solved.tuning else "none"
+    if tuning := solved.tuning:
+        yield "Tuning", _tuning(tuning)
+        if changes := ", ".join(f"{each.change:.2g}" for each in tuning.tuned.rounds):
+            yield "Iteration", f"mean squared change of Û by round: {changes}"
     trouble = {Status.DIVERGED: " (diverged)", Status.STALLED: " (not converged)"}
-    yield "KKT", f"{estimate.kkt:.1e}{trouble.get(estimate.status, '')}"
+    yield "KKT", f"{solved.kkt:.1e}{trouble.get(solved.status, '')}"
 
 
-def _tuning(solved: Solved) -> str:
-    rule, curve, criterion = solved.rule, solved.curve, str(solved.tuned.options.tune)
+def _tuning(tuning: Tuning) -> str:
+    rule, curve, criterion = tuning.rule, tuning.curve, str(tuning.tuned.options.tune)
     if rule is None:
         return "none: the λ were given"
     if criterion == "plugin":
-        loadings = "robust" if solved.prepared.sample.units is None else "cluster"
+        loadings = "robust" if tuning.tuned.model.sample.units is None else "cluster"
         return f"the plug-in penalty, with {loadings} loadings"
     if criterion != "cv":
         choice = "your own rule, on" if callable(rule) else "the minimum of"
         return f"{choice} {criterion.upper()}"
     folds = len(curve.points[0]) - 1
     method = f"{folds}-fold cross-validation" if folds > 1 else "a validation sample"
-    place = curve.lambda1.index(solved.estimate.lambdas.lambda1)
+    place = curve.lambda1.index(tuning.estimate.lambdas.lambda1)
     # Read back, two digits print as 180 and not as 1.8e+02.
     error = float(f"{curve.std_errors[place]:.2g}")
-    score = f"{solved.prepared.problem.family.error_name} {curve.scores[place]:.4g} ± {error:g}"
+    score = f"{tuning.tuned.problem.family.error_name} {curve.scores[place]:.4g} ± {error:g}"
     return f"{method}, {'your own' if callable(rule) else rule} rule; {score}"
 
 
 def _advice(solved: Solved) -> Iterator[str]:
-    estimate = solved.estimate
-    if estimate.lambdas.lambda2 or (estimate.lambdas.lambda1 and not estimate.is_relaxed):
+    is_relaxed = solved.tuning and solved.tuning.estimate.is_relaxed
+    if solved.lambdas.lambda2 or (solved.lambdas.lambda1 and not is_relaxed):
         yield "The coefficients are shrunken. dar.infer(fit) has estimates and intervals."
-    elif estimate.lambdas.lambda1:
+    elif solved.lambdas.lambda1:
         yield "The coefficients are refitted after selection. dar.infer(fit) has the estimates."
     if (share := _cluster_share(solved)) > _LARGE_SHARE:
         finding = f"The clusters hold {share:.0%} of the residual variance, and are not modelled."
-        yield finding + _remedy(solved.prepared)
+        yield finding + _remedy(solved.model)
 
 
-def _remedy(prepared: Prepared) -> str:
+def _remedy(model: Model) -> str:
     """The ways to model the clusters that the family allows, beside the effects that it has."""
-    problem = prepared.problem.source or prepared.problem
+    problem = model.problem
     options = open_options(problem.family, problem.eliminated, problem.rows.outcome)
     if not options:
         return ""
-    if prepared.recipe.schema.factors:
+    if model.recipe.schema.factors:
         return f" Add them to {' or '.join(options)}."
     return f" Add {' or '.join(f'{option}=True' for option in options)}."
 
 
 def _cluster_share(solved: Solved) -> float:
     """The share of the residual variance in clusters that no effect models."""
-    prepared, problem = solved.prepared, solved.prepared.problem
-    if not isinstance(rows := problem.sample, Rows) or not prepared.recipe.clusters.are_units:
+    model, problem = solved.model, solved.problem
+    if not isinstance(rows := problem.sample, Rows) or not model.recipe.clusters.are_units:
         return 0.0
     used = rows.outcome.weights > 0
-    codes = pd.factorize(np.asarray(prepared.sample.groups)[used])[0]
-    for term in (problem.source or problem).eliminated:
+    codes = pd.factorize(np.asarray(model.sample.groups)[used])[0]
+    for term in model.problem.eliminated:
         if term.codes is not None and is_nested(term.codes[used], codes):
             return 0.0
-    predictor = rows.predictor(solved.estimate.coef)
+    predictor = rows.predictor(solved.coef)
     loss = rows.make_loss(problem.family).adapted(predictor)
     information = loss.row_information(predictor) + 1e-3 * loss.weights
     residuals = loss.gradient(predictor)[used] / np.sqrt(information[used])

@@ -11,24 +11,26 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
+from dar.design.effects import all_coefficients
+from dar.design.options import check_rule
+from dar.design.parameters import variance_table
 from dar.errors import InputError, listing, warn
+from dar.estimators.penalized.estimate import Tuning
+from dar.estimators.penalized.tables import fold_scores, tuning_table
+from dar.estimators.penalized.tune import chosen, solved_at
+from dar.estimators.solved import Solved
 from dar.families.base import BaseFamily
+from dar.inputs.checks import check_choice, check_number
 from dar.inputs.dataset import RawData
 from dar.inputs.formulas import Formula
-from dar.inputs.options import check_choice, check_number, check_rule
 from dar.inputs.types import Column, ColumnOrName, Effects, Features, RuleLike, Table
-from dar.model.effects import all_coefficients
-from dar.model.fitted import FittedModel, fitted_model
-from dar.model.parameters import variance_table
 from dar.results.describe import Description, absorbed_covariates, describe_fit
+from dar.results.fitted import FittedModel, fitted_model
 from dar.results.path import Path, as_index, frozen, make_path
 from dar.results.printing import Summary
+from dar.results.storage.archive import naming_damage
+from dar.results.storage.models import load_model, save_model
 from dar.runtime import running
-from dar.storage.archive import naming_damage
-from dar.storage.models import load_model, save_model
-from dar.tuning.estimate import Solved, Tuned, finish, warn_of_trouble
-from dar.tuning.search import Curve
-from dar.tuning.tables import chosen_point, fold_scores, tuning_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +72,7 @@ class Fit:
     kkt: float
     family: BaseFamily
     folds: Any
-    _model: FittedModel = field(repr=False)
+    _fitted: FittedModel = field(repr=False)
     _solved: Solved | None = field(repr=False)  # None in a fit that was loaded.
     _saved: dict[str, Any] = field(default_factory=dict, repr=False)
 
@@ -85,7 +87,7 @@ class Fit:
 
         Absorbed effects are centred, and a level that separates the outcome has an infinite one.
         """
-        tables = {effect.name: effect.table.copy() for effect in self._model.effects}
+        tables = {effect.name: effect.table.copy() for effect in self._fitted.effects}
         return {
             name: t if t.shape[1] > 1 else t.iloc[:, 0].rename("effect")
             for name, t in tables.items()
@@ -96,28 +98,28 @@ class Fit:
         """The estimated variance components, ending with `"residual"` for least squares."""
         if self._solved is None:
             return self._kept("variances")
-        return variance_table(self._source.tuned.components)[0]
+        return variance_table(self._source.components)[0]
 
     @cached_property
     def latent(self) -> pd.Series:
         """The fitted latent effect Hη of each row. For Dask input it is a lazy Dask array."""
-        prepared, coef = self._source.prepared, self._source.estimate.coef
-        problem = prepared.problem.source or prepared.problem
+        model, coef = self._source.model, self._source.coef
+        problem = model.problem
         shift = self.nuisance_coef.to_numpy()[: problem.q] @ problem.scaling.center[problem.p : -1]
-        sample = prepared.sample.summed or problem.sample
+        sample = model.sample.summed or problem.sample
         latent = sample.combine(coef.within(problem.p, problem.intercept_column)) + shift
-        if any(block.is_ridge for block in prepared.recipe.blocks):
-            (whole,) = all_coefficients(problem, prepared.sample.set_aside, [coef])
+        if any(block.is_ridge for block in model.recipe.blocks):
+            (whole,) = all_coefficients(problem, model.sample.set_aside, [coef])
             latent += whole.ridge_by_row
         if not isinstance(latent, np.ndarray):
             return latent
-        return pd.Series(frozen(latent), prepared.sample.index, name="latent", copy=False)
+        return pd.Series(frozen(latent), model.sample.index, name="latent", copy=False)
 
     @cached_property
     def path(self) -> Path:
         """The penalized fits along λ1, at the chosen λ2 and λ3."""
         with running():
-            return make_path(self._source.tuned, self._source.curve)
+            return make_path(self._tuning.tuned, self._tuning.curve)
 
     @property
     def cv(self) -> pd.DataFrame | None:
@@ -128,23 +130,25 @@ class Fit:
         """
         if self._solved is None:
             return self._kept("cv")
-        tuned = self._source.tuned
-        return tuning_table(tuned) if tuned.is_scored else None
+        tuning = self._solved.tuning
+        return tuning_table(tuning.tuned) if tuning and tuning.tuned.is_scored else None
 
     @property
     def fold_scores(self) -> pd.DataFrame | None:
         """Each fold's held-out error, with the rows of `cv`, or None without cross-validation."""
         if self._solved is None:
             return self._kept("fold_scores")
-        tuned = self._source.tuned
-        return fold_scores(tuned.curves) if tuned.is_scored and tuned.options.tune == "cv" else None
+        tuning = self._solved.tuning
+        if tuning and tuning.tuned.is_scored and tuning.tuned.options.tune == "cv":
+            return fold_scores(tuning.tuned.curves)
+        return None
 
     @property
     def rounds(self) -> pd.DataFrame | None:
         """With `iterate`, each round's `lambda1`, `n_selected` and mean squared `change` of Û."""
         if self._solved is None:
             return self._kept("rounds")
-        rounds = self._source.tuned.rounds
+        rounds = self._solved.tuning and self._solved.tuning.tuned.rounds
         return pd.DataFrame(rounds).set_index("round") if rounds else None
 
     def at(self, where: RuleLike | float) -> "Fit":
@@ -167,10 +171,12 @@ class Fit:
         >>> fit.at("min").lambda1 <= fit.lambda1, fit.at(0.05).lambda1
         (True, 0.05)
         """
-        tuned = self._source.tuned
+        tuned = self._tuning.tuned
         if not (isinstance(where, str) or callable(where)):
             with running():
-                return _fit_on(tuned, self._source.curve, check_number("at's λ1", where), None)
+                return make_fit(
+                    solved_at(tuned, self._tuning.curve, check_number("at's λ1", where), None)
+                )
         check_rule("at's rule", where)
         if not tuned.is_scored:
             raise InputError(
@@ -180,7 +186,7 @@ class Fit:
         if where == "1se" and tuned.options.tune != "cv":
             raise InputError(f'at("1se") needs standard errors, which {tuned.options.tune} lacks.')
         with running():
-            return make_fit(tuned, where)
+            return make_fit(chosen(tuned, where))
 
     def predict(
         self,
@@ -225,7 +231,7 @@ class Fit:
         """
         check_choice("kind", kind, ("response", "link", "structural"))
         raw = RawData(X, groups=groups, offset=offset, absorb=absorb, random=random)
-        link = self._model.link(raw, h, latent=kind != "structural")
+        link = self._fitted.link(raw, h, latent=kind != "structural")
         return self.family.mean(link) if kind == "response" else link
 
     def survival(
@@ -263,7 +269,7 @@ class Fit:
         (3, 2)
         """
         raw = RawData(X, groups=groups, offset=offset, strata=strata, absorb=absorb, random=random)
-        return self._model.survival(raw, h, times)
+        return self._fitted.survival(raw, h, times)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `dar.load` opens in this and every later release.
@@ -288,7 +294,7 @@ class Fit:
         names = ("lambda1", "lambda2", "lambda3", "kkt", "variances", "cv", "fold_scores", "rounds")
         results = {name: getattr(self, name) for name in names}
         results["description"] = tuple(self._description)
-        save_model(_checked_path(path), self._model, results)
+        save_model(_checked_path(path), self._fitted, results)
 
     def summary(self) -> Summary:
         """What was fitted and every selected coefficient, as text that also shows in a notebook.
@@ -312,7 +318,7 @@ class Fit:
         if self._solved is None:
             return Description(*self._saved["description"])
         with running():
-            return describe_fit(self._source, self._model)
+            return describe_fit(self._source, self._fitted)
 
     @property
     def _source(self) -> Solved:
@@ -321,6 +327,12 @@ class Fit:
                 "This needs the training rows, and a loaded fit has none. Fit the model again."
             )
         return self._solved
+
+    @property
+    def _tuning(self) -> Tuning:
+        if (tuning := self._source.tuning) is None:
+            raise InputError("This needs a path of penalties, and this fit has none. Use dar.fit.")
+        return tuning
 
     def _kept(self, name: str) -> Any:
         return copy.deepcopy(self._saved[name])
@@ -347,19 +359,21 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ...     dar.load(f"{folder}/model.dar").predict(data.X).shape
     (200,)
     """
-    model, saved = load_model(_checked_path(path))
+    fitted, saved = load_model(_checked_path(path))
     with naming_damage(path):
         figures = {name: saved[name] for name in ("lambda1", "lambda2", "lambda3", "kkt")}
-        return _fit_of(model, **figures, folds=None, _solved=None, _saved=saved)
+        return _fit_of(fitted, **figures, folds=None, _solved=None, _saved=saved)
 
 
 def with_formula(fit: Fit, formula: Formula) -> Fit:
     """The same fit, for tables that the formula has yet to turn into its columns."""
-    tuned = fit._source.tuned
-    recipe = replace(fit._model.recipe, schema=replace(fit._model.recipe.schema, formula=formula))
-    tuned = replace(tuned, prepared=replace(tuned.prepared, recipe=recipe))
-    model = replace(fit._model, recipe=recipe)
-    return replace(fit, _model=model, _solved=fit._source._replace(tuned=tuned))
+    source, recipe = fit._source, fit._fitted.recipe
+    recipe = replace(recipe, schema=replace(recipe.schema, formula=formula))
+    source = replace(source, model=replace(source.model, recipe=recipe))
+    if tuning := source.tuning:
+        tuned = replace(tuning.tuned, model=replace(tuning.tuned.model, recipe=recipe))
+        source = replace(source, tuning=tuning._replace(tuned=tuned))
+    return replace(fit, _fitted=replace(fit._fitted, recipe=recipe), _solved=source)
 
 
 def solved(fit: Fit) -> Solved:
@@ -369,44 +383,41 @@ def solved(fit: Fit) -> Solved:
     return fit._source
 
 
-def make_fit(tuned: Tuned, rule: RuleLike) -> Fit:
-    is_chosen = tuned.is_scored or tuned.options.tune == "plugin"
-    return _fit_on(tuned, *chosen_point(tuned, rule), rule if is_chosen else None)
+def tuning_of(fit: Fit) -> Tuning:
+    """The curves behind a penalized fit."""
+    solved(fit)
+    return fit._tuning
 
 
-def _fit_on(tuned: Tuned, curve: Curve, lambda1: float, rule: RuleLike | None) -> Fit:
-    estimate = finish(tuned, curve, lambda1)
-    warn_of_trouble(tuned, curve, estimate)
-    _warn_if_free_but_absorbed(tuned)
+def make_fit(source: Solved) -> Fit:
+    _warn_if_free_but_absorbed(source)
     return _fit_of(
-        fitted_model(tuned.prepared, estimate.coef),
-        **estimate.lambdas._asdict(),
-        kkt=estimate.kkt,
-        folds=tuned.folds,
-        _solved=Solved(tuned, curve, estimate, rule),
+        fitted_model(source.model, source.coef),
+        **source.lambdas._asdict(),
+        kkt=source.kkt,
+        folds=source.tuning and source.tuning.tuned.folds,
+        _solved=source,
     )
 
 
-def _warn_if_free_but_absorbed(tuned: Tuned) -> None:
-    if (source := tuned.prepared.problem.source) is None:
-        return
-    absorbed = absorbed_covariates(tuned.prepared)
-    if lost := [name for name in absorbed if source.factor[source.names.index(name)] == 0]:
+def _warn_if_free_but_absorbed(source: Solved) -> None:
+    given, absorbed = source.model.problem, absorbed_covariates(source)
+    if lost := [name for name in absorbed if given.factor[given.names.index(name)] == 0]:
         warn(
             f"X's unpenalized column {listing(lost)} is constant within the absorbed levels, "
             "so it has no β. Use random in place of absorb, or drop it."
         )
 
 
-def _fit_of(model: FittedModel, **others: Any) -> Fit:
-    names, nuisance_names = as_index(model.recipe.names), as_index(model.recipe.nuisance_names)
-    beta, eta = np.split(frozen(model.slopes), [len(names)])
+def _fit_of(fitted: FittedModel, **others: Any) -> Fit:
+    names, nuisance_names = as_index(fitted.recipe.names), as_index(fitted.recipe.nuisance_names)
+    beta, eta = np.split(frozen(fitted.slopes), [len(names)])
     return Fit(
         coef=pd.Series(beta, names, name="coef", copy=False),
         nuisance_coef=pd.Series(eta, nuisance_names, name="nuisance_coef", copy=False),
-        intercept=model.intercept,
-        family=model.family,
-        _model=model,
+        intercept=fitted.intercept,
+        family=fitted.family,
+        _fitted=fitted,
         **others,
     )
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
-from dar.model.effects import all_coefficients
+from dar.design.effects import all_coefficients
+from dar.estimators.penalized.estimate import Tuned
+from dar.estimators.penalized.search import Curve
 from dar.results.printing import printable
-from dar.tuning.estimate import Tuned
-from dar.tuning.search import Curve
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,11 +58,11 @@ class Path:
 
 
 def make_path(tuned: Tuned, curve: Curve) -> Path:
-    full, recipe = tuned.full, tuned.prepared.recipe
-    problem = tuned.prepared.problem
+    full, recipe = tuned.full, tuned.model.recipe
+    problem = tuned.model.problem
     solutions = [point[0].solution for point in curve.points]
     coefs = [full.own_coef(solution.coef) for solution in solutions]
-    fits = [each[:2] for each in all_coefficients(problem, tuned.prepared.sample.set_aside, coefs)]
+    fits = [each[:2] for each in all_coefficients(problem, tuned.model.sample.set_aside, coefs)]
     coef = frozen([slopes for slopes, _ in fits])
     index, p = pd.Index(curve.lambda1, name="lambda1"), full.problem.p
     lambda1, lambda2, lambda3 = frozen([curve.rule.at(each) for each in curve.lambda1]).T
@@ -75,7 +75,7 @@ def make_path(tuned: Tuned, curve: Curve) -> Path:
         intercept=frozen([intercept for _, intercept in fits]),
         kkt=frozen([solution.kkt for solution in solutions]),
         ended=curve.ended,
-        _spread=(problem.source or problem).scaling.spread[:-1],
+        _spread=problem.scaling.spread[:-1],
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dar.errors import InputError
-from dar.inputs.options import check_choice, check_count, read_seed
+from dar.inputs.checks import check_choice, check_count, read_seed
 from dar.simulate.data import Data, block_noise, two_humps, with_outcome
 
 

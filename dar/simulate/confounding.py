@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
-from dar.inputs.options import check_choice, check_count, read_seed
+from dar.inputs.checks import check_choice, check_count, read_seed
 from dar.simulate.data import Data, as_frame, block_noise, sparse_vector
 
 # The confounder's loadings on Z and W, then the direct effects of Z on A and of W on y.

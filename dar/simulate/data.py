@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
-from dar.inputs.options import check_choice, check_count
+from dar.inputs.checks import check_choice, check_count
 
 # The paper's six signals, by position.
 SIGNALS = {0: 0.5, 5: 0.5, 10: 1.0, 11: 1.0, 15: 1.5, 16: 1.5}

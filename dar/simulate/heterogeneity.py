@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dar.arrays import Floats
-from dar.inputs.options import check_count, read_seed
+from dar.inputs.checks import check_count, read_seed
 from dar.simulate.data import Data, block_noise, censored, with_outcome
 
 # The covariates that drive selection or censoring. None of them has an effect on the outcome.

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dar.api import fit
+from dar.api.fit import fit
+from dar.design.options import RULES
 from dar.errors import InputError
+from dar.inputs.checks import check_choice, check_count, read_seed
 from dar.inputs.columns import as_list
-from dar.inputs.options import RULES, check_choice, check_count, read_seed
 from dar.inputs.types import Rule
 from dar.progress import progress_bar
-from dar.results.fit import Fit, solved
+from dar.results.fit import Fit, solved, tuning_of
 from dar.simulate.data import Data
 
 Generator = Callable[..., Data]
@@ -148,14 +149,14 @@ def _scores(data: Data, result: Any, rules: list[Rule]) -> Iterator[dict[str, An
 def _fit_scores(data: Data, fitted: Fit) -> dict[str, Any]:
     truth = data.coef.reindex(fitted.coef.index, fill_value=0.0)
     scores = {
-        "rule": solved(fitted).rule if fitted.folds is not None else None,
+        "rule": tuning_of(fitted).rule if fitted.folds is not None else None,
         "true_positives": int(((fitted.coef != 0) & (truth != 0)).sum()),
         "false_positives": int(((fitted.coef != 0) & (truth == 0)).sum()),
         "l1_error": (fitted.coef - truth).abs().sum(),
     }
     if fitted.family.name == "gaussian":
-        rows = solved(fitted).prepared.problem.rows
-        residual = rows.outcome.y - rows.predictor(solved(fitted).estimate.coef)
+        rows = solved(fitted).problem.rows
+        residual = rows.outcome.y - rows.predictor(solved(fitted).coef)
         scores["rmse"] = np.sqrt(np.mean(residual**2))
     if data.treatment in fitted.coef.index:
         scores["error"] = fitted.coef[data.treatment] - truth[data.treatment]

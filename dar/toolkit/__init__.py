@@ -6,7 +6,7 @@
 
 from dar.arrays import Bools, Floats, Ints, Matrix
 from dar.errors import warn
-from dar.inputs.options import check_count, check_number
+from dar.inputs.checks import check_count, check_number
 from dar.inputs.types import Names
 from dar.memory import require_memory
 from dar.moments import dense, group_means, mean_and_spread

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
+from dar.contract import Design
 from dar.moments import dense
-from dar.registry.contract import Design
 
 
 class ClusterTable(NamedTuple):

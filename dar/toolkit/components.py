@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from dar.arrays import Floats, Matrix
+from dar.contract import Design
 from dar.errors import warn
-from dar.inputs.options import check_count
+from dar.inputs.checks import check_count
 from dar.inputs.types import Names
 from dar.memory import require_memory
 from dar.moments import shifted, sparse_shift
-from dar.registry.contract import Design
 
 MOST_AUTOMATIC = 20
 # Up to this many rows or columns, an exact decomposition takes a fraction of a second.

@@ -7,9 +7,9 @@ import pandas as pd
 
 import dar
 from dar.arrays import Floats, Ints, Matrix
+from dar.contract import Design
 from dar.errors import prefaced
 from dar.inputs.types import Names
-from dar.registry.contract import Design
 
 
 def chosen_columns(design: Design, columns: Names | None = None) -> Ints:

@@ -8,10 +8,10 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from dar.arrays import Floats, Ints, Matrix
+from dar.contract import Design
 from dar.errors import InputError
-from dar.inputs.options import check_count
+from dar.inputs.checks import check_count
 from dar.moments import dense, group_means, mean_and_spread
-from dar.registry.contract import Design
 from dar.toolkit.components import Projection, Standardized
 
 _MOST_SUBGROUPS = 10

@@ -67,7 +67,7 @@ def test_the_default_finds_the_confounder_behind_noisy_proxies():
     data = dar.simulate.causal("weak", n=500, p=500)
     result = effect(data)
     raw = sm.OLS(data.latent, sm.add_constant(data.X[data.z + data.w])).fit().rsquared
-    scores = solved(result.fit).prepared.problem.rows.columns.values[501:].T
+    scores = solved(result.fit).model.problem.rows.columns.values[501:].T
     assert sm.OLS(data.latent, scores).fit().rsquared > raw + 0.15
     assert abs(result.estimate - 1) < 3 * result.std_error
     link = result.fit.predict(data.X) - result.fit.predict(data.X, kind="structural")

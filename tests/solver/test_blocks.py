@@ -93,7 +93,7 @@ def test_storage_and_the_form_of_blocks_do_not_matter(family, monkeypatch):
     case = make_case(family, "hkw")
     by_name = {label: [f"x{j}" for j in np.flatnonzero(label == LABELS)] for label in range(4)}
     expected = case.fit(blocks=LABELS, cv=3)
-    monkeypatch.setattr("dar.model.blocks.stores_k", lambda size: False)
+    monkeypatch.setattr("dar.design.blocks.stores_k", lambda size: False)
     fit = case.but(X=sparse.csr_array(case.X)).fit(blocks=by_name, cv=3)
     np.testing.assert_allclose(all_coef(fit), all_coef(expected), atol=1e-6)
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from sklearn.preprocessing import StandardScaler
 
 import dar
-from dar.storage.archive import VERSION
+from dar.results.storage.archive import VERSION
 
 DATA = examples.table()
 X = DATA[["x0", "x1", "x2"]]

@@ -3,7 +3,7 @@ import pytest
 from reference import make_case
 
 import dar
-from dar.model.samples import Rows
+from dar.design.samples import Rows
 
 ONE_ROUND = dar.Iterate("min", threshold=1e9)
 

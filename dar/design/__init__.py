@@ -1,0 +1,1 @@
+"""From checked inputs to the standardized X, H and K of a `Model`."""

@@ -1,0 +1,120 @@
+"""The `h` argument: its maps and ready matrices, summarized and turned into blocks of H."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from dar.arrays import Floats, Ints, Matrix
+from dar.contract import Design, FeatureMap
+from dar.errors import InputError
+from dar.inputs.columns import positions_of
+from dar.inputs.tables import Coding
+from dar.inputs.types import Features, Table
+from dar.registry.checks import CheckedFeatures, blaming, call_summarize, call_transform
+from dar.registry.lookup import feature_map
+
+# A map, or a ready matrix as the user gave it.
+HPart: TypeAlias = FeatureMap | Table
+
+
+def read_h(h: Features | None) -> list[HPart]:
+    """The parts of `h`, the ridge-penalized ones last."""
+    if h is None:
+        return []
+    is_list_of_parts = isinstance(h, list | tuple) and (
+        any(isinstance(part, str | FeatureMap) or callable(part) for part in h)
+        or all(len(getattr(part, "shape", ())) == 2 or isinstance(part, pd.Series) for part in h)
+    )
+    parts: list[Any] = list(h) if is_list_of_parts and isinstance(h, Sequence) else [h]
+    if any(callable(part) for part in parts):
+        raise InputError("h is a bare function. Wrap it: dar.FeatureMap(summarize, transform).")
+    parts = [feature_map(part) if isinstance(part, str | FeatureMap) else part for part in parts]
+    return sorted(parts, key=lambda part: isinstance(part, FeatureMap) and part.penalty == "ridge")
+
+
+def maps_in(parts: Sequence[HPart]) -> list[FeatureMap]:
+    return [part for part in parts if isinstance(part, FeatureMap)]
+
+
+def matrices_in(parts: Sequence[HPart]) -> list[Table]:
+    return [part for part in parts if not isinstance(part, FeatureMap)]
+
+
+@dataclass(frozen=True)
+class Block:
+    """One part of H as it was fitted. A ready matrix has no map."""
+
+    feature_map: FeatureMap | None
+    summary: Any
+    names: tuple[Hashable, ...]
+
+    @property
+    def label(self) -> str:
+        return self.feature_map.name if self.feature_map else "matrix"
+
+    @property
+    def is_ridge(self) -> bool:
+        return self.feature_map is not None and self.feature_map.penalty == "ridge"
+
+    def free_names(self) -> set[Hashable]:
+        """The features that the map declares unpenalized."""
+        if (part := self.feature_map) is None or (part.penalty != "free" and part.frees is None):
+            return set()
+        with blaming("h", part.summarize):
+            return set(self.names if part.frees is None else part.frees(self.summary))
+
+
+def fit_map(
+    part: FeatureMap, design: Design, y: Floats | None, summarized_on: Design | None = None
+) -> tuple[Block, CheckedFeatures]:
+    """Summarize a map, by default on the same rows that it then transforms."""
+    design = replace(design, y=y) if part.uses_outcome else design
+    summary = call_summarize(part, summarized_on or design)
+    features = call_transform(part, design, summary)
+    return Block(part, summary, features.names), features
+
+
+def ready_block(matrix: Matrix, coding: Coding) -> tuple[Block, CheckedFeatures]:
+    names = coding.names if coding.named else tuple(f"h{j}" for j in range(matrix.shape[1]))
+    return Block(None, None, names), CheckedFeatures(matrix, None, names)
+
+
+def new_features(
+    blocks: Sequence[Block], design: Design, ready: Sequence[Matrix]
+) -> list[CheckedFeatures]:
+    matrices = iter(ready)
+    return [
+        call_transform(block.feature_map, design, block.summary, block.names)
+        if block.feature_map
+        else CheckedFeatures(next(matrices), None, block.names)
+        for block in blocks
+    ]
+
+
+def kept_columns(blocks: Sequence[Block], columns: Sequence[Hashable]) -> Ints:
+    """The positions of the columns of X that no map takes."""
+    keep = np.ones(len(columns), bool)
+    for block in blocks:
+        if block.feature_map and block.feature_map.takes:
+            with blaming("h", block.feature_map.summarize):
+                taken = block.feature_map.takes(block.summary)
+                keep[positions_of(columns, list(taken), "takes")] = False
+    if not keep.any():
+        raise InputError("h takes every column out of X, so no covariate is left to fit.")
+    return keep.nonzero()[0]
+
+
+def distinct_names(blocks: Sequence[Block], covariates: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    """H's names, with a number added to any that is in use already."""
+    used, names = set(covariates), []
+    for name in (name for block in blocks for name in block.names):
+        distinct, copy = name, 1
+        while distinct in used:
+            copy += 1
+            distinct = f"{name}#{copy}"
+        used.add(distinct)
+        names.append(distinct)
+    return tuple(names)

@@ -1,0 +1,1 @@
+"""The estimators, each of which takes a `Model`."""

@@ -1,0 +1,184 @@
+"""From a model problem to its tuning curves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dar.arrays import Ints
+from dar.design.blocks import orthonormalized
+from dar.design.elimination import eliminate
+from dar.design.model import Model
+from dar.design.options import TuningOptions
+from dar.design.parameters import has_variances, with_family_parameters, with_variances
+from dar.design.problem import Problem
+from dar.design.samples import Fold
+from dar.errors import InputError
+from dar.estimators.penalized.estimate import Tuned, Tuning, finish, warn_of_trouble
+from dar.estimators.penalized.grids import lambda_rules
+from dar.estimators.penalized.iteration import iterate
+from dar.estimators.penalized.plugin import with_plugin_penalty
+from dar.estimators.penalized.search import Curve
+from dar.estimators.penalized.tables import chosen_point
+from dar.estimators.solved import Solved
+from dar.inputs.types import RuleLike
+from dar.latent.variances import warn_if_unbounded
+from dar.linalg.vectors import SparseVector
+from dar.plan import Plan
+
+
+def tune(
+    model: Model,
+    options: TuningOptions,
+    make_folds: Callable[[], tuple[Sequence[Fold], object]],
+    rebuild: Callable[[Ints], Problem] | None = None,
+) -> Tuned:
+    """Trace the curves, in turns with any variance components and parameters of the family.
+
+    `make_folds` returns the folds, and how they are reported.
+    """
+    problem, unknown = model.problem, model.problem.family
+    is_searched = options.is_searched(model.options)
+    folds, reported = make_folds() if options.tune == "cv" and is_searched else ((), None)
+
+    def traced(problem: Problem) -> Tuned:
+        tuned = _traced(replace(model, problem=problem), options, folds, rebuild)
+        return replace(tuned, folds=reported)
+
+    values = np.zeros(1)
+    if unknown.has_unknown_parameters:
+        if options.tune is None:
+            raise InputError(
+                f"A path needs every parameter of the {unknown.name} family. Give them to its "
+                "class, or pass the family of a tuned fit, as in family=dar.fit(...).family."
+            )
+        problem, values = with_family_parameters(problem, unknown, None)
+    if has_variances(problem):
+        tuned = _with_variances(replace(model, problem=problem), options, traced, is_searched)
+        if tuned.components is not None:
+            warn_if_unbounded(tuned.components)
+        return tuned
+    # A tuned λ can jump between neighbours, so there the parameters need only settle roughly.
+    closeness, turns = (0.02, 5) if is_searched else (1e-8, 100)
+    for _ in range(turns):
+        tuned, last = traced(problem), values
+        if not unknown.has_unknown_parameters:
+            break
+        problem, values = with_family_parameters(tuned.model.problem, unknown, _reported(tuned))
+        if np.abs(values - last).max() < closeness:
+            break
+    return tuned
+
+
+def chosen(tuned: Tuned, rule: RuleLike) -> Solved:
+    """The fit that a rule picks."""
+    is_chosen = tuned.is_scored or tuned.options.tune == "plugin"
+    return solved_at(tuned, *chosen_point(tuned, rule), rule if is_chosen else None)
+
+
+def solved_at(tuned: Tuned, curve: Curve, lambda1: float, rule: RuleLike | None) -> Solved:
+    estimate = finish(tuned, curve, lambda1)
+    warn_of_trouble(tuned, curve, estimate)
+    size, regularizer = len(tuned.problem.names), tuned.full.regularizer
+    is_free = (regularizer.thresholds(estimate.lambdas) == 0)[:size]
+    if regularizer.ridge is not None and estimate.lambdas.lambda3:
+        is_free &= regularizer.ridge.diagonal()[:size] == 0
+    return Solved(
+        tuned.model,
+        tuned.problem,
+        estimate.coef,
+        is_free,
+        np.isfinite(regularizer.factor[:size]) & ~is_free,
+        estimate.kkt,
+        estimate.status,
+        tuned.components,
+        estimate.lambdas,
+        Tuning(tuned, curve, estimate, rule),
+    )
+
+
+def _with_variances(
+    model: Model,
+    options: TuningOptions,
+    traced: Callable[[Problem], Tuned],
+    is_searched: bool,
+) -> Tuned:
+    """Folds of whole clusters say little about a variance, so it comes from a refit.
+
+    A search starts from the set that the plug-in penalty selects, which needs no folds.
+    """
+    problem, unknown = model.problem, model.options.family
+    values, components, coef = np.full(1, np.inf), None, None
+    if is_searched and options.tune != "plugin":
+        coef, free = _selection(_plugin_fit(model, options))
+        problem, values, components = with_variances(problem, unknown, coef, free)
+    turns_left = 3 if is_searched else 10
+    while True:
+        tuned, last_values, last_coef = traced(problem), values, coef
+        coef, free = _selection(tuned)
+        is_same = last_coef is not None and set(coef.support) == set(last_coef.support)
+        if is_same or (options.tune is None and is_searched):
+            return replace(tuned, components=components)
+        problem, values, components = with_variances(problem, unknown, coef, free)
+        turns_left -= 1
+        if not turns_left or np.abs(values - last_values).max() < (0.05 if is_searched else 1e-6):
+            return replace(tuned, components=components)
+        del tuned  # It holds a whitened copy of the columns.
+
+
+def _plugin_fit(model: Model, options: TuningOptions) -> Tuned:
+    """On the generic route, since one solution repays no Gram matrix."""
+    plan = Plan(most_cholesky=model.problem.plan.most_cholesky)
+    plugin = options._replace(
+        lambda1=None,
+        lambda2=(0.0,),
+        lambda3=None,
+        tune="plugin",
+        iterate=None,
+        relax=False,
+        progress=False,
+    )
+    plain = replace(model, problem=replace(model.problem, plan=plan))
+    return _traced(plain, plugin, (), None)
+
+
+def _selection(tuned: Tuned) -> tuple[SparseVector, Ints]:
+    """The reported coefficients and the free columns, without any that are under a ridge."""
+    curve, regularizer = tuned.curves[0], tuned.full.regularizer
+    support, values = _reported(tuned)
+    is_free = regularizer.thresholds(curve.rule.at(curve.lambda1[-1])) == 0
+    is_kept = np.ones(len(is_free), bool)
+    if regularizer.ridge is not None:
+        is_kept = regularizer.ridge.diagonal() == 0
+    free = (is_free & is_kept)[: len(tuned.model.problem.names)].nonzero()[0]
+    return SparseVector(support[is_kept[support]], values[is_kept[support]]), free
+
+
+def _traced(
+    model: Model,
+    options: TuningOptions,
+    folds: Sequence[Fold],
+    rebuild: Callable[[Ints], Problem] | None,
+) -> Tuned:
+    source = model.problem
+
+    def in_solvers_basis(problem: Problem) -> Problem:
+        return problem if problem.covariates.groups is None else orthonormalized(problem)
+
+    def rebuilt(train: Ints) -> Problem:
+        assert rebuild is not None
+        own = replace(rebuild(train), family=source.family, eliminated=source.eliminated)
+        return in_solvers_basis(eliminate(own))
+
+    problem = eliminate(source)
+    problems = in_solvers_basis(problem).fold_problems(folds, rebuild and rebuilt)
+    rules, searched = lambda_rules(problems[0], options), options
+    if options.tune == "plugin":
+        problems[0], lambda1 = with_plugin_penalty(problems[0], rules[0], model.units())
+        searched = options._replace(lambda1=(lambda1,))
+    full, curves, rounds = iterate(problems, rules, searched, model.sample.used)
+    return Tuned(model, problem, options, full, curves, rounds)
+
+
+def _reported(tuned: Tuned) -> SparseVector:
+    return finish(tuned, *chosen_point(tuned, tuned.options.rule)).coef

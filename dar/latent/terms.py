@@ -1,0 +1,197 @@
+"""An eliminated term, and what its levels cost in rows and in degrees of freedom."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dar.arrays import Bools, Floats, Ints, Labels, Matrix
+from dar.errors import InputError, listing
+from dar.linalg.elimination import Block
+from dar.moments import mean_and_spread
+
+
+@dataclass(frozen=True)
+class EliminatedTerm:
+    """Columns that the solver never sees. Their coefficients have the prior N(0, σ²·root·rootᵀ).
+
+    σ² is the residual variance of least squares, and else 1. A fixed effect has no prior.
+    """
+
+    name: Hashable
+    columns: tuple[Hashable, ...]  # For a factor, its intercept and its slopes.
+    values: Matrix  # Scaled, and for a factor's slopes centred too.
+    to_user_units: Floats  # Takes a level's coefficients of `values` to those of the raw columns.
+    root: Floats
+    is_estimated: bool = False  # Whether `root` is.
+    codes: Ints | None = None
+    levels: pd.Index | None = None
+
+    def block(self, *, scaled: bool = True) -> Block:
+        """The columns, with the root folded into them if `scaled`."""
+        return Block(self._scaled_values() if scaled else self.values, self.codes, False)
+
+    def _scaled_values(self) -> Matrix:
+        return self.values @ self.root
+
+
+class Fixed(EliminatedTerm):
+    """A factor's effects, with no prior."""
+
+    def block(self, *, scaled: bool = True) -> Block:
+        return Block(self.values, self.codes, True)
+
+
+class Random(EliminatedTerm):
+    """A factor's effects, which are normal with one covariance for all levels."""
+
+
+class Ridge(EliminatedTerm):
+    """Features whose coefficients are normal with one variance."""
+
+    def _scaled_values(self) -> Matrix:
+        return self.values * self.root.item()
+
+
+def factor_term(
+    name: Hashable,
+    labels: Labels,
+    slopes: Floats,
+    slope_names: Sequence[Hashable],
+    weights: Floats,
+    *,
+    is_random: bool,
+) -> EliminatedTerm:
+    codes, levels = pd.factorize(labels)
+    mean, spread = mean_and_spread(slopes, weights)
+    if not spread.all():
+        raise InputError(
+            f"The slope {slope_names[int(spread.argmin())]!r} of {name!r} is constant. Drop it."
+        )
+    to_user_units = np.diag(np.append(1.0, 1 / spread))
+    to_user_units[0, 1:] = -mean / spread
+    standardized = np.where(weights[:, None] > 0, (slopes - mean) / spread, 0)
+    if is_random and len(mean) > 1 and np.linalg.matrix_rank(standardized) < len(mean):
+        raise InputError(f"The slopes {listing(slope_names)} of {name!r} are collinear. Drop one.")
+    return (Random if is_random else Fixed)(
+        name,
+        ("intercept", *slope_names),
+        np.column_stack([np.ones(len(codes)), standardized]),
+        to_user_units,
+        np.eye(len(to_user_units)),
+        is_estimated=is_random,
+        codes=codes,
+        levels=pd.Index(levels, tupleize_cols=False, name=name),
+    )
+
+
+def ridge_term(
+    name: str, columns: Sequence[Hashable], values: Matrix, weights: Floats, variance: float | None
+) -> EliminatedTerm:
+    """It is scaled so that at a root of 1 it adds about σ² to the variance of a row."""
+    scale = float(np.sqrt((weights @ (values * values)).sum() / weights.sum())) or 1.0
+    root = np.array([[1.0 if variance is None else scale * np.sqrt(variance)]])
+    return Ridge(
+        name,
+        tuple(columns),
+        values / scale,
+        np.array([[1 / scale]]),
+        root,
+        variance is None,
+    )
+
+
+def packed_roots(terms: Sequence[EliminatedTerm]) -> Floats:
+    """The roots' lower triangles, on a scale that is linear near 0 and logarithmic beyond."""
+    entries = [term.root[np.tril_indices(len(term.root))] for term in terms if term.is_estimated]
+    return np.arcsinh(np.concatenate([np.empty(0), *entries]))
+
+
+def unpacked_roots(terms: Sequence[EliminatedTerm], packed: Floats) -> list[Floats]:
+    """Every term's root. Their diagonals may have either sign."""
+    entries, roots = np.sinh(packed), []
+    for term in terms:
+        root = term.root
+        if term.is_estimated:
+            root, lower = np.zeros(root.shape), np.tri(len(root), dtype=bool)
+            count = np.count_nonzero(lower)
+            root[lower], entries = entries[:count], entries[count:]
+        roots.append(root)
+    return roots
+
+
+def with_roots(terms: Sequence[EliminatedTerm], packed: Floats) -> tuple[EliminatedTerm, ...]:
+    return tuple(
+        replace(term, root=root * np.where(root.diagonal() < 0, -1, 1))
+        for term, root in zip(terms, unpacked_roots(terms, packed), strict=True)
+    )
+
+
+def uninformative_rows(
+    factors: Sequence[Ints], weights: Floats, extremes: Sequence[Bools]
+) -> tuple[Bools, Bools]:
+    """The rows that a fixed effect fits perfectly: singletons, and those of separated levels.
+
+    A level is separated if all its rows are at one of the `extremes`, such as a count of zero.
+    Dropping either kind can make more of both.
+    """
+    singleton, separated = np.zeros((2, len(weights)), bool)
+    used = weights > 0
+    while True:
+        count = used.sum()
+        for codes in factors:
+            for at_extreme in extremes:
+                separated |= used & (np.bincount(codes, used & ~at_extreme) == 0)[codes]
+            used &= ~separated
+            singleton |= used & (np.bincount(codes, used) == 1)[codes]
+            used &= ~singleton
+        if used.sum() == count:
+            return singleton, separated
+
+
+def absorbed_rank(terms: Sequence[EliminatedTerm], weights: Floats) -> int:
+    """The degrees of freedom that the fixed effects take.
+
+    Two factors share one for each connected set of their levels (Abowd, Creecy and Kramarz, 2002).
+    With more factors or with slopes there may be further overlap, which is not found.
+    """
+    used, rank, earlier = weights > 0, 0, list[Ints]()
+    for term in terms:
+        if not isinstance(term, Fixed) or term.codes is None:
+            continue
+        codes = pd.factorize(term.codes[used])[0]
+        rank += _own_rank(term.values[used], codes)
+        rank -= max((_connected_sets(codes, other) for other in earlier), default=0)
+        earlier.append(codes)
+    return rank
+
+
+def _own_rank(values: Floats, codes: Ints) -> int:
+    """That of one factor's intercepts and slopes."""
+    count, width = int(codes.max()) + 1, values.shape[1]
+    if width == 1:
+        return count
+    grams = (Block(values, codes, True).matrix().T @ values).reshape(count, width, width)
+    return int(np.linalg.matrix_rank(grams, 1e-10, hermitian=True).sum())
+
+
+def _connected_sets(first: Ints, second: Ints) -> int:
+    from scipy.sparse.csgraph import connected_components
+
+    count = first.max() + 1
+    size = count + second.max() + 1
+    links = sparse.csr_array((np.ones(len(first), bool), (first, count + second)), (size, size))
+    return connected_components(links, directed=False)[0]
+
+
+def is_nested(inner: Ints, outer: Ints) -> bool:
+    """Whether each level of `inner` lies within one of `outer`."""
+    return is_constant_within(outer, inner)
+
+
+def is_constant_within(values: Floats | Ints, codes: Ints) -> bool:
+    some_value = np.zeros(codes.max() + 1, values.dtype)
+    some_value[codes] = values
+    return bool((some_value[codes] == values).all())
