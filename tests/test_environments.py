@@ -163,3 +163,13 @@ def test_the_import_is_light_and_every_public_name_loads():
         print(len([getattr(dar, name) for name in dar.__all__]))
     """
     assert python(code).stdout.split() == ["0", str(len(dar.__all__))]
+
+
+def test_help_needs_no_optional_package():
+    code = """
+        import pydoc, sys
+        sys.modules.update(matplotlib=None, dask=None)
+        import dar
+        print("treatment_effect" in pydoc.render_doc(dar))
+    """
+    assert python(code).stdout.strip() == "True"

@@ -26,4 +26,4 @@ def transform(design: Design, summary: Scores) -> pd.DataFrame:
     return pd.DataFrame(features)
 
 
-MAP = FeatureMap(given, transform, name="confounder_scores")
+MAP: FeatureMap = FeatureMap(given, transform, name="confounder_scores")

@@ -1,21 +1,8 @@
-"""Pictures of fits. Each function draws on an Axes, a new one by default, and returns it."""
+"""Pictures of fits. Each function draws on an Axes, a new one by default, and returns it.
 
-try:
-    import matplotlib  # noqa: F401
-except ImportError as error:
-    raise ImportError("dar.plot needs matplotlib. Install it: pip install matplotlib") from error
+They need matplotlib, which is imported when the first of them is used.
+"""
 
-from dar.plot.estimates import distortion, latent, survival
-from dar.plot.intervals import coefficients, effects, sensitivity
-from dar.plot.paths import cv, path
+import lazy_loader
 
-__all__ = [
-    "coefficients",
-    "cv",
-    "distortion",
-    "effects",
-    "latent",
-    "path",
-    "sensitivity",
-    "survival",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

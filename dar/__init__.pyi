@@ -1,0 +1,45 @@
+# The public names. lazy_loader reads this file, and so do type checkers.
+from . import families as families
+from . import penalties as penalties
+from . import plot as plot
+from . import simulate as simulate
+from . import sklearn as sklearn
+from . import testing as testing
+from . import toolkit as toolkit
+from .api.fit import fit as fit
+from .api.fit import path as path
+from .api.regress import regress as regress
+from .causal.result import TreatmentEffect as TreatmentEffect
+from .causal.sensitivity import Sensitivity as Sensitivity
+from .causal.sensitivity import sensitivity as sensitivity
+from .causal.treatment import treatment_effect as treatment_effect
+from .contract import ByGroup as ByGroup
+from .contract import Design as Design
+from .contract import FeatureMap as FeatureMap
+from .contract import LowRank as LowRank
+from .contract import hookimpl as hookimpl
+from .design.options import Iterate as Iterate
+from .design.options import Ratio as Ratio
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DarWarning as DarWarning
+from .errors import InputError as InputError
+from .errors import PluginError as PluginError
+from .inference.discovery import discover as discover
+from .inference.distortion import Distortion as Distortion
+from .inference.distortion import distortion as distortion
+from .inference.intervals import infer as infer
+from .inference.report import Report as Report
+from .inference.report import report as report
+from .inference.tables import Table as Table
+from .inference.tables import table as table
+from .inputs.effects import Effect as Effect
+from .registry.discovery import register as register
+from .registry.discovery import unregister as unregister
+from .registry.lookup import available as available
+from .registry.lookup import feature_map as feature_map
+from .registry.lookup import k_matrix as k_matrix
+from .results.fit import Fit as Fit
+from .results.fit import load as load
+from .results.path import Path as Path
+
+__version__: str
