@@ -89,7 +89,7 @@ def set_aside(
 ) -> SetAside | None:
     check_terms(family, terms, outcome)
     factors = [term.codes for term in terms if isinstance(term, Fixed) and term.codes is not None]
-    if not factors or not family.has_intercept:
+    if not factors or family.is_partial_likelihood:
         return None
     if family.has_unknown_parameters:
         family = family.with_parameters(outcome, None)[0]

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from scipy.special import expit, gammaln
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
@@ -16,6 +17,16 @@ from dar.solver.loss import CompiledLoss, Loss, PiecewiseLinear
 OutcomeKind: TypeAlias = Literal["number", "binary", "survival"]
 # An error for each of a batch of predictors, which cover all rows.
 HeldOut: TypeAlias = Callable[[Floats], Floats]
+# What a family declares of its loss, and a subclass with another loss must not inherit.
+_CLAIMS = (
+    "is_location",
+    "is_deviance",
+    "can_diverge",
+    "has_conditional_likelihood",
+    "bias_factors",
+    "softplus_form",
+    "_kernel_code",
+)
 
 
 class Outcome(NamedTuple):
@@ -44,6 +55,10 @@ class Outcome(NamedTuple):
         """The same rows, with no weight on any but these."""
         return self._replace(weights=self.weights * np.bincount(rows, minlength=len(self.y)))
 
+    def used(self) -> tuple[Floats, Floats]:
+        """y and the weights, of the rows that have a weight."""
+        return self.y[self.weights > 0], self.weights[self.weights > 0]
+
     def quantile(self, values: Floats, level: float, *, lower: bool = False) -> float:
         """The weighted quantile of a value for each row. Between two, the midpoint or the lower."""
         order = np.argsort(values)
@@ -65,6 +80,11 @@ class BaseFamily(ABC):
         What summaries call the held-out error.
     has_intercept : bool
         False for a loss that a shift of the predictor leaves as it is.
+    is_partial_likelihood : bool
+        Whether each stratum has a baseline that the loss leaves out, as Cox's does. Absorbed
+        effects then become strata.
+    has_conditional_likelihood : bool
+        Whether the loss is logistic, so that a level's number of cases removes its fixed effect.
     is_location : bool
         Whether the loss depends on y − predictor alone. Then y is centred, which saves digits.
     is_deviance : bool
@@ -78,13 +98,15 @@ class BaseFamily(ABC):
     Examples
     --------
     >>> cox = dar.families.Cox()
-    >>> isinstance(cox, dar.families.BaseFamily), cox.outcome_kind, cox.has_intercept
-    (True, 'survival', False)
+    >>> isinstance(cox, dar.families.BaseFamily), cox.outcome_kind, cox.is_partial_likelihood
+    (True, 'survival', True)
     """
 
     outcome_kind: OutcomeKind = "number"
     error_name = "deviance"
     has_intercept = True
+    is_partial_likelihood = False
+    has_conditional_likelihood = False
     is_location = False
     is_deviance = False
     has_dispersion = False
@@ -131,6 +153,30 @@ class BaseFamily(ABC):
         """
         return self, np.zeros(1)
 
+    @property
+    def shape(self) -> Floats:
+        """The logs of any parameters of the likelihood, other than a dispersion, such as θ."""
+        return np.empty(0)
+
+    def with_shape(self, shape: Floats) -> Self:
+        """The family with those parameters. A mixed model estimates them with its variances."""
+        return self
+
+    def loglik_constant(self, outcome: Outcome, dispersion: float) -> float:
+        """The log-likelihood, plus the summed loss over the dispersion.
+
+        The default is a normal density's with `has_dispersion`, and else 0.
+        """
+        count = float(outcome.weights.sum())
+        return -count * math.log(2 * math.pi * dispersion) / 2 if self.has_dispersion else 0.0
+
+    def bias_factors(self, predictor: Floats) -> Floats | None:
+        """The b for which maximum likelihood has the bias (XᵀWX)⁻¹Xᵀ(hb), if that is corrected.
+
+        h holds the rows' leverages (Cordeiro and McCullagh, 1991).
+        """
+        return None
+
     def finishing_loss(self, outcome: Outcome) -> PiecewiseLinear | None:
         """The loss that `make_loss` smooths, if any. The reported fit then minimizes it exactly."""
         return None
@@ -171,7 +217,7 @@ class Family(BaseFamily):
         """A class that changes the loss inherits none of the claims about the old one."""
         super().__init_subclass__(**options)
         if {"loss", "gradient", "curvature", "make_loss"} & set(vars(cls)):
-            for claim in ("is_location", "is_deviance", "can_diverge", "_kernel_code"):
+            for claim in _CLAIMS:
                 if claim not in vars(cls):
                     setattr(cls, claim, getattr(Family, claim))
 
@@ -186,6 +232,24 @@ class Family(BaseFamily):
     @abstractmethod
     def curvature(self, y: Floats, eta: Floats) -> Floats:
         """Its second derivative in `eta`, or a positive stand-in such as the expected one."""
+
+    def information(self, y: Floats, eta: Floats) -> Floats:
+        """Fisher's: the curvature were y at its mean. Without an inverse link, the observed one."""
+        return self.curvature(self.mean(eta) if self._has_inverse_link else y, eta)
+
+    def softplus_form(self, y: Floats) -> tuple[Floats, float] | None:
+        """(a, c) if the loss is a·log(1 + exp(η + c)) − yη, or for a = 0 is exp(η) − yη.
+
+        It may differ by a constant. It lets a random intercept be integrated out in compiled code.
+        """
+        return None
+
+    @property
+    def _has_inverse_link(self) -> bool:
+        """Whether each row's loss is least where y is `mean`."""
+        eta = np.array([-0.7, 0.2, 1.3])
+        with np.errstate(all="ignore"):
+            return bool(np.abs(self.gradient(self.mean(eta), eta)).max() < 1e-9)
 
     def make_loss(self, outcome: Outcome) -> Loss:
         return RowLoss(self, outcome)
@@ -264,9 +328,12 @@ def check_counts(y: Floats, family: str) -> None:
         raise InputError("y is 0 in every row, so no rate can be fitted.")
 
 
-def x_log_x(x: Floats) -> Floats:
-    return x * np.log(np.where(x > 0, x, 1.0))
+def log_binomial_coefficients(outcome: Outcome) -> float:
+    """Their sum, for proportions whose weights are their trials. It is 0 for two classes."""
+    y, trials, _ = outcome
+    by_row = gammaln(trials + 1) - gammaln(trials * y + 1) - gammaln(trials * (1 - y) + 1)
+    return float(by_row[trials > 0].sum())
 
 
 def sigmoid(x: Floats) -> Floats:
-    return 1 / (1 + np.exp(np.minimum(-x, 700.0)))
+    return expit(x)

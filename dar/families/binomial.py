@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from dar.arrays import Floats
 from dar.errors import InputError
-from dar.families.base import Family, sigmoid
+from dar.families.base import Family, Outcome, log_binomial_coefficients
 from dar.kernels import losses
 
 
@@ -22,6 +23,7 @@ class Binomial(Family):
 
     outcome_kind = "binary"
     is_deviance = True
+    has_conditional_likelihood = True
     ratio_name = "odds ratio"
     _kernel_code = losses.BINOMIAL
 
@@ -29,14 +31,23 @@ class Binomial(Family):
         return np.maximum(eta, 0) - y * eta + np.log1p(np.exp(-np.abs(eta)))
 
     def gradient(self, y: Floats, eta: Floats) -> Floats:
-        return sigmoid(eta) - y
+        return expit(eta) - y
 
     def curvature(self, y: Floats, eta: Floats) -> Floats:
         odds = np.exp(-np.abs(eta))
         return odds / (1 + odds) ** 2
 
     def mean(self, eta: Floats) -> Floats:
-        return sigmoid(eta)
+        return expit(eta)
+
+    def softplus_form(self, y: Floats) -> tuple[Floats, float]:
+        return np.ones(len(y)), 0.0
+
+    def bias_factors(self, predictor: Floats) -> Floats:
+        return np.tanh(predictor / 2) / 2
+
+    def loglik_constant(self, outcome: Outcome, dispersion: float) -> float:
+        return log_binomial_coefficients(outcome)
 
     def check_outcome(self, y: Floats) -> None:
         if y.min() == y.max():

@@ -34,6 +34,7 @@ class Cox(BaseFamily):
     outcome_kind = "survival"
     error_name = "partial deviance, less the null model's"
     has_intercept = False
+    is_partial_likelihood = True
     is_deviance = True
     ratio_name = "hazard ratio"
 

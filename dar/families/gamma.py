@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from dar.arrays import Floats
 from dar.errors import InputError
-from dar.families.base import Family
+from dar.families.base import Family, Outcome
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class Gamma(Family):
 
     def mean(self, eta: Floats) -> Floats:
         return np.exp(eta)
+
+    def loglik_constant(self, outcome: Outcome, dispersion: float) -> float:
+        (y, weights), shape = outcome.used(), 1 / dispersion
+        return float(weights @ (xlogy(shape, shape) - shape - gammaln(shape) - np.log(y)))
 
     def check_outcome(self, y: Floats) -> None:
         if y.min() <= 0:

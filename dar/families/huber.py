@@ -59,6 +59,15 @@ class Huber(Family):
     def curvature(self, y: Floats, eta: Floats) -> Floats:
         return 1.0 * (self.gradient(y, eta) == eta - y)
 
+    def loglik_constant(self, outcome: Outcome, dispersion: float) -> float:
+        """That of the density with a normal centre and exponential tails."""
+        assert self.delta is not None
+        spread = math.sqrt(dispersion)
+        corner = self.delta / spread
+        centre = math.sqrt(2 * math.pi) * math.erf(corner / math.sqrt(2))
+        tails = 2 * math.exp(-(corner**2) / 2) / corner
+        return -float(outcome.weights.sum()) * math.log(spread * (centre + tails))
+
     @property
     def has_unknown_parameters(self) -> bool:
         return self.delta is None

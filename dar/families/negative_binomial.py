@@ -6,10 +6,11 @@ from numbers import Real
 from typing import Self
 
 import numpy as np
+from scipy.special import betaln, digamma, expit
 
 from dar.arrays import Floats
 from dar.errors import InputError
-from dar.families.base import Family, Outcome, check_counts, sigmoid
+from dar.families.base import Family, Outcome, check_counts
 
 # At the upper bound the counts are Poisson for all purposes.
 _THETA_BOUNDS = (1e-4, 1e6)
@@ -59,7 +60,7 @@ class NegativeBinomial(Family):
 
     def gradient(self, y: Floats, eta: Floats) -> Floats:
         log_odds = eta - np.log(self._size)
-        return self._size * sigmoid(log_odds) - y * sigmoid(-log_odds)
+        return self._size * expit(log_odds) - y * expit(-log_odds)
 
     def curvature(self, y: Floats, eta: Floats) -> Floats:
         odds = np.exp(-np.abs(eta - np.log(self._size)))
@@ -67,6 +68,22 @@ class NegativeBinomial(Family):
 
     def mean(self, eta: Floats) -> Floats:
         return np.exp(eta)
+
+    def softplus_form(self, y: Floats) -> tuple[Floats, float]:
+        return y + self._size, -math.log(self._size)
+
+    def loglik_constant(self, outcome: Outcome, dispersion: float) -> float:
+        y, weights = outcome.used()
+        theta, y, weights = self._size, y[y > 0], weights[y > 0]
+        by_row = betaln(y, theta) + np.log(y) + y * np.log1p(theta / y)
+        return -float(weights @ (by_row + theta * np.log1p(y / theta)))
+
+    @property
+    def shape(self) -> Floats:
+        return np.log([self._size])
+
+    def with_shape(self, shape: Floats) -> Self:
+        return replace(self, theta=math.exp(shape.item()))
 
     def check_outcome(self, y: Floats) -> None:
         check_counts(y, "negative binomial")
@@ -82,7 +99,6 @@ class NegativeBinomial(Family):
 
 def _likeliest_theta(outcome: Outcome, predictor: Floats | None) -> float:
     from scipy.optimize import brentq
-    from scipy.special import digamma
 
     used = outcome.weights > 0
     y, weights = outcome.y[used], outcome.weights[used]

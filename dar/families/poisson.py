@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from dar.arrays import Floats
-from dar.families.base import Family, check_counts, x_log_x
+from dar.families.base import Family, Outcome, check_counts
 from dar.kernels import losses
 
 
@@ -24,7 +25,7 @@ class Poisson(Family):
     _kernel_code = losses.POISSON
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
-        return np.exp(eta) - y * eta + x_log_x(y) - y
+        return np.exp(eta) - y * eta + xlogy(y, y) - y
 
     def gradient(self, y: Floats, eta: Floats) -> Floats:
         return np.exp(eta) - y
@@ -34,6 +35,13 @@ class Poisson(Family):
 
     def mean(self, eta: Floats) -> Floats:
         return np.exp(eta)
+
+    def softplus_form(self, y: Floats) -> tuple[Floats, float]:
+        return np.zeros(len(y)), 0.0
+
+    def loglik_constant(self, outcome: Outcome, dispersion: float) -> float:
+        y, weights = outcome.used()
+        return float(weights @ (xlogy(y, y) - y - gammaln(y + 1)))
 
     def check_outcome(self, y: Floats) -> None:
         check_counts(y, self.name)

@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import erfcx, log_ndtr, ndtr
 
 from dar.arrays import Floats
 from dar.errors import InputError
-from dar.families.base import Family
+from dar.families.base import Family, Outcome, log_binomial_coefficients
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,6 @@ class Probit(Family):
     is_deviance = True
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
-        from scipy.special import log_ndtr
-
         return -y * log_ndtr(eta) - (1 - y) * log_ndtr(-eta)
 
     def gradient(self, y: Floats, eta: Floats) -> Floats:
@@ -36,9 +35,13 @@ class Probit(Family):
         return np.maximum(y * up * (up + eta) + (1 - y) * down * (down - eta), 0)
 
     def mean(self, eta: Floats) -> Floats:
-        from scipy.special import ndtr
-
         return ndtr(eta)
+
+    def information(self, y: Floats, eta: Floats) -> Floats:
+        return _mills(eta) * _mills(-eta)
+
+    def loglik_constant(self, outcome: Outcome, dispersion: float) -> float:
+        return log_binomial_coefficients(outcome)
 
     def check_outcome(self, y: Floats) -> None:
         if y.min() == y.max():
@@ -47,6 +50,4 @@ class Probit(Family):
 
 def _mills(eta: Floats) -> Floats:
     """The inverse Mills ratio φ/Φ, in a form that neither tail overflows."""
-    from scipy.special import erfcx
-
     return math.sqrt(2 / math.pi) / erfcx(-eta / math.sqrt(2))

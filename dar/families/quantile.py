@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+from scipy.special import expit
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
-from dar.families.base import BaseFamily, HeldOut, Outcome, sigmoid
+from dar.families.base import BaseFamily, HeldOut, Outcome
 from dar.solver.loss import Loss, PiecewiseLinear
 
 
@@ -75,7 +76,7 @@ class SmoothedCheck(Loss):
         return float(self.weights @ smoothed)
 
     def gradient(self, predictor: Floats) -> Floats:
-        return self.weights * (sigmoid((predictor - self.outcome.y) / self.width) - self.tau)
+        return self.weights * (expit((predictor - self.outcome.y) / self.width) - self.tau)
 
     def hessian(self, predictor: Floats) -> Floats:
         # The floor keeps a Newton step finite along a column whose rows are all far from the kink.

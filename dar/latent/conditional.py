@@ -1,11 +1,11 @@
 """Logistic regression given the number of cases in each cluster, which removes its effect."""
 
 import numpy as np
+from scipy.special import expit
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
 from dar.families import Binomial, Outcome
-from dar.families.base import sigmoid
 from dar.kernels.conditional import inclusion
 from dar.solver.loss import Hessian, Loss
 
@@ -39,7 +39,7 @@ class ConditionalLoss(Loss):
 
     def value(self, predictor: Floats) -> float:
         odds = self._log_odds(predictor)
-        logs = inclusion(sigmoid(odds), self.starts, self.cases, np.empty((0, 0)))[0]
+        logs = inclusion(expit(odds), self.starts, self.cases, np.empty((0, 0)))[0]
         independent = self._row_weights @ Binomial().loss(self.y[self.rows], odds)
         value = independent + self._multiples @ logs
         return float(value) if np.isfinite(value) else np.inf
@@ -53,7 +53,7 @@ class ConditionalLoss(Loss):
 
     def hessian(self, predictor: Floats) -> Hessian:
         def product(vectors: Floats) -> Floats:
-            start, directions = sigmoid(self._log_odds(predictor)), vectors.take(self.rows, axis=1)
+            start, directions = expit(self._log_odds(predictor)), vectors.take(self.rows, axis=1)
             changes = inclusion(start, self.starts, self.cases, directions)[1][1:]
             return np.array([self._by_row(each) for each in changes]).reshape(vectors.shape)
 
@@ -66,7 +66,7 @@ class ConditionalLoss(Loss):
         return self._by_row((weights - self.y[self.rows]) * (own - means[self._clusters]))
 
     def _probabilities(self, predictor: Floats) -> Floats:
-        start = sigmoid(self._log_odds(predictor))
+        start = expit(self._log_odds(predictor))
         return inclusion(start, self.starts, self.cases, np.empty((0, 0)))[1][0]
 
     def _by_row(self, values: Floats) -> Floats:
@@ -78,7 +78,7 @@ class ConditionalLoss(Loss):
         observed = np.log((self.cases + 0.1) / (sizes - self.cases + 0.1))
         shift = observed - np.bincount(clusters, odds) / sizes
         for _ in range(50):
-            expected = sigmoid(odds + shift[clusters])
+            expected = expit(odds + shift[clusters])
             excess = np.bincount(clusters, expected) - self.cases
             if not np.abs(excess).max() > 0.9:
                 break

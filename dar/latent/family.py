@@ -7,7 +7,7 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
-from dar.families import BaseFamily, Binomial, Family, Outcome
+from dar.families import BaseFamily, Family, Outcome
 from dar.families.base import HeldOut, is_least_squares
 from dar.latent.conditional import ConditionalLoss
 from dar.latent.marginal import MarginalLoss, has_marginal_loss
@@ -26,9 +26,10 @@ class FamilyWithEffects(BaseFamily):
     def __init__(self, base: BaseFamily, terms: Sequence[EliminatedTerm]) -> None:
         self.base, self.terms = base, tuple(terms)
         self.outcome_kind, self.has_intercept = base.outcome_kind, base.has_intercept
+        self.is_partial_likelihood = base.is_partial_likelihood
         # At most one term is conditioned on or integrated out. The others are minimized out.
         has_fixed = any(isinstance(term, Fixed) for term in terms)
-        self.is_conditional = has_fixed and isinstance(base, Binomial)
+        self.is_conditional = has_fixed and base.has_conditional_likelihood
         inner_kind = Fixed if self.is_conditional else Random if base.has_intercept else None
         self._inner = next((term for term in terms if type(term) is inner_kind), None)
         self._profiled = [term for term in terms if term is not self._inner]
@@ -58,7 +59,7 @@ class FamilyWithEffects(BaseFamily):
 
     def held_out_error(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
         """What the test rows add to the training rows' loss, each with its own best effects."""
-        shares_levels = not self.base.has_intercept or any(
+        shares_levels = self.base.is_partial_likelihood or any(
             term.codes is None or np.isin(term.codes[test], term.codes[train]).any()
             for term in self.terms
         )
@@ -91,7 +92,7 @@ def profiled(
     elimination = elimination or Elimination([term.block() for term in terms])
     is_frailty, frailty = np.zeros(len(elimination.ridge), bool), None
     for term, own in zip(terms, elimination.split(is_frailty), strict=True):
-        if isinstance(term, Random) and not family.has_intercept:
+        if isinstance(term, Random) and family.is_partial_likelihood:
             own[:] = True
             frailty = Frailty(is_frailty, max(term.root.item(), 1e-6))
     return ProfiledLoss(loss, elimination, float(outcome.weights.sum()), frailty)
@@ -99,7 +100,9 @@ def profiled(
 
 def without_strata(terms: Sequence[EliminatedTerm], family: BaseFamily) -> list[EliminatedTerm]:
     """The terms, less the absorbed effects of a Cox model, which its outcome holds as strata."""
-    return [term for term in terms if family.has_intercept or not isinstance(term, Fixed)]
+    return [
+        term for term in terms if not family.is_partial_likelihood or not isinstance(term, Fixed)
+    ]
 
 
 def check_terms(family: BaseFamily, terms: Sequence[EliminatedTerm], outcome: Outcome) -> None:
@@ -135,7 +138,7 @@ def _effects_per_row(terms: Sequence[EliminatedTerm], kind: type) -> int:
 def _can_eliminate(family: BaseFamily, outcome: Outcome) -> bool:
     if is_least_squares(family):
         return True
-    is_known = isinstance(family, Family) or not family.has_intercept
+    is_known = isinstance(family, Family) or family.is_partial_likelihood
     return is_known and family.finishing_loss(outcome) is None
 
 
@@ -143,8 +146,8 @@ def _why_refused(family: BaseFamily, fixed: int, random: int) -> str | None:
     """For so many fixed and random intercepts and slopes."""
     if is_least_squares(family):
         return None
-    is_cox, is_binary = not family.has_intercept, family.outcome_kind == "binary"
-    if fixed and is_binary and not (isinstance(family, Binomial) and has_marginal_loss(family)):
+    is_cox, is_binary = family.is_partial_likelihood, family.outcome_kind == "binary"
+    if fixed and is_binary and not family.has_conditional_likelihood:
         return (
             f"absorb would bias a {family.name} fit, which has no conditional likelihood. "
             'Use family="binomial".'

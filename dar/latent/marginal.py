@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.families import Binomial, Family, NegativeBinomial, Outcome, Poisson
+from dar.families import Family, Outcome
 from dar.kernels.quadrature import integrate
 from dar.linalg.elimination import Block
 from dar.solver.loss import Hessian, Loss
@@ -33,11 +33,7 @@ class _Integrals(NamedTuple):
 
 
 def has_marginal_loss(family: object) -> bool:
-    """Whether the family is one of those that the quadrature knows, with its loss unchanged."""
-    return any(
-        getattr(type(family), "loss", None) is known.loss
-        for known in (Binomial, Poisson, NegativeBinomial)
-    )
+    return isinstance(family, Family) and type(family).softplus_form is not Family.softplus_form
 
 
 class MarginalLoss(Loss):
@@ -49,14 +45,12 @@ class MarginalLoss(Loss):
         self.rows = used[np.argsort(codes[used], kind="stable")]
         self.starts = np.flatnonzero(np.diff(codes[self.rows], prepend=-1, append=-1))
         y, counts = outcome.y[self.rows], outcome.weights[self.rows]
-        self.shift, sizes = 0.0, np.full(len(y), float(isinstance(family, Binomial)))
-        if isinstance(family, NegativeBinomial) and family.theta:
-            self.shift, sizes = -np.log(family.theta), y + family.theta
+        sizes, self.shift = family.softplus_form(y) or (y, 0.0)
         at_zero = np.where(sizes > 0, sizes * np.log(2), 1.0)
         self._constant = counts @ (family.loss(y, np.full(len(y), -self.shift)) - at_zero)
         self._codes = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
         self._signs = np.ones(len(y))
-        if isinstance(family, Binomial):
+        if family.has_conditional_likelihood:
             # The kernel caps large odds, so a long tail must point down. The loss is symmetric, and
             # clusters of mostly ones are mirrored.
             is_mirrored = (np.bincount(self._codes, counts * (y - 0.5)) > 0)[self._codes]

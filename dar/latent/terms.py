@@ -1,7 +1,8 @@
 """An eliminated term, and what its levels cost in rows and in degrees of freedom."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,45 +15,58 @@ from dar.moments import mean_and_spread
 
 
 @dataclass(frozen=True)
-class EliminatedTerm:
-    """Columns that the solver never sees. Their coefficients have the prior N(0, σ²·root·rootᵀ).
-
-    σ² is the residual variance of least squares, and else 1. A fixed effect has no prior.
-    """
+class _Term:
+    """Columns that the solver never sees."""
 
     name: Hashable
     columns: tuple[Hashable, ...]  # For a factor, its intercept and its slopes.
     values: Matrix  # Scaled, and for a factor's slopes centred too.
     to_user_units: Floats  # Takes a level's coefficients of `values` to those of the raw columns.
+    # The coefficients' prior is N(0, σ²·root·rootᵀ), for the family's dispersion σ², or else 1.
     root: Floats
-    is_estimated: bool = False  # Whether `root` is.
-    codes: Ints | None = None
-    levels: pd.Index | None = None
-
-    def block(self, *, scaled: bool = True) -> Block:
-        """The columns, with the root folded into them if `scaled`."""
-        return Block(self._scaled_values() if scaled else self.values, self.codes, False)
-
-    def _scaled_values(self) -> Matrix:
-        return self.values @ self.root
+    is_estimated: bool  # Whether `root` is.
+    dispersion: float = field(default=1.0, kw_only=True)  # σ², outside least squares.
 
 
-class Fixed(EliminatedTerm):
-    """A factor's effects, with no prior."""
+@dataclass(frozen=True)
+class FactorTerm(_Term):
+    """An intercept, and perhaps slopes, for each level of a factor."""
+
+    codes: Ints
+    levels: pd.Index
+
+
+class Fixed(FactorTerm):
+    """A factor's effects, with no prior. The root is the identity."""
 
     def block(self, *, scaled: bool = True) -> Block:
         return Block(self.values, self.codes, True)
 
 
-class Random(EliminatedTerm):
+class Random(FactorTerm):
     """A factor's effects, which are normal with one covariance for all levels."""
 
+    def block(self, *, scaled: bool = True) -> Block:
+        """The columns, with the root folded into them if `scaled`."""
+        return Block(self.values @ self.root if scaled else self.values, self.codes, False)
 
-class Ridge(EliminatedTerm):
+
+class Ridge(_Term):
     """Features whose coefficients are normal with one variance."""
 
-    def _scaled_values(self) -> Matrix:
-        return self.values * self.root.item()
+    codes: ClassVar[None] = None
+    levels: ClassVar[None] = None
+
+    def block(self, *, scaled: bool = True) -> Block:
+        return Block(self.values * self.root.item() if scaled else self.values, None, False)
+
+
+EliminatedTerm: TypeAlias = Fixed | Random | Ridge
+_Kind = TypeVar("_Kind", bound=_Term)
+
+
+def of_kind(terms: Iterable[EliminatedTerm], kind: type[_Kind]) -> list[_Kind]:
+    return [term for term in terms if isinstance(term, kind)]
 
 
 def factor_term(
@@ -63,7 +77,7 @@ def factor_term(
     weights: Floats,
     *,
     is_random: bool,
-) -> EliminatedTerm:
+) -> Fixed | Random:
     codes, levels = pd.factorize(labels)
     mean, spread = mean_and_spread(slopes, weights)
     if not spread.all():
@@ -89,7 +103,7 @@ def factor_term(
 
 def ridge_term(
     name: str, columns: Sequence[Hashable], values: Matrix, weights: Floats, variance: float | None
-) -> EliminatedTerm:
+) -> Ridge:
     """It is scaled so that at a root of 1 it adds about σ² to the variance of a row."""
     scale = float(np.sqrt((weights @ (values * values)).sum() / weights.sum())) or 1.0
     root = np.array([[1.0 if variance is None else scale * np.sqrt(variance)]])
@@ -158,9 +172,7 @@ def absorbed_rank(terms: Sequence[EliminatedTerm], weights: Floats) -> int:
     With more factors or with slopes there may be further overlap, which is not found.
     """
     used, rank, earlier = weights > 0, 0, list[Ints]()
-    for term in terms:
-        if not isinstance(term, Fixed) or term.codes is None:
-            continue
+    for term in of_kind(terms, Fixed):
         codes = pd.factorize(term.codes[used])[0]
         rank += _own_rank(term.values[used], codes)
         rank -= max((_connected_sets(codes, other) for other in earlier), default=0)
