@@ -43,7 +43,7 @@ class SetAside(NamedTuple):
 def factor_terms(
     data: Dataset, schema: Schema, family: BaseFamily, outcome: Outcome
 ) -> list[EliminatedTerm]:
-    terms = [
+    terms: list[EliminatedTerm] = [
         factor_term(
             each.name, *factor, each.slopes, outcome.weights, is_random=each.option == "random"
         )
