@@ -160,7 +160,7 @@ class PathState:
         # The step before the first is taken to have had the same ratio.
         sequence = [last.lambda1**2 / block[0].lambda1, *(each.lambda1 for each in (last, *block))]
         gaps = np.diff(sequence)
-        steps = np.where(gaps[:-1] < 0, np.minimum(gaps[1:] / gaps[:-1], 2.0), 0.0)
+        steps = np.minimum(gaps[1:] / np.where(gaps[:-1] < 0, gaps[:-1], -np.inf), 2.0)
         return newton.propose(block, steps)
 
     def accept(self, block: Sequence[Lambdas], batch: Point, gradients: Gradients) -> Segment:
