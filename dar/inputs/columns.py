@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import unicodedata
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from numbers import Integral, Real
@@ -12,9 +11,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dar.arrays import Floats, Ints, Labels
-from dar.errors import InputError, listing, suggestion, warn
+from dar.arrays import Floats, Ints
+from dar.errors import InputError, listing, suggestion
+from dar.inputs.labels import as_labels as as_labels
+from dar.inputs.labels import is_blank, match_labels, one_spelling
 
+warn_of_near_twins = one_spelling
 _NUMBER = re.compile(
     r"[(<>≤≥]?\s*[-+−]?[$€£]?\s*[-+−]?(\d[\d.,'’_\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[-%$€£)]?"
 )
@@ -51,67 +53,45 @@ def holds_numbers(column: pd.Series, what: str) -> bool:
     return all(isinstance(value, Real | Decimal | np.bool_) for value in _distinct(column, what))
 
 
-def levels_of(column: pd.Series, what: str) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """A categorical column's levels in use, the reference first, and its declared unused ones."""
-    present = [value for value in _distinct(column, what) if not _is_blank(value)]
-    unused: list[Any] = []
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        seen = set(present)
-        present = [level for level in column.cat.categories if level in seen]
-        unused = [level for level in column.cat.categories if level not in seen]
-    else:
-        _refuse_disguised(present, what)
-        present.sort(key=str)
+def levels_of(column: pd.Series, what: str) -> tuple[Hashable, ...]:
+    """The levels of a categorical covariate. Dates, numbers as text and identifiers are refused."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        _refuse_disguised(_distinct(column, what), what)
+    present = levels_in_use(column, what)
     rows = column.count()
     if len(present) == rows > 3 or len(present) > max(20, 0.5 * rows + 1):
         raise InputError(
             f"{what} has {len(present)} levels in {rows} rows, such as {present[0]!r}, so it "
             "looks like an identifier. Drop it, or pass it as groups if it names clusters."
         )
-    warn_of_near_twins(present, what)
-    return tuple(present), tuple(unused)
+    return present
 
 
-def as_codes(column: pd.Series, levels: Sequence[Any], unused: Sequence[Any], what: str) -> Ints:
+def levels_in_use(column: pd.Series, what: str) -> tuple[Hashable, ...]:
+    """In the declared order, or else sorted. The first is the reference."""
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    found = _distinct(column, what)
+    if is_declared:
+        found = list(column.cat.remove_unused_categories().cat.categories)
+    spelled = dict.fromkeys(one_spelling(found, what, is_declared=is_declared))
+    levels = [level for level in spelled if level is not None]
+    if not is_declared:
+        try:
+            levels.sort()  # type: ignore[call-arg]
+        except TypeError:
+            levels.sort(key=str)
+    return tuple(levels)
+
+
+def as_codes(column: pd.Series, levels: Sequence[Hashable], what: str) -> Ints:
     """Each row's position among the levels, and −1 where it is missing."""
-    codes, values = pd.factorize(column)
-    positions = dict.fromkeys(unused, 0) | {level: code for code, level in enumerate(levels)}
-    if new := [value for value in values if value not in positions and not _is_blank(value)]:
+    codes = match_labels(levels, column, what)
+    if new := [value for value in _distinct(column[codes < 0], what) if not is_blank(value)]:
         raise InputError(
             f"{what} holds {listing(new)}, which the fit never saw; its levels are "
             f"{listing(levels)}. Recode those rows to a known level, or leave them out."
         )
-    if empty := [value for value in values if value in unused and not _is_blank(value)]:
-        warn(
-            f"{what} holds {listing(empty)}, a declared level that had no rows in the fit. It has "
-            f"no coefficient, so its rows are predicted as the reference level {levels[0]!r}."
-        )
-    return np.array([positions.get(value, -1) for value in values] + [-1])[codes]
-
-
-def as_labels(column: pd.Series, what: str) -> Labels:
-    """Labels of any type as a NumPy array, with None or NaN where one is missing."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
-        return column.to_numpy(copy=True)
-    distinct = _distinct(column, what)
-    warn_of_near_twins(distinct, what)
-    labels = column.astype(object).to_numpy(copy=True)
-    labels[column.isin([value for value in distinct if _is_blank(value)]).to_numpy()] = None
-    return labels
-
-
-def warn_of_near_twins(labels: Sequence[Any], what: str) -> None:
-    first_spelling: dict[str, Any] = {}
-    for label in labels:
-        plain = unicodedata.normalize("NFKC", str(label))
-        twin = first_spelling.setdefault("".join(plain.split()).casefold().rstrip(".,;"), label)
-        if twin is not label:
-            warn(
-                f"{what} has the labels {twin!r} and {label!r}, which differ only in case, spaces, "
-                "a closing mark, type or Unicode form. They are kept apart; if they are one, "
-                "make them the same."
-            )
-            return
+    return codes
 
 
 def positions_of(columns: Sequence[Hashable], wanted: object, what: str) -> Ints:
@@ -147,10 +127,6 @@ def _distinct(column: pd.Series, what: str) -> list[Any]:
         raise InputError(
             f"{what} holds {column.iloc[0]!r}. Give one plain value per row."
         ) from None
-
-
-def _is_blank(value: object) -> bool:
-    return isinstance(value, str) and not value.strip()
 
 
 def _refuse_disguised(values: Sequence[Any], what: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dar.errors import InputError, listing, suggestion
-from dar.inputs.columns import as_labels, as_numbers, holds_numbers, levels_of
+from dar.inputs.columns import as_codes, as_numbers, holds_numbers, levels_of
 from dar.inputs.formula_text import (
     bare_names,
     blaming_formula,
@@ -22,6 +22,7 @@ from dar.inputs.formula_text import (
     python_names,
     tidy_name,
 )
+from dar.inputs.labels import as_labels
 
 if TYPE_CHECKING:
     from formulaic import ModelMatrix
@@ -276,7 +277,8 @@ def _as_flags(column: pd.Series, what: str) -> pd.Series:
 
 def _as_categories(column: pd.Series, what: str, *, is_checked: bool) -> pd.Series:
     if is_checked:
-        return pd.Series(pd.Categorical(column, levels_of(column, what)[0]))
+        levels = levels_of(column, what)
+        return pd.Series(pd.Categorical.from_codes(as_codes(column, levels, what), levels))
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     return column if column.dtype.kind == "M" else pd.Series(as_labels(column, what), dtype=object)

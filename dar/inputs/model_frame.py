@@ -52,6 +52,7 @@ class ModelFrame(NamedTuple):
     reported: list[str]
     candidates: list[Hashable]
     slopes_only: list[Hashable]  # Columns that are in X for an effect's slope, and get no β.
+    rows: pd.DataFrame  # The formula's variables in the fitted rows, as the user gave them.
 
 
 def model_frame(
@@ -101,9 +102,8 @@ def model_frame(
         table[roles + slopes_only],
     ]
     candidates = [name for name in (*columns, *plain) if name not in reported]
-    return ModelFrame(
-        raw._replace(X=pd.concat(parts, axis=1)), formula, reported, candidates, slopes_only
-    )
+    raw, rows = raw._replace(X=pd.concat(parts, axis=1)), table.loc[kept, list(formula.variables)]
+    return ModelFrame(raw, formula, reported, candidates, slopes_only, rows)
 
 
 def _named_by_options(raw: RawData) -> tuple[list[Hashable], list[Hashable]]:
@@ -206,8 +206,6 @@ def _rows_with_all_options(
 def _reported(formula: Formula, terms: str, y: pd.Series | pd.DataFrame) -> list[str]:
     """The columns of the terms that stand in the formula itself."""
     wanted = [tidy_name(term) for term in terms_of(terms) if str(term) != "1"]
-    if not wanted:
-        raise InputError("formula has no term to report. Put one after the ~.")
     if isinstance(y, pd.Series) and y.name in wanted:
         raise InputError(f"formula has its outcome {y.name!r} on both sides. Leave it out.")
     if empty := [term for term in wanted if term not in formula.owners.values()]:

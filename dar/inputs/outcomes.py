@@ -1,13 +1,15 @@
 """y as numbers, two classes or survival times. Missing values come back as NaN."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats
-from dar.errors import InputError, listing, warn
-from dar.inputs.columns import as_labels, as_numbers, holds_numbers
+from dar.errors import InputError, listing
+from dar.inputs.columns import as_numbers, holds_numbers
+from dar.inputs.labels import match_labels, two_labels
 from dar.inputs.rows import RowReader
 
 _SURVIVAL_FORMS = "two columns (time, event) or three (start, stop, event)"
@@ -15,7 +17,9 @@ _SURVIVAL_FORMS = "two columns (time, event) or three (start, stop, event)"
 _TIME_ROUNDING = 1e-9
 
 
-def read_outcome(y: Any, kind: str, reader: RowReader) -> tuple[Floats, tuple[Any, Any] | None]:
+def read_outcome(
+    y: Any, kind: str, reader: RowReader
+) -> tuple[Floats, tuple[Hashable, Hashable] | None]:
     """The outcome, and for two classes their labels, with the event second."""
     if y is None or (isinstance(y, str) and kind == "survival"):
         raise InputError(f"y must hold the outcome of each row, not {y!r}.")
@@ -31,28 +35,18 @@ def read_outcome(y: Any, kind: str, reader: RowReader) -> tuple[Floats, tuple[An
     return values, classes
 
 
-def _binary(column: pd.Series) -> tuple[Floats, tuple[Any, Any] | None]:
+def _binary(column: pd.Series) -> tuple[Floats, tuple[Hashable, Hashable] | None]:
     if holds_numbers(column, "y"):
         values = np.array(as_numbers(column, "y"))
         if np.all(np.isnan(values) | ((values >= 0) & (values <= 1))) and np.nansum(values % 1):
             return values, None  # Proportions.
-    codes, found = pd.factorize(as_labels(column, "y"))
-    labels = found.tolist()
-    if len(labels) != 2:
-        count = "only one class" if len(labels) == 1 else f"{len(labels)} classes"
-        raise InputError(
-            f"y has {count} ({listing(labels)}), but the binomial family needs two, or "
-            "proportions between 0 and 1."
-        )
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        other, event = sorted(labels, key=column.cat.categories.get_loc)
-    elif holds_numbers(column, "y"):
-        other, event = sorted(labels)
-    else:
-        other, event = sorted(labels, key=lambda label: str(label).casefold())
-    if (other, event) == (1, 2):
-        warn("y is coded 1 and 2, and 2 is taken as the event. Pass y == 2 or y == 1 to say which.")
-    return np.where(codes < 0, np.nan, codes == labels.index(event)), (other, event)
+    classes = two_labels(column, "y")
+    return _indicator(column, classes), classes
+
+
+def _indicator(column: pd.Series, classes: tuple[Hashable, Hashable]) -> Floats:
+    codes = match_labels(classes, column, "y")
+    return np.where(codes < 0, np.nan, codes)
 
 
 def _survival(y: Any, reader: RowReader) -> Floats:
@@ -68,6 +62,8 @@ def _survival(y: Any, reader: RowReader) -> Floats:
         columns = [column for _, column in pd.DataFrame(table).items()]
     if len(columns) == 2 and columns[0].dtype.kind == "b":  # scikit-survival's order.
         columns.reverse()
+    if not holds_numbers(events := columns[-1], "y's event") and events.nunique() > 1:
+        columns[-1] = pd.Series(_indicator(events, two_labels(events, "y's event")))
     names = ("start", "time", "event")[-len(columns) :]
     *times, event = (as_numbers(c, f"y's {name}") for c, name in zip(columns, names, strict=True))
     codes = np.unique(event[~np.isnan(event)])

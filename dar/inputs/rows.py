@@ -10,7 +10,8 @@ from scipy import sparse
 
 from dar.arrays import Floats, Matrix
 from dar.errors import InputError, suggestion
-from dar.inputs.columns import as_labels, as_numbers
+from dar.inputs.columns import as_numbers
+from dar.inputs.labels import as_labels
 from dar.inputs.tables import as_pandas_or_array, index_of
 
 

@@ -45,10 +45,13 @@ def as_pandas_or_array(value: Any, what: str) -> Matrix:
             f"{what} is a Dask collection, which cannot be used here. Call .compute() on it if "
             "it fits in memory."
         )
-    if isinstance(value, pd.DataFrame | pd.Series) or sparse.issparse(value):
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return _with_pandas_categories(value)
+    if sparse.issparse(value):
         return value
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
-        return unindexed(pd.Series(value.to_flat_index() if isinstance(value, pd.Index) else value))
+        column = pd.Series(value.to_flat_index() if isinstance(value, pd.Index) else value)
+        return unindexed(_with_pandas_categories(column))
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(float if value.dtype.kind in "iufb" else object), np.nan)
     if isinstance(value, Mapping):
@@ -64,6 +67,27 @@ def as_pandas_or_array(value: Any, what: str) -> Matrix:
         return unindexed(pd.DataFrame(array))
     # NumPy turns the numbers of a mixed list into text.
     return np.array(value, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _with_pandas_categories(value: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+    """Columns that pandas keeps as Arrow dictionaries become categoricals, in the same order."""
+
+    def is_dictionary(dtype: object) -> bool:
+        return isinstance(dtype, pd.ArrowDtype) and dtype.type is pd.CategoricalDtype.type
+
+    def converted(column: pd.Series) -> pd.Categorical:
+        import pyarrow as pa
+
+        return pa.array(column).to_pandas().array
+
+    if isinstance(value, pd.Series):
+        is_plain = not is_dictionary(value.dtype)
+        return value if is_plain else pd.Series(converted(value), value.index, name=value.name)
+    if places := [j for j, dtype in enumerate(value.dtypes) if is_dictionary(dtype)]:
+        value = value.copy(deep=False)
+        for j in places:
+            value.isetitem(j, converted(value.iloc[:, j]))
+    return value
 
 
 class _Positions:
@@ -158,7 +182,7 @@ class Coding:
         for name in _unusual_columns(table):
             label = f"{what}'s column {name!r}"
             if not holds_numbers(table[name], label):
-                levels[name] = levels_of(table[name], label)
+                levels[name] = levels_of(table[name], label), ()
         coding = cls(tuple(table.columns), levels, True)
         if twice := [name for name, count in Counter(coding.names).items() if count > 1]:
             raise InputError(f"{what}'s column {twice[0]!r} has the name of a dummy. Rename it.")
@@ -207,7 +231,7 @@ class Coding:
         for source, (_, column) in zip(self.sources, frame.items(), strict=True):
             label, width = f"{what}'s column {source!r}", len(self.names_of(source))
             if source in self.levels:
-                codes = as_codes(column, *self.levels[source], label)[:, None]
+                codes = as_codes(column, self.levels[source][0], label)[:, None]
                 block = np.where(codes < 0, np.nan, codes == np.arange(1, width + 1))
             else:
                 block = as_numbers(column, label)[:, None]

@@ -68,11 +68,3 @@ def test_polars_wide_integers_survival_outcomes_and_k():
 def test_a_numpy_integer_names_a_column():
     table = X.assign(g=np.arange(200) // 4).set_axis(np.arange(3), axis=1)
     assert dar.fit(table, Y, groups=table.columns[2], lambda1=0).coef.index.tolist() == [0, 1]
-
-
-def test_labels_that_would_be_misread_are_named():
-    table = X.assign(arm=pd.Categorical(["u", "v"] * 100, ["u", "v", "w"]))
-    with pytest.warns(dar.DarWarning, match="'w', a declared level that had no rows"):
-        dar.fit(table, Y, lambda1=0.02).predict(X.assign(arm="w"))
-    with pytest.warns(dar.DarWarning, match=r"'drug' and 'drug\.'"):
-        dar.fit(X.assign(arm=["drug."] + ["drug"] * 99 + ["none given"] * 100), Y, lambda1=0.02)

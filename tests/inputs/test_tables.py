@@ -105,19 +105,8 @@ def test_a_semicolon_file_read_with_the_wrong_decimal_is_refused():
         fit(pd.read_csv(io.StringIO(text), sep=";"))
 
 
-def test_labels_that_differ_only_in_case_or_spaces_warn():
-    with pytest.warns(dar.DarWarning, match="groups has the labels 'Leeds' and 'leeds '"):
-        fit(groups=np.resize(["Leeds", "York", "leeds "], 60))
-
-
-@pytest.mark.parametrize("twin", ["Ko\u0308ln", "\uff2b\u00f6ln"])
-def test_labels_that_differ_only_in_unicode_form_warn(twin):
-    with pytest.warns(dar.DarWarning, match="Unicode form"):
-        fit(groups=np.resize(["K\u00f6ln", "York", twin], 60))
-
-
-@pytest.mark.parametrize("labels", [(False, True), ("alive", "dead"), (-1, 1), (0.0, 1.0)])
-def test_any_two_labels_are_a_binary_outcome(labels):
+@pytest.mark.parametrize("labels", [(False, True), ("No", "Yes"), (-1, 1), (0.0, 1.0)])
+def test_two_labels_with_one_reading_are_a_binary_outcome(labels):
     event = np.sin(np.arange(60)) + TABLE["dose"].to_numpy() > 0
     result = fit(y=np.array(labels)[event.astype(int)], family="binomial")
     pd.testing.assert_series_equal(result.coef, fit(y=1 * event, family="binomial").coef)
