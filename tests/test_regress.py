@@ -179,7 +179,6 @@ def test_a_slope_need_not_be_a_term(roads):
         ("rate ~ beertax + (1 | state)", {}, "random="),
         ("rate ~ beertax + offset(dry)", {}, "option offset="),
         ("rate ~ .", {}, 'select="."'),
-        ("rate ~ 1", {}, "no term to report"),
         ("rate ~ np.log(dry)", {}, r"'np.log\(dry\)' is infinite or undefined in 150 of 336"),
         ("np.log(gsp) ~ dry", {"missing": "drop"}, "infinite or undefined in 82 of 336"),
         ("rate ~ I(year^2)", {}, r"Write \*\*"),

@@ -117,7 +117,7 @@ def test_event_codes_1_and_2_are_not_guessed_at():
     codes = 1 + np.arange(60) % 2
     with pytest.raises(dar.InputError, match="status == 2"):
         fit(y=np.c_[np.exp(Y), codes], family="cox")
-    with pytest.warns(dar.DarWarning, match="2 is taken as the event"):
+    with pytest.raises(dar.InputError, match="y == 1 or y == 2"):
         fit(y=codes, family="binomial")
 
 
