@@ -18,7 +18,7 @@ from scipy import sparse
 from dar.arrays import Floats
 from dar.errors import InputError
 from dar.families import BaseFamily, Outcome
-from dar.latent.search import minimize_deviance
+from dar.latent.search import minimize_by_scoring, minimize_deviance
 from dar.latent.terms import (
     EliminatedTerm,
     Fixed,
@@ -39,22 +39,19 @@ def by_reml(
     terms: Sequence[EliminatedTerm], family: BaseFamily, outcome: Outcome, columns: Floats
 ) -> Components:
     """`columns` has a row for each column of the fit."""
-    criterion = _Criterion(terms, outcome, columns)
-    searched, start = criterion.terms, packed_roots(criterion.terms)
-    has_gradient = len(start) > 1 and criterion.at(start).factors.has_inverse
-    best = minimize_deviance(
-        lambda packed: criterion.at(packed).deviance,
-        start,
-        np.arcsinh(_LARGEST_RATIO),
-        searched,
-        criterion.with_gradient if has_gradient else None,
-    )
-    pairs = zip(terms, with_roots(searched, best), strict=True)
-    found = tuple(replace(term, root=own.root) for term, own in pairs)
-    return Components(found, family, criterion.at(best).residual_variance)
+    found = Criterion(terms, outcome.y, outcome.weights, columns).minimum()
+    return Components(found.terms, family, found.residual_variance)
 
 
-class _Evaluation(NamedTuple):
+class Minimum(NamedTuple):
+    terms: tuple[EliminatedTerm, ...]
+    residual_variance: float
+    deviance: float  # Up to a constant that depends on the rows and the columns alone.
+    coef: Floats  # A column that the others span has 0.
+    residuals: Floats  # Less the effects at their modes.
+
+
+class Evaluation(NamedTuple):
     deviance: float
     residual_variance: float
     roots: list[Floats]
@@ -64,26 +61,42 @@ class _Evaluation(NamedTuple):
     coef_root: Floats  # Its outer square is (XᵀV⁻¹X)⁻¹.
 
 
-class _Criterion:
-    def __init__(self, terms: Sequence[EliminatedTerm], outcome: Outcome, columns: Floats) -> None:
-        weights, projection = outcome.weights, None
+class Criterion:
+    """The deviance as a function of the packed roots of the estimated terms.
+
+    `count` is the number of rows, if the weights do not add up to it. `variance` is σ², if known.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[EliminatedTerm],
+        y: Floats,
+        weights: Floats,
+        columns: Floats,
+        *,
+        count: float | None = None,
+        variance: float | None = None,
+    ) -> None:
+        self.given, self.variance, projection = terms, variance, None
         if fixed := [term.block() for term in terms if isinstance(term, Fixed)]:
             projection = Whitening(fixed, weights)
             columns = projection.times(columns)
         # Orthonormal columns, and y's residual on them, keep the digits in what is subtracted.
         basis = _orthonormal_basis(columns, weights)
 
-        def residual(vector: Floats) -> Floats:
+        def regressed(vector: Floats) -> tuple[Floats, Floats]:
             vector = vector if projection is None else projection.times(vector[None])[0]
-            return vector - basis.T @ (basis @ (columns @ (weights * vector))) @ columns
+            coef = basis.T @ (basis @ (columns @ (weights * vector)))
+            return coef, vector - coef @ columns
 
         def is_spanned(term: EliminatedTerm) -> bool:
             block = term.block(scaled=False)
             probe = block.matrix() @ np.sin(np.arange(1.0, block.size + 1))
-            return bool(weights @ residual(probe) ** 2 <= 1e-14 * (weights @ probe**2))
+            return bool(weights @ regressed(probe)[1] ** 2 <= 1e-14 * (weights @ probe**2))
 
-        y = residual(outcome.y)
-        self.df = weights.sum() - len(basis) - absorbed_rank(terms, weights)
+        self.least_squares, y = regressed(y)
+        self.y, self.columns, self.basis = y, columns, basis
+        self.df = (count or weights.sum()) - len(basis) - absorbed_rank(terms, weights)
         if self.df < 1:
             raise InputError(
                 "The fit leaves no rows to estimate the variance components from. Raise lambda1."
@@ -105,8 +118,45 @@ class _Criterion:
         order, leads = self.elimination.order, int(len(self.gram.lead) > 0)
         self.lead = _Roots(self.elimination, order[:leads])
         self.rest = _Roots(self.elimination, order[leads:])
+        self._latest: tuple[Floats, Evaluation] | None = None
 
-    def at(self, packed: Floats) -> _Evaluation:
+    def minimum(self, tolerance: float = 1e-11) -> Minimum:
+        """Scoring stops when it expects the deviance to fall by less than `tolerance`."""
+        start, bound = packed_roots(self.terms), np.arcsinh(_LARGEST_RATIO)
+        searched = [term for term in self.terms if term.is_estimated]
+        has_gradient = len(start) > 0 and self.at(start).factors.has_inverse
+        if has_gradient and len(start) == len(searched):
+            best = minimize_by_scoring(
+                self._deviance, self._scores, start, bound, self._noise_ratios(), tolerance
+            )
+        else:
+            with_gradient = self.with_gradient if has_gradient else None
+            best = minimize_deviance(self._deviance, start, bound, self.terms, with_gradient)
+        found = self.at(best)
+        solved = found.factors.backward(found.half_solved)
+        modes = solved[:, -1] - solved[:, :-1] @ found.coef
+        for own, root in zip(self.elimination.split(modes), found.roots, strict=True):
+            own[:] = (own.reshape(-1, len(root)) @ root.T).ravel()
+        coef = self.basis.T @ found.coef
+        pairs = zip(self.given, with_roots(self.terms, best), strict=True)
+        return Minimum(
+            tuple(replace(term, root=own.root) for term, own in pairs),
+            found.residual_variance,
+            found.deviance,
+            self.least_squares + coef,
+            self.y - coef @ self.columns - self.elimination.spread(modes),
+        )
+
+    def at(self, packed: Floats) -> Evaluation:
+        if self._latest is None or not np.array_equal(self._latest[0], packed):
+            self._latest = None  # Its factors may be large.
+            self._latest = packed.copy(), self._evaluated(packed)
+        return self._latest[1]
+
+    def _deviance(self, packed: Floats) -> float:
+        return self.at(packed).deviance
+
+    def _evaluated(self, packed: Floats) -> Evaluation:
         roots = unpacked_roots(self.terms, packed)
         for term, root in zip(self.terms, roots, strict=True):
             if term.is_estimated:
@@ -121,18 +171,16 @@ class _Criterion:
         coef_root = axes / np.sqrt(values)
         explained = coef_root.T @ moments[:-1, -1]
         squares = max(moments[-1, -1] - explained @ explained, 1e-15 * self.moments[-1, -1], 1e-300)
-        variance = squares / self.df
+        variance = self.variance or squares / self.df
         deviance = factors.log_determinant + np.log(values).sum() + self.df * np.log(variance)
+        deviance += squares / variance - self.df
         coef = coef_root @ explained
-        return _Evaluation(deviance, variance, roots, factors, half_solved, coef, coef_root)
+        return Evaluation(deviance, variance, roots, factors, half_solved, coef, coef_root)
 
     def with_gradient(self, packed: Floats) -> tuple[float, Floats]:
         """The derivative in a term's root R is 2R⁻ᵀ Σ (I − E[uuᵀ | y]/σ²), over its levels."""
         found = self.at(packed)
-        solved = found.factors.backward(found.half_solved)
-        modes = (solved[:, -1] - solved[:, :-1] @ found.coef) / np.sqrt(found.residual_variance)
-        # Its outer square is what the modes, and the uncertainty of β, add to A⁻¹.
-        spread = np.column_stack([modes, solved[:, :-1] @ found.coef_root])
+        spread = _spread(found)
         parts = zip(
             self.terms,
             found.roots,
@@ -149,6 +197,34 @@ class _Criterion:
                 gradient.append(slope[np.tri(len(root), dtype=bool)])
         return found.deviance, np.concatenate(gradient) * np.cosh(packed)
 
+    def _scores(self, packed: Floats) -> tuple[Floats, Floats]:
+        """The gradient in the variances γ of terms of one column, and the average information.
+
+        That is yᵀPKPK′Py/σ² for the terms' covariances K and K′ (Gilmour, Thompson and Cullis,
+        1995). It needs no trace, and TᵀDᵀPDT is I − A⁻¹ less the uncertainty of β.
+        """
+        found, elimination = self.at(packed), self.elimination
+        spread, searched = _spread(found), [k for k, t in enumerate(self.terms) if t.is_estimated]
+        ratios = np.array([found.roots[k].item() ** 2 for k in searched])
+        directions, owns = np.zeros((len(spread), len(searched))), elimination.split(spread)
+        sums, gradient = elimination.inverse_sums(found.factors), np.empty(len(searched))
+        for place, k in enumerate(searched):
+            elimination.split(directions)[k][:, place] = owns[k][:, 0] / ratios[place]
+            gradient[place] = len(owns[k]) - sums[k].item() - np.vdot(owns[k], owns[k])
+        removed = np.vstack([found.factors.forward(directions), spread[:, 1:].T @ directions])
+        information = directions.T @ directions - removed.T @ removed
+        if self.variance is None:  # σ² is profiled out.
+            squares = spread[:, 0] @ directions
+            information -= np.outer(squares, squares) / self.df
+        return gradient / ratios, information
+
+    def _noise_ratios(self) -> Floats:
+        """For each estimated term, the γ at which an effect is as large as its sampling error."""
+        own = np.einsum("kii->ki", self.gram.lead).ravel()
+        diagonals = self.elimination.split(np.append(own, self.gram.corner.diagonal()))
+        pairs = zip(self.terms, diagonals, strict=True)
+        return np.array([1 / each.mean() for term, each in pairs if term.is_estimated])
+
     def _scaled(self, roots: Sequence[Floats]) -> tuple[Gram, Floats]:
         """TᵀDᵀWDT and TᵀDᵀW[X, y]."""
         lead, cross, corner = self.gram
@@ -164,6 +240,13 @@ class _Criterion:
             corner = transposed @ (transposed @ corner).T
             pooled[size:] = transposed @ pooled[size:]
         return Gram(lead, cross, corner), pooled
+
+
+def _spread(found: Evaluation) -> Floats:
+    """The modes over σ, then columns whose outer square is what β's uncertainty adds to A⁻¹."""
+    solved = found.factors.backward(found.half_solved)
+    modes = (solved[:, -1] - solved[:, :-1] @ found.coef) / np.sqrt(found.residual_variance)
+    return np.column_stack([modes, solved[:, :-1] @ found.coef_root])
 
 
 class _Roots:

@@ -8,6 +8,46 @@ from dar.arrays import Floats
 from dar.latent.terms import EliminatedTerm
 
 _STEP = 1e-4  # Of central differences.
+_MOST_STEPS = 100
+
+
+def minimize_by_scoring(
+    deviance: Callable[[Floats], float],
+    scores: Callable[[Floats], tuple[Floats, Floats]],
+    start: Floats,
+    bound: float,
+    noise: Floats,
+    tolerance: float,
+) -> Floats:
+    """By Newton's method in variances γ ≥ 0, where `scores` has the gradient and the information.
+
+    A step is taken in 1/(γ + `noise`), which makes it exact for one balanced factor.
+    """
+    from scipy.optimize import nnls
+
+    packed, value = start, deviance(start)
+    for _ in range(_MOST_STEPS):
+        ratios = np.sinh(packed) ** 2
+        gradient, information = scores(packed)
+        unit = ratios + noise
+        gradient, least = gradient * unit, -ratios / noise
+        values, axes = np.linalg.eigh(information * np.outer(unit, unit))
+        roots = np.sqrt(np.maximum(values, 1e-6))
+        root = (axes * roots).T
+        step = least + nnls(root, -(axes.T @ gradient) / roots - root @ least)[0]
+        if -gradient @ step - np.sum((root @ step) ** 2) / 2 < tolerance:
+            break
+        length = 0.9 / max(step.max(), 0.9)
+        for _ in range(12):
+            moved = np.where(length * step > least, unit / (1 - length * step) - noise, 0)
+            trial = np.minimum(np.arcsinh(np.sqrt(np.maximum(moved, 0))), bound)
+            if (reached := deviance(trial)) < value:
+                break
+            length /= 3
+        else:
+            break
+        packed, value = trial, reached
+    return packed
 
 
 def minimize_deviance(
