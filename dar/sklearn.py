@@ -32,6 +32,7 @@ from dar.inputs.types import (
     RuleLike,
     Seed,
     TiedGrid,
+    WeightType,
 )
 from dar.registry.losses import read_family, read_penalty
 from dar.results.fit import solved
@@ -55,9 +56,10 @@ class _Estimator(BaseEstimator):
     blocks: Blocks | None = None
     tune: Criterion = "cv"
     cv: Folds = 10
-    rule: RuleLike = "1se"
-    relax: bool = False
+    rule: RuleLike | None = None
+    relax: bool | None = None
     iterate: Iteration | None = None
+    weight_type: WeightType | None = None
     standardize: bool = True
     intercept: bool = True
     tol: float = 1e-7
@@ -80,6 +82,8 @@ class _Estimator(BaseEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, **more: Any) -> Self:
         options = self.get_params(deep=False) | more
         weights, groups = _by_position(sample_weight), _by_position(groups)
+        if weights is None:
+            del options["weight_type"]
         self.fit_ = dar.fit(X, y, weights=weights, groups=groups, progress=False, **options)
         recipe = solved(self.fit_).model.recipe
         if recipe.clusters.origin == "learned":

@@ -3,6 +3,7 @@
 from functools import partial
 
 from dar.design.build import build_model
+from dar.design.cluster_effects import absorbing_dummies
 from dar.design.options import (
     ModelOptions,
     TuningOptions,
@@ -64,8 +65,8 @@ def fit(
     blocks: Blocks | None = None,
     tune: Criterion = "cv",
     cv: Folds = 10,
-    rule: RuleLike = "1se",
-    relax: bool = False,
+    rule: RuleLike | None = None,
+    relax: bool | None = None,
     iterate: Iteration | None = None,
     weights: ColumnOrName | float | None = None,
     weight_type: WeightType | None = None,
@@ -85,7 +86,10 @@ def fit(
 
         mean loss(y, offset + b0 + Xβ + Hη) + Σ P(|β_j|; λ1) + (λ2/2) β'Kβ + Σ Q(|η_k|; λ3)
 
-    With no `h` and no `k` this is an ordinary lasso.
+    With no `h`, `absorb` or `random` this is an ordinary lasso. With any of them, a tuned fit is by
+    default the refit of the selected columns, chosen by the paired rule, and with `h` each of the
+    `groups` gets a random intercept. The paper's estimator is `random=False, relax=False,
+    rule="1se"`.
 
     Parameters
     ----------
@@ -106,6 +110,7 @@ def fit(
         level of a MultiIndex, or else learns subgroups from X.
     absorb, random : True, labels, column name, Effect, or a list of these, optional
         Fixed effects, and random effects. True stands for `groups`, and a `dar.Effect` adds slopes.
+        A random slope's covariate is not penalized.
     penalty, nuisance_penalty : str or object, default "lasso"
         P and Q: "lasso", "scad", "mcp", a plugin's name, or an instance from `dar.penalties`.
         Q can also be "ridge".
@@ -123,10 +128,11 @@ def fit(
         "plugin" computes λ1 from the noise in the gradient, with no folds.
     cv : int, fold ids, splitter or (train, test) pairs, default 10
         One pair is a validation sample.
-    rule : {"1se", "min"} or function
-        An information criterion is minimized under either name. A function gets the table `Fit.cv`,
-        and returns one of its rows or that row's label.
-    relax : bool, default False
+    rule : {"paired", "1se", "min"} or function, optional
+        The largest λ1 whose score exceeds the best by at most one standard error of that excess, or
+        of the best score, or else the best. An information criterion is always minimized. A
+        function gets the table `Fit.cv`, and returns one of its rows or that row's label.
+    relax : bool, optional
         Tune and report the refit, without P and Q, of each selected set.
     iterate : {"min", "1se"} or Iterate, optional
         The paper's iterative estimator, and the rule for its nuisance update.
@@ -134,7 +140,7 @@ def fit(
         Strata are for Cox regression.
     weight_type : {"frequency", "sampling"}, optional
         Frequencies count repeated rows, and the units of sampling weights do not matter. By default
-        whole numbers are frequencies.
+        they are sampling weights, but for the trials of a binomial proportion.
     standardize : bool, default True
         Whether P and Q act on each coefficient times its column's standard deviation.
     intercept : bool, default True
@@ -177,10 +183,20 @@ def fit(
         weight_type=weight_type,
     )
     tuning = read_path_options(options, lambda1, lambda2, lambda3, n_jobs=n_jobs, progress=progress)
-    tuning = read_tuning(options, tuning, tune=tune, cv=cv, rule=rule, relax=relax, iterate=iterate)
+    tuning = read_tuning(
+        options,
+        tuning,
+        tune=tune,
+        cv=cv,
+        rule=rule,
+        relax=relax,
+        iterate=iterate,
+        absorb=absorb,
+        random=random,
+    )
     raw = RawData(X, y, groups, weights, offset, strata, absorb, random)
     with running(tuning.n_jobs):
-        return make_fit(chosen(_tuned(raw, options, tuning), rule))
+        return make_fit(chosen(_tuned(raw, options, tuning), tuning.rule))
 
 
 def path(
@@ -265,8 +281,15 @@ def _tuned(raw: RawData, options: ModelOptions, tuning: TuningOptions) -> Tuned:
         from dar.distributed.tuning import tune_distributed
 
         return tune_distributed(raw, options, tuning)
-    paths = 1 + expected_folds(tuning, options)
-    model, rebuild = build_model(raw, options, paths=paths, is_unpenalized=tuning.lambda1 == (0,))
+    build = partial(
+        build_model,
+        paths=1 + expected_folds(tuning, options),
+        is_unpenalized=tuning.lambda1 == (0,),
+        adds_random=tuning.adds_random,
+    )
+    model, rebuild = build(raw, options)
+    if tuning.is_cross_validated(options) and (absorbing := absorbing_dummies(model, raw)):
+        model, rebuild = build(*absorbing)
     is_all_ridge = options.h is not None and all(block.is_ridge for block in model.recipe.blocks)
     if is_all_ridge and (tuning.iterate or tuning.lambda3 not in (None, (0,))):
         raise InputError(

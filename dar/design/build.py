@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from dar.arrays import Bools, Floats, Ints
 from dar.contract import Design
 from dar.design import nuisance
 from dar.design.blocks import with_blocks
+from dar.design.cluster_effects import can_estimate, slope_covariates, with_cluster_effect
 from dar.design.clusters import Clusters, default_units, find_clusters
 from dar.design.elimination import (
     eliminate,
@@ -31,11 +33,12 @@ from dar.design.recipe import Recipe, column_fill, filled
 from dar.design.samples import Rows
 from dar.design.standardize import Part, measured, shape_of, standardized_columns
 from dar.design.terms import Role, Term, intercept_term, make_term
+from dar.design.weights import weight_kind
 from dar.errors import InputError, listing, warn
 from dar.families.base import Outcome, is_least_squares
 from dar.inputs.dataset import Dataset, RawData, Schema, read_dataset, settle_missing
 from dar.inputs.tables import index_of
-from dar.inputs.types import Quadratic, WeightType
+from dar.inputs.types import Quadratic
 from dar.latent.terms import Fixed
 from dar.linalg.columns import StackedColumns
 
@@ -50,20 +53,32 @@ class _Labelled(NamedTuple):
 
 
 def build_model(
-    raw: RawData, options: ModelOptions, *, paths: int = 1, is_unpenalized: bool = False
+    raw: RawData,
+    options: ModelOptions,
+    *,
+    paths: int = 1,
+    is_unpenalized: bool = False,
+    adds_random: bool = False,
 ) -> tuple[Model, Callable[[Ints], Problem] | None]:
     """Also returns the way to rebuild H from a fold's rows, if a map uses the outcome.
 
-    `paths` counts the full fit and the folds that are to come.
+    `paths` counts the full fit and the folds that are to come. With `adds_random`, clusters get a
+    random intercept if the model has no effects and allows one.
     """
     parts, k, family = nuisance.read_h(options.h), read_k(options.k), options.family
     everyone, schema, given = _read(raw, options, parts)
     if any(factor.option == "absorb" for factor in schema.factors):
         options = options._replace(intercept=True)  # Fixed effects hold one anyway.
-    free = free_covariates(options, schema) | is_unpenalized
+    # A penalty on a random slope's covariate would move its average into the slope's variance.
+    has_slope = slope_covariates(everyone, schema)
+    free = free_covariates(options, schema) | has_slope | is_unpenalized
     data, sources, clusters, fill = _labelled(everyone, schema, options, parts, free)
     design = sources.design
     outcome, strata = checked_outcome(data, family)
+    if adds_random and not schema.factors and clusters.are_units:
+        proposed = with_cluster_effect(data, schema, design.groups, "random")
+        if can_estimate(*proposed, family, outcome):
+            data, schema = proposed
     effects = factor_terms(data, schema, family, outcome)
 
     fitted = sources.fit_all(parts, data, schema)
@@ -71,7 +86,8 @@ def build_model(
     kept = nuisance.kept_columns(blocks, design.columns)
     covariates = _with_columns(design, kept)
     penalized = nuisance.distinct_names([b for b in blocks if not b.is_ridge], covariates.columns)
-    factors = read_factors(options, schema, covariates.columns + penalized)
+    factors = dict.fromkeys(compress(design.columns, has_slope), 0.0)
+    factors |= read_factors(options, schema, covariates.columns + penalized)
     effects += ridge_terms(fitted, outcome.weights)
     aside = set_aside(effects, family, outcome)
 
@@ -97,7 +113,7 @@ def build_model(
         plan,
         tuple(effects),
     )
-    _warn_if_reproduced(problem)
+    problem = _without_reproduced(problem)
 
     def rebuild(train: Ints) -> Problem:
         """The problem with another H, sharing its X."""
@@ -106,7 +122,7 @@ def build_model(
         h, h_terms = nuisance_terms(refitted, covariates.columns, outcome.weights, options, factors)
         features = standardized_columns(h, len(data), merge=False)
         sample = replace(rows, columns=StackedColumns([columns.blocks[0], features]))
-        return replace(problem, sample=sample, terms=(x_term, *h_terms, ones))
+        return replace(problem, sample=sample, terms=(problem.covariates, *h_terms, ones))
 
     recipe = Recipe(
         schema,
@@ -128,7 +144,7 @@ def build_model(
         strata=strata,
         units=design.groups if clusters.are_units else default_units(data),
         y=data.y,
-        weight_type=_weight_type(data),
+        weight_type=data.weight_type,
         set_aside=aside,
         given_index=index_of(raw.X),
         has_given_strata=raw.strata is not None,
@@ -161,12 +177,6 @@ def _labelled(
     return _Labelled(data, sources, clusters, fill)
 
 
-def _weight_type(data: Dataset) -> WeightType | None:
-    if data.weights is None:
-        return None
-    return "frequency" if data.are_frequencies else "sampling"
-
-
 def _read(
     raw: RawData, options: ModelOptions, parts: Sequence[nuisance.HPart]
 ) -> tuple[Dataset, Schema, int]:
@@ -181,22 +191,8 @@ def _read(
     complete = settle_missing(
         data, schema, drop=options.drop_missing, spare=spare, must_remain=True
     )
-    _check_weights(complete.weights, options.weight_type)
-    return replace(complete, weight_type=options.weight_type), schema, len(data)
-
-
-def _check_weights(weights: Floats | None, weight_type: WeightType | None) -> None:
-    if weights is None:
-        if weight_type:
-            raise InputError(
-                "weight_type says how to read weights, and none are given. Add them, or drop it."
-            )
-    elif not weights.any():
-        raise InputError("weights are all zero. At least two rows need a positive weight.")
-    elif weight_type == "frequency" and (weights % 1).any():
-        raise InputError(
-            'weights must be whole numbers to count rows. For others, use weight_type="sampling".'
-        )
+    kind = weight_kind(complete, family, options.weight_type)
+    return replace(complete, weight_type=kind), schema, len(data)
 
 
 def _design(
@@ -251,14 +247,19 @@ def _covariate_term(
     return part, term if options.blocks is None else with_blocks(term, options.blocks, schema)
 
 
-def _warn_if_reproduced(problem: Problem) -> None:
+def _without_reproduced(problem: Problem) -> Problem:
+    """A covariate that H reproduces has no β, as one that is absorbed has none."""
     usable, rows = np.isfinite(problem.factor[:-1]), problem.rows
     if problem.q and any(isinstance(term, Fixed) for term in problem.eliminated):
         usable &= np.isfinite(eliminate(problem).factor[:-1])
     usable[: problem.p] &= problem.covariates.scaling.spread > 0
     found = reproduced_columns(rows.columns, rows.outcome.weights, problem.p, usable.nonzero()[0])
-    if len(found):
-        warn(
-            f"H reproduces X's column {listing(problem.names[j] for j in found)}, so the data "
-            "cannot tell its β from η. Leave it out of X or out of h."
-        )
+    if not len(found):
+        return problem
+    warn(
+        f"H reproduces X's column {listing(problem.names[j] for j in found)}, so it has no β and "
+        "is left out. To estimate it, leave it out of h."
+    )
+    factor = problem.factor.copy()
+    factor[found] = np.inf
+    return problem.with_factor(factor)

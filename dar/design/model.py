@@ -13,7 +13,8 @@ from dar.design.problem import Problem
 from dar.design.recipe import Recipe
 from dar.design.samples import Sample
 from dar.design.units import Units
-from dar.inputs.types import WeightType
+from dar.inputs.types import WeightKind
+from dar.latent.terms import is_constant_within
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class SampleInfo:
     strata: pd.Index | None = None  # The labels of the strata's codes.
     units: Labels | None = None  # The clusters that folds keep whole.
     y: Floats | None = None
-    weight_type: WeightType | None = None  # As the weights were read, if there are any.
+    weight_type: WeightKind | None = None  # As the weights were read, if there are any.
     set_aside: SetAside | None = None
     given_index: pd.Index | None = None  # The labels of all the rows that the user gave.
     has_given_strata: bool = False
@@ -47,14 +48,17 @@ class Model:
 
     def units(self) -> Units:
         """The independent units, which are those that folds keep whole."""
+        repeated = self.sample.weight_type == "frequency"
+        return Units.of(self.sample.units, self.problem.rows.outcome.weights, repeated=repeated)
+
+    @property
+    def has_cluster_outcome(self) -> bool:
+        """Whether y is constant within the units, some of which have several rows."""
+        if self.sample.units is None or self.problem.family.outcome_kind == "survival":
+            return False
         y, weights, _ = self.problem.rows.outcome
-        # The weight of a proportion is its number of trials, which do not share its residual.
-        are_trials = self.problem.family.outcome_kind == "binary" and (y % 1).any()
-        repeated = self.counts_repeats(self.sample.units) and not are_trials
-        return Units.of(self.sample.units, weights, repeated=repeated)
+        codes = pd.factorize(self.sample.units[weights > 0])[0]
+        return codes.max() + 1 < len(codes) and is_constant_within(y[weights > 0], codes)
 
     def counts_repeats(self, clusters: Labels | None) -> bool:
-        """Among clusters, whole weights add to the sample size only if the user has said so."""
-        if clusters is None:
-            return self.sample.weight_type != "sampling"
-        return self.options.weight_type == "frequency"
+        return self.sample.weight_type == "frequency"

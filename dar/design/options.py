@@ -12,6 +12,7 @@ from dar.inputs.checks import check_choice, check_count, check_flag, check_numbe
 from dar.inputs.types import (
     Blocks,
     Criterion,
+    Effects,
     Factors,
     FamilyLike,
     Features,
@@ -63,7 +64,7 @@ class Iterate:
 
     Parameters
     ----------
-    rule : {"min", "1se"}
+    rule : {"min", "1se", "paired"}
         Where on each round's tuning curve the latent effect Û = Hη̂ is read.
     threshold : float, default 0.01
         Stop once the mean squared change of Û is below this, in the predictor's units.
@@ -126,6 +127,7 @@ class TuningOptions(NamedTuple):
     iterate: Iterate | None
     n_jobs: int | None
     progress: Progress
+    adds_random: bool = False  # Whether clusters get a random intercept unasked.
 
     def is_searched(self, model: ModelOptions) -> bool:
         is_automatic = (
@@ -223,12 +225,24 @@ def read_tuning(
     *,
     tune: Criterion,
     cv: Folds,
-    rule: RuleLike,
-    relax: bool,
+    rule: RuleLike | None,
+    relax: bool | None,
     iterate: Iteration | None,
+    absorb: Effects | None = None,
+    random: Effects | None = None,
 ) -> TuningOptions:
-    """The options of a path, with those that choose a point on it."""
+    """The options of a path, with those that choose a point on it.
+
+    A fit that models the latent effect is after the coefficients, so by default it is refitted,
+    and its λ1 is chosen by the paired rule.
+    """
     check_choice("tune", tune, get_args(Criterion))
+    has_effects = any(each is not None and each is not False for each in (absorb, random))
+    is_tuned = iterate is None and len(path.lambda1 or ()) != 1
+    is_assisted = is_tuned and (model.h is not None or has_effects)
+    relax = is_assisted if relax is None else check_flag("relax", relax)
+    if rule is None:
+        rule = "paired" if is_assisted and tune == "cv" else "1se"
     check_rule("rule", rule)
     has_grid = any(len(each or ()) > 1 for each in (path.lambda2, path.lambda3))
     if tune == "plugin" and (path.lambda1 or iterate or has_grid):
@@ -243,12 +257,13 @@ def read_tuning(
     if iterate is not None:
         iterate = iterate if isinstance(iterate, Iterate) else Iterate(iterate)
         _require_h(model, "iterate")
-        if iterate.rule == "1se" and tune != "cv":
+        if iterate.rule != "min" and tune != "cv":
             raise InputError(
-                f'iterate="1se" needs standard errors, which tune={tune!r} lacks. Use "min".'
+                f'iterate={iterate.rule!r} needs the folds that tune={tune!r} lacks. Use "min".'
             )
+    adds_random = is_assisted and not has_effects and random is None
     return path._replace(
-        tune=tune, cv=cv, rule=rule, relax=check_flag("relax", relax), iterate=iterate
+        tune=tune, cv=cv, rule=rule, relax=relax, iterate=iterate, adds_random=adds_random
     )
 
 

@@ -118,6 +118,7 @@ class FoldProblem:
     own_data: FoldData
     direction: SparseVector | None = None
     loadings: Floats | None = None  # They multiply the penalty factors.
+    design_effects: Floats | None = None  # Of each column, for an information criterion.
 
     @cached_property
     def data(self) -> FoldData:

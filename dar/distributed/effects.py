@@ -29,7 +29,7 @@ def equivalent_rows(
     outcome_means = summary.means[:, -1] - layout.outcome_center
     centres = np.vstack([layout.columns(means).values, outcome_means])
     # The summary's columns are [X, y], and those of `centres` are [X, H, 1, y].
-    varying = np.flatnonzero(summary.within > 1e-24 * summary.totals @ summary.means**2)
+    varying = np.flatnonzero(summary.varies_within)
     varying[varying == len(summary.within) - 1] = len(centres) - 1
     # A cluster of several rows keeps two, so that it is not taken for a singleton.
     copies = np.minimum(summary.sizes, 2)

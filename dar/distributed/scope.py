@@ -26,13 +26,15 @@ def check_scope(
     """Returns the cluster means, if they are asked for."""
     parts = read_h(model.h)
     means = _as_plain_means(parts[0]) if len(parts) == 1 else None
-    fault = None
+    fault, is_sampled = None, raw.weights is not None and model.weight_type != "frequency"
     if not is_least_squares(model.family):
         fault = f'family must be "gaussian", not {model.family.name}'
     elif raw.strata is not None:
         fault = "strata cannot be used"
-    elif model.blocks is not None or model.weight_type or tuning.tune == "plugin":
-        fault = 'blocks, weight_type and tune="plugin" cannot be used'
+    elif model.blocks is not None or tuning.tune == "plugin":
+        fault = 'blocks and tune="plugin" cannot be used'
+    elif tuning.tune not in ("cv", None) and (raw.groups is not None or is_sampled):
+        fault = "an information criterion cannot allow for groups or sampling weights"
     elif any(each is not None and not isinstance(each, bool) for each in (raw.absorb, raw.random)):
         fault = "absorb and random can only be True, for an effect of each of the groups"
     elif (raw.absorb or raw.random) and (raw.groups is None or (raw.absorb and raw.random)):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Bools, Floats, Ints
 from dar.distributed.partitions import Partition
 from dar.inputs.dataset import Dataset
 from dar.moments import group_means, mean_and_spread, tiles
@@ -21,10 +21,15 @@ class ClusterSummary(NamedTuple):
     within: Floats  # Weighted sums of squares about those means.
     whole_weights: bool
     sizes: Ints  # The rows of each cluster.
+    lightest: Floats  # The least of the distinct weights.
 
     @property
     def rows(self) -> int:
         return int(self.sizes.sum())
+
+    @property
+    def varies_within(self) -> Bools:
+        return self.within > 1e-24 * self.totals @ self.means**2
 
     def moments(self) -> tuple[Floats, Floats, Floats]:
         """The overall means, the variances between clusters, and the standard deviations."""
@@ -49,18 +54,20 @@ def summarized(partition: Partition) -> ClusterSummary | None:
     y, weights = outcome_and_weights(data)
     labels = np.zeros(len(y), int) if data.groups is None else data.groups
     pooled = _pooled(labels, weights, np.column_stack([data.X, y]))
-    return ClusterSummary(*pooled, not (weights % 1).any(), np.bincount(pd.factorize(labels)[0]))
+    sizes = np.bincount(pd.factorize(labels)[0])
+    return ClusterSummary(*pooled, not (weights % 1).any(), sizes, np.unique(weights)[:1000])
 
 
 def merged(parts: Sequence[ClusterSummary | None]) -> ClusterSummary | None:
     """A cluster may span parts, whose own means are then pooled as rows are."""
     if not (present := [part for part in parts if part is not None]):
         return None
-    labels, totals, means, within, whole, sizes = zip(*present, strict=True)
+    labels, totals, means, within, whole, sizes, lightest = zip(*present, strict=True)
     every = labels[0].append(list(labels[1:]))
     clusters, weights, centres, across = _pooled(every, np.concatenate(totals), np.vstack(means))
     rows = np.bincount(pd.factorize(every)[0], np.concatenate(sizes)).astype(np.int64)
-    return ClusterSummary(clusters, weights, centres, across + sum(within), all(whole), rows)
+    least = np.unique(np.concatenate(lightest))[:1000]
+    return ClusterSummary(clusters, weights, centres, across + sum(within), all(whole), rows, least)
 
 
 def _pooled(

@@ -11,6 +11,7 @@ import pandas as pd
 from dar.arrays import Bools, Floats, Ints
 from dar.contract import FeatureMap
 from dar.design import nuisance
+from dar.design.cluster_effects import with_cluster_effect
 from dar.design.clusters import Clusters, given_clusters
 from dar.design.elimination import factor_terms, set_aside
 from dar.design.features import nuisance_term
@@ -24,6 +25,7 @@ from dar.design.recipe import Recipe
 from dar.design.samples import Fold
 from dar.design.standardize import measured
 from dar.design.terms import Role, intercept_term, make_term
+from dar.design.weights import check_weights
 from dar.distributed.effects import equivalent_rows
 from dar.distributed.partitions import Partition, lazy_partitions
 from dar.distributed.sample import Layout, Summed, added, fold_sums, lazy_column, reduced
@@ -36,8 +38,6 @@ from dar.estimators.penalized.tune import tune
 from dar.feature_maps import cluster_means
 from dar.inputs.columns import warn_of_near_twins
 from dar.inputs.dataset import Dataset, RawData, Schema
-from dar.inputs.effects import Factor, FactorSchema
-from dar.inputs.types import WeightType
 from dar.memory import require_memory
 from dar.plan import Shape, choose_plan
 from dar.toolkit.clusters import ClusterTable
@@ -62,8 +62,11 @@ def tune_distributed(raw: RawData, options: ModelOptions, tuning: TuningOptions)
     given, lengths, weighted = np.transpose(sizes).tolist()
     _check_summary(summary)
     free = free_covariates(options, schema) | (tuning.lambda1 == (0,))
-    count = summary.totals.sum() if summary.whole_weights else summary.rows
-    settings = (getattr(means_map and means_map.summarize, "options", None), names, count, free)
+    has_weights, total = raw.weights is not None, summary.totals.sum()
+    check_weights(options.weight_type, are_given=has_weights, are_whole=summary.whole_weights)
+    count = total if options.weight_type == "frequency" else summary.rows
+    screened = max(count, cluster_means.repeated_rows(total, summary.lightest))
+    settings = (getattr(means_map and means_map.summarize, "options", None), names, screened, free)
     layout = _layout(summary, options.intercept, *settings)
     lazy_layout = dask.delayed(_layout)(lazy_summary, options.intercept, *settings)
 
@@ -84,18 +87,19 @@ def tune_distributed(raw: RawData, options: ModelOptions, tuning: TuningOptions)
 
     recipe = _recipe(raw, options, schema, summary, layout, means_map)
     problem = _problem(options, k, recipe, sample, summary, layout)
-    weight_type: WeightType = "frequency" if summary.whole_weights else "sampling"
     info = SampleInfo(
         None,
         np.empty(0, int),
         sum(given),
         sum(lengths),
-        weight_type=None if raw.weights is None else weight_type,
+        weight_type=(options.weight_type or "sampling") if has_weights else None,
         summed=sample,
     )
     model = Model(problem, options, recipe, info, describe_k(k))
     parts: Sequence[Any] = range(folds)
-    if raw.absorb or raw.random:
+    # Clusters get a random intercept unasked only if y varies within them.
+    adds_random = tuning.adds_random and len(summary.labels) > 1 and summary.varies_within[-1]
+    if raw.absorb or raw.random or adds_random:
         option = "absorb" if raw.absorb else "random"
         model, parts = _with_effect(model, sample, summary, layout, option)
     return tune(model, tuning, lambda: (parts, lazy_column(ids, lengths, int)))
@@ -160,11 +164,9 @@ def _with_effect(
         raise InputError(f"{option} needs several clusters, and groups holds one.")
     ids = _dealt_clusters(summary, 2 if option == "absorb" else 1, count, recipe.random_state)
     rows, codes = equivalent_rows(summary, layout, sample.folds, ids, sample.count)
-    column, labels = recipe.schema.taken.get("groups"), summary.labels.to_numpy()[codes]
-    by_groups = FactorSchema(column or "groups", option, column, True, (), True)
-    schema = replace(recipe.schema, factors=(by_groups,))
-    factor = Factor(labels, np.empty((len(codes), 0)))
-    data = Dataset(factor.slopes, pd.RangeIndex(len(codes)), codes, factors=(factor,))
+    labels = summary.labels.to_numpy()[codes]
+    data = Dataset(np.empty((len(codes), 0)), pd.RangeIndex(len(codes)), codes)
+    data, schema = with_cluster_effect(data, recipe.schema, labels, option)
     terms = factor_terms(data, schema, problem.family, rows.outcome)
     if aside := set_aside(terms, problem.family, rows.outcome):
         weights = aside.weights * ~aside.singletons

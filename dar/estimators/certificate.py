@@ -4,11 +4,14 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.design.problem import FoldProblem, Problem
-from dar.errors import ConvergenceWarning, listing, warn
+from dar.errors import ConvergenceWarning, InputError, listing, warn
 from dar.solver.interior_point import PiecewiseProblem, solve_piecewise
 from dar.solver.objectives import RowObjective
 from dar.solver.path import Solution, Status
 from dar.solver.regularizer import Lambdas
+
+# A fit that stalls with a larger violation may be wrong in the digits that are printed.
+_REPORTABLE = 1e-4
 
 
 def certified(full: FoldProblem, lambdas: Lambdas, solution: Solution) -> Solution:
@@ -28,11 +31,13 @@ def warn_if_unsolved(problem: Problem, solution: Solution) -> None:
             ConvergenceWarning,
         )
     elif solution.status is Status.STALLED:
-        warn(
+        message = (
             f"The fit stopped short of its tolerance, with a KKT violation of {solution.kkt:.1e}. "
-            "Look for nearly collinear columns or extreme values, or raise lambda1.",
-            ConvergenceWarning,
+            "Look for nearly collinear columns or extreme values, or raise lambda1."
         )
+        if not solution.kkt <= _REPORTABLE:
+            raise InputError(message)
+        warn(message, ConvergenceWarning)
 
 
 def name_separating(problem: Problem, solution: Solution) -> str:

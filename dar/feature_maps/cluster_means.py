@@ -44,7 +44,8 @@ def summarize(
     means, totals = group_means(design.X, codes, design.weights)
     between = mean_and_spread(means, totals)[1] ** 2
     between = np.where(_varies_within(design, means, codes), between, design.spread**2)
-    anova = between, design.spread**2, totals.sum(), int(np.count_nonzero(totals))
+    count = max(totals.sum(), repeated_rows(totals.sum(), design.weights[design.weights > 0]))
+    anova = between, design.spread**2, count, int(np.count_nonzero(totals))
     kept = chosen_means(anova, design.free, screen)
     positions = design.positions(slopes)
     if len(positions):
@@ -52,6 +53,15 @@ def summarize(
         require_memory("H", len(codes), width, "Name fewer slopes, or lower screen.")
     clusters = ClusterTable(pd.Index(labels, tupleize_cols=False), means[:, kept])
     return summary_of(clusters, kept, design.columns, design.mean, positions, design.free)
+
+
+def repeated_rows(total: float, weights: Floats) -> float:
+    """The rows that weights would count as repeats of the lightest, or 0 if they cannot be repeats.
+
+    The screen takes the larger sample, since a dropped mean can bias β and a spare one cannot.
+    """
+    multiples = weights / weights.min()
+    return total / weights.min() if np.allclose(multiples, multiples.round(), 1e-9, 0) else 0.0
 
 
 def chosen_means(anova: tuple[Floats, Floats, float, int], free: Bools, screen: object) -> Ints:

@@ -15,6 +15,7 @@ from dar.inputs.formulas import Formula
 from dar.inputs.outcomes import read_outcome
 from dar.inputs.rows import RowReader
 from dar.inputs.tables import Coding, as_table
+from dar.inputs.types import WeightKind
 
 _FILL_OR_DROP = 'Fill them, or pass missing="drop" to leave those rows out.'
 _NONE_COMPLETE = "No row is complete, so fill them, or drop the columns that have most."
@@ -60,7 +61,7 @@ class Dataset:
     weights: Floats | None = None
     offset: Floats | None = None
     strata: Any = None
-    weight_type: str | None = None
+    weight_type: WeightKind | None = None
     factors: tuple[Factor, ...] = ()  # Those of `absorb`, then those of `random`.
 
     def __len__(self) -> int:
@@ -79,18 +80,11 @@ class Dataset:
         return replace(self, **changes)
 
     @property
-    def are_frequencies(self) -> bool:
-        """Whether the weights count repeated rows."""
-        if self.weights is None or self.weight_type is not None:
-            return self.weight_type != "sampling"
-        return not (self.weights % 1).any()
-
-    @property
     def counts(self) -> Floats:
-        """The weights as counts of rows: frequencies as they are, and others with mean one."""
+        """As counts of rows: sampling weights with mean one, and others as they are."""
         if self.weights is None:
             return np.ones(len(self))
-        if not self.are_frequencies:
+        if self.weight_type in (None, "sampling"):
             return self.weights / self.weights[self.weights > 0].mean()
         return self.weights
 
@@ -104,8 +98,6 @@ def read_dataset(raw: RawData, kind: str, ready: Sequence[Any]) -> tuple[Dataset
     factors = read_factors(reader, raw.absorb, raw.random, vectors["groups"])
     vectors["factors"] = tuple(factor for _, factor in factors)
     covariates = reader.covariates()
-    if not covariates.shape[1]:
-        raise InputError("X has no covariates.")
     coding = Coding.learn(covariates, "X")
     schema = Schema(
         coding,

@@ -50,10 +50,12 @@ Blocks: TypeAlias = Literal["terms"] | Column | Mapping[Any, Names]
 Folds: TypeAlias = int | Column | Splitter | Iterable[tuple[Column, Column]]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
-Rule: TypeAlias = Literal["min", "1se"]
+Rule: TypeAlias = Literal["min", "1se", "paired"]
 RuleLike: TypeAlias = Rule | Callable[[pd.DataFrame], Hashable | pd.Series]
 Criterion: TypeAlias = Literal["cv", "aic", "bic", "ebic", "plugin"]
 WeightType: TypeAlias = Literal["frequency", "sampling"]
+# Trials count in the likelihood as frequencies do, but they do not share their row's residual.
+WeightKind: TypeAlias = WeightType | Literal["trials"]
 Errors: TypeAlias = Literal["auto", "cr1", "cr2", "jackknife", "wild", "model"]
 Clustering: TypeAlias = str | Column | Sequence[str | Column]
 Missing: TypeAlias = Literal["raise", "drop"]

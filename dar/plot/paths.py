@@ -12,6 +12,7 @@ from dar.estimators.penalized.search import Curve, choose
 from dar.estimators.penalized.tables import curve_table
 from dar.inputs.checks import check_count
 from dar.plot.style import BLUE, GREY, ORANGE, as_text, axes_for, checked, legend_above, per_unit
+from dar.results.describe import score_name
 from dar.results.fit import Fit, tuning_of
 from dar.results.path import Path
 
@@ -96,7 +97,7 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if not tuned.is_scored:
         raise InputError(f"fit has no tuning curve, since every λ was fixed or computed. {_SEARCH}")
     ax, curves, is_cv = axes_for(ax), tuned.curves, tuned.options.tune == "cv"
-    label = fit.family.error_name if is_cv else str(tuned.options.tune).upper()
+    label = score_name(tuned) if is_cv else str(tuned.options.tune).upper()
     lambdas = np.array(max((curve.lambda1 for curve in curves), key=len))
     if len(curves) == 1:
         scores, errors = np.ma.masked_invalid([curves[0].scores, curves[0].std_errors])
@@ -105,7 +106,8 @@ def cv(fit: Fit, *, ax: Axes | None = None) -> Axes:
         ax.set_ylabel(label)
     else:
         _heat_map(ax, curves, lambdas, label)
-    for rule, marker in [("min", "o"), ("1se", "s")] if is_cv else [("min", "o")]:
+    sparser = "paired" if tuning_of(fit).rule == "paired" else "1se"
+    for rule, marker in [("min", "o"), (sparser, "s")] if is_cv else [("min", "o")]:
         curve, index = choose(curves, rule)
         row = next(row for row, each in enumerate(curves) if each is curve)
         height = row if len(curves) > 1 else curve.scores[index]

@@ -12,7 +12,7 @@ from dar.design.parameters import variance_table
 from dar.design.problem import Problem
 from dar.design.samples import Rows
 from dar.errors import listing
-from dar.estimators.penalized.estimate import Tuning
+from dar.estimators.penalized.estimate import Tuned, Tuning
 from dar.estimators.solved import Solved
 from dar.latent.family import open_options
 from dar.latent.terms import EliminatedTerm, Fixed, Random, Ridge, is_nested
@@ -70,6 +70,8 @@ def sample_facts(model: Model) -> Iterator[Fact]:
         yield "Dropped", f"{dropped:,} of {sample.given:,} rows, for missing values"
     if sample.weight_type == "frequency":
         yield "Weights", "frequencies, which count repeated rows"
+    elif sample.weight_type == "trials":
+        yield "Weights", "the trials of each proportion"
     elif sample.weight_type:
         yield "Weights", "sampling weights, whose units do not matter"
     if recipe.schema.classes:
@@ -195,16 +197,26 @@ def _tuning(tuning: Tuning) -> str:
     place = curve.lambda1.index(tuning.estimate.lambdas.lambda1)
     # Read back, two digits print as 180 and not as 1.8e+02.
     error = float(f"{curve.std_errors[place]:.2g}")
-    score = f"{tuning.tuned.problem.family.error_name} {curve.scores[place]:.4g} ± {error:g}"
+    score = f"tuning score {curve.scores[place]:.4g} ± {error:g} ({score_name(tuning.tuned)})"
     return f"{method}, {'your own' if callable(rule) else rule} rule; {score}"
+
+
+def score_name(tuned: Tuned) -> str:
+    """Held-out rows get effects of their own, so the score is then no error of prediction."""
+    name = tuned.problem.family.error_name
+    return f"{name} net of the effects" if tuned.model.problem.eliminated else name
 
 
 def _advice(solved: Solved) -> Iterator[str]:
     is_relaxed = solved.tuning and solved.tuning.estimate.is_relaxed
-    if solved.lambdas.lambda2 or (solved.lambdas.lambda1 and not is_relaxed):
-        yield "The coefficients are shrunken. dar.infer(fit) has estimates and intervals."
-    elif solved.lambdas.lambda1:
-        yield "The coefficients are refitted after selection. dar.infer(fit) has the estimates."
+    if (solved.lambdas.lambda1 or solved.lambdas.lambda2) and not is_relaxed:
+        yield "The coefficients are shrunken. dar.report(fit) has estimates and intervals."
+    elif solved.lambdas.lambda1 or solved.lambdas.lambda2:
+        kept = " but the K term" if solved.lambdas.lambda2 else ""
+        yield (
+            f"The selected coefficients are refitted with no penalty{kept}. "
+            "dar.report(fit) has their intervals."
+        )
     if (share := _cluster_share(solved)) > _LARGE_SHARE:
         finding = f"The clusters hold {share:.0%} of the residual variance, and are not modelled."
         yield finding + _remedy(solved.model)
@@ -214,7 +226,7 @@ def _remedy(model: Model) -> str:
     """The ways to model the clusters that the family allows, beside the effects that it has."""
     problem = model.problem
     options = open_options(problem.family, problem.eliminated, problem.rows.outcome)
-    if not options:
+    if not options or model.has_cluster_outcome:
         return ""
     if model.recipe.schema.factors:
         return f" Add them to {' or '.join(options)}."

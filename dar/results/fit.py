@@ -58,7 +58,7 @@ class Fit:
     Examples
     --------
     >>> data = dar.simulate.clustered(m=100, p=30, p0=10)
-    >>> fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups, relax=True)
+    >>> fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups)
     >>> fit.selected
     ['x0', 'x5', 'x10', 'x11', 'x15', 'x16']
     """
@@ -156,7 +156,7 @@ class Fit:
 
         Parameters
         ----------
-        where : {"min", "1se"}, function or float
+        where : {"paired", "1se", "min"}, function or float
             A function is as for `rule` in `dar.fit`. For a number, λ2 and λ3 stay as they were
             chosen: fixed, or tied to λ1.
 
@@ -183,8 +183,10 @@ class Fit:
                 f"at({where!r}) needs a tuning curve, and every λ was fixed or computed. "
                 'Fit with tune="cv".'
             )
-        if where == "1se" and tuned.options.tune != "cv":
-            raise InputError(f'at("1se") needs standard errors, which {tuned.options.tune} lacks.')
+        if where in ("1se", "paired") and tuned.options.tune != "cv":
+            raise InputError(
+                f"at({where!r}) needs standard errors, which {tuned.options.tune} lacks."
+            )
         with running():
             return make_fit(chosen(tuned, where))
 

@@ -34,7 +34,7 @@ def information_criterion(
     state: State,
     lambdas: Lambdas,
 ) -> tuple[float, float]:
-    """The criterion and the degrees of freedom."""
+    """The criterion and the degrees of freedom, in which a column counts as its design effect."""
     problem, regularizer = full.problem, full.regularizer
     has_rows = isinstance(objective, RowObjective)
     exact = problem.family.finishing_loss(problem.rows.outcome) if has_rows else None
@@ -52,10 +52,14 @@ def information_criterion(
     # Near saturation the deviance falls without bound, and no criterion holds.
     if df > count / 2 + 1 or not math.isfinite(deviance):
         return math.inf, df
+    inflation = 1.0
+    if full.design_effects is not None and (is_own := regularizer.is_penalized[support]).any():
+        inflation = float(full.design_effects[support[is_own]].mean())
+        df += (inflation - 1) * min(df, is_own.sum())
     value = deviance + df * (2 if criterion == "aic" else math.log(count))
     if criterion == "ebic":  # Chen and Chen (2008), with γ = 1.
         is_penalized = regularizer.is_penalized
-        value += 2 * _log_choose(is_penalized.sum(), is_penalized[support].sum())
+        value += 2 * inflation * _log_choose(is_penalized.sum(), is_penalized[support].sum())
     return value, df
 
 

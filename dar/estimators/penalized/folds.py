@@ -1,6 +1,5 @@
 """The `cv` argument, as training and test rows."""
 
-import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -12,7 +11,6 @@ from pandas.api.types import is_list_like
 from dar.arrays import Floats, Ints, Labels
 from dar.design.model import Model
 from dar.design.options import ModelOptions, TuningOptions
-from dar.design.problem import Problem
 from dar.design.samples import Fold
 from dar.errors import InputError, warn
 from dar.families.base import BaseFamily, Outcome
@@ -50,9 +48,7 @@ def make_folds(cv: Any, model: Model, index: pd.Index | None) -> tuple[list[Fold
         else:
             pairs = _pairs(_given_ids(cv, labels.given, labels.positions, index))
     folds = _scorable(pairs, outcome.weights)
-    _warn_if_unfittable(folds, outcome, model.problem.family)
-    if units is not None:
-        _warn_of_untrained_dummies(folds, units, model.problem)
+    _check_fittable(folds, outcome, model.problem.family)
     if len(folds) == 1:
         train, (test,) = folds[0]
         own_units = np.arange(len(test)) if units is None else units[test]
@@ -129,10 +125,10 @@ def _from_splitter(
     cv: Any, count: int, y: Floats | None, units: Labels | None
 ) -> list[tuple[Ints, Ints]]:
     try:
-        with warnings.catch_warnings():
-            # The clusters are offered unasked, so a splitter is free to ignore them.
-            warnings.filterwarnings("ignore", "The groups parameter is ignored")
-            pairs = list(cv.split(np.zeros((count, 1)), y, units))
+        # A splitter that asks for no groups would warn that it ignores them.
+        routing = getattr(cv, "get_metadata_routing", None)
+        is_grouped = routing is None or routing().consumes("split", ["groups"])
+        pairs = list(cv.split(np.zeros((count, 1)), y, units if is_grouped else None))
     except ValueError as error:
         raise InputError(f"cv could not split the rows: {error}") from error
     return _given_pairs(pairs, count, np.arange(count))
@@ -168,34 +164,15 @@ def _scorable(pairs: Iterable[tuple[Ints, Ints]], weights: Floats) -> list[Fold]
     return folds
 
 
-def _warn_if_unfittable(folds: list[Fold], outcome: Outcome, family: BaseFamily) -> None:
+def _check_fittable(folds: list[Fold], outcome: Outcome, family: BaseFamily) -> None:
     for train, _ in folds:
         try:
             family.check_outcome(outcome.y[train[outcome.weights[train] > 0]])
         except InputError as error:
-            warn(
-                f"Cross-validation means little here, since in the training rows of a fold {error} "
+            raise InputError(
+                f"cv cannot be used, since in the training rows of a fold {error} "
                 'Give lambda1, or use tune="bic".'
-            )
-            return
-
-
-def _warn_of_untrained_dummies(folds: list[Fold], units: Ints, problem: Problem) -> None:
-    """The dummies of held-out clusters are never fitted, so their errors swamp all others."""
-    free, count = np.flatnonzero(problem.covariates.factor == 0), units.max() + 1
-    if count < 3 or len(free) < count / 2 or problem.eliminated:
-        return
-    train, own = folds[0].train, 0
-    for values in (
-        problem.rows.columns.take(part) for part in np.array_split(free, len(free) // 64 + 1)
-    ):
-        own += int(np.sum((np.ptp(values[:, train], axis=1) == 0) & (np.ptp(values, axis=1) > 0)))
-    if own >= max((count - len(np.unique(units[train]))) / 2, 1):
-        warn(
-            "X has unpenalized dummies for the clusters that the folds hold out, so "
-            "cross-validation cannot fit them and selects too little. Drop them, and pass "
-            "absorb=True."
-        )
+            ) from None
 
 
 def _report(pairs: list[tuple[Ints, Ints]], positions: Ints) -> Any:

@@ -11,7 +11,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Floats
+from dar.design.model import Model
 from dar.design.problem import FoldProblem
 from dar.design.units import Units, gradient_variances
 from dar.estimators.penalized.grids import LambdaRule
@@ -24,18 +25,52 @@ _FIRST_COLUMNS = 5  # The first residuals are those of a refit of the most corre
 
 
 def with_plugin_penalty(
-    full: FoldProblem, rule: LambdaRule, units: Units
+    full: FoldProblem, rule: LambdaRule, model: Model
 ) -> tuple[FoldProblem, float]:
     """The problem with its penalty loadings, which have a mean of one, and λ1."""
-    regularizer, rows = full.regularizer, full.problem.rows
-    penalized, free = regularizer.is_penalized, (regularizer.factor == 0).nonzero()[0]
-    if not (count := int(penalized.sum())):
+    if not full.regularizer.is_penalized.any():
         return full, 0.0
+    return _in_turns(full, rule, model)[:2]
+
+
+def with_design_effects(full: FoldProblem, rule: LambdaRule, model: Model) -> FoldProblem:
+    """The problem with what a column of noise takes off the deviance, on average.
+
+    Among independent, equally weighted rows that is 1. Otherwise it is the design effect of the
+    column's score (Rao and Scott, 1984; Lumley and Scott, 2015), here at the plug-in penalty's fit.
+    """
+    if not full.regularizer.is_penalized.any():
+        return full
+    rows, family = full.problem.rows, full.problem.family
+    predictor = _in_turns(full, rule, model)[2]
+    loss = rows.make_loss(family).adapted(predictor)
+    variances, information = _score_moments(
+        full, loss.gradient(predictor), loss.row_information(predictor), model.units()
+    )
+    value = (family.finishing_loss(rows.outcome) or loss).value(predictor)
+    step = 1e-6 * (abs(value) or 1.0)
+    below, above = (rows.criterion_terms(family, value + each)[0] for each in (0, step))
+    effects = (above - below) / step * variances / (2 * information)
+    effects = np.where(np.isfinite(effects), np.maximum(effects, 1), 1)
+    return replace(full, design_effects=np.append(effects, 1))  # The iteration adds a column.
+
+
+def _in_turns(
+    full: FoldProblem, rule: LambdaRule, model: Model
+) -> tuple[FoldProblem, float, Floats]:
+    """Also returns the predictor of the last refit."""
+    regularizer, rows, units = full.regularizer, full.problem.rows, model.units()
+    is_by_cluster = model.has_cluster_outcome
+    sample_size = units.count if is_by_cluster else units.rows
+    penalized = regularizer.is_penalized
+    count = int(penalized.sum())
     quantile = -1.1 * NormalDist().inv_cdf(0.1 / math.log(max(count, units.rows, 3)) / (2 * count))
     path, loss = full.start_path(), rows.make_loss(full.problem.family)
     (solution,), refitter = solve([path], rule.null(0.0)), Refitter(path)
     sizes = regularizer.norms(path.gradient) / regularizer.unit * penalized
-    first = np.argsort(-sizes)[: min(_FIRST_COLUMNS, count, int(units.rows) // 10)]
+    first = np.argsort(-sizes)[
+        : min(_FIRST_COLUMNS * (not is_by_cluster), count, int(units.rows) // 10)
+    ]
     selection, lambda1, seen = solution.coef.dense(len(sizes)), 0.0, set()
     chosen = np.union1d(first, solution.coef.support)
     solution = solution._replace(coef=SparseVector(chosen, selection[chosen]))
@@ -44,10 +79,17 @@ def with_plugin_penalty(
         coef = refit.coef if refit.status is Status.SOLVED else solution.coef
         predictor = rows.predictor(coef)
         loss = loss.adapted(predictor)
-        errors = _gradient_errors(
-            full, free, loss.gradient(predictor), loss.row_information(predictor), units
-        )
-        errors *= math.sqrt(units.rows / max(units.rows - len(coef.support), 1)) / regularizer.unit
+        gradient, information = loss.gradient(predictor), loss.row_information(predictor)
+        variances = _score_moments(full, gradient, information, units)[0]
+        if is_by_cluster:
+            # A column that is rare among the clusters fits their few residuals away, and its own
+            # error with them. So that is at least what a typical residual would give.
+            typical = loss.weights * math.sqrt(np.nansum(gradient**2 / loss.weights))
+            variances = np.maximum(variances, _score_moments(full, typical, information, units)[0])
+        variances *= sample_size / max(sample_size - len(coef.support), 1)
+        # In a block, this takes the errors' root mean square.
+        errors = regularizer.norms(np.sqrt(variances)) / regularizer.norms(np.ones(len(variances)))
+        errors /= regularizer.unit
         mean = float(errors[penalized].mean()) or 1.0
         loadings = np.where(penalized, np.maximum(errors / mean, 1e-3), 1.0)
         loaded, lambda1 = replace(full, loadings=loadings), quantile * mean
@@ -55,17 +97,16 @@ def with_plugin_penalty(
         if (key := frozenset(solution.coef.support.tolist())) in seen:
             break
         seen.add(key)
-    return loaded, lambda1
+    return loaded, lambda1, predictor
 
 
-def _gradient_errors(
-    full: FoldProblem, free: Ints, gradient: Floats, information: Floats, units: Units
-) -> Floats:
-    """Of each column, once the free columns are partialled out of it."""
+def _score_moments(
+    full: FoldProblem, gradient: Floats, information: Floats, units: Units
+) -> tuple[Floats, Floats]:
+    """Each column's robust variance and information, once the free columns are partialled out."""
+    free = (full.regularizer.factor == 0).nonzero()[0]
     problem, columns = full.problem, full.problem.rows.columns
     free = free[(free == problem.intercept_column) | (len(free) < units.rows / 2)]
     if not problem.family.has_intercept:
         free = np.append(free, problem.intercept_column)
-    variances = gradient_variances(columns, columns.take(free), gradient, information, units)[1]
-    norms = full.regularizer.norms  # In a block, this takes the errors' root mean square.
-    return norms(np.sqrt(variances)) / norms(np.ones(len(variances)))
+    return gradient_variances(columns, columns.take(free), gradient, information, units)[1:]

@@ -35,6 +35,10 @@ class Curve:
     std_errors: list[float] = field(default_factory=list)
     ended: str = _COMPLETE
     has_diverged: bool = False
+    shares: list[float] = field(default_factory=list)  # Of the held-out weight, for each test.
+
+    def fold_errors(self, place: int) -> list[float]:
+        return [score for record in self.points[place] for score in record.scores]
 
 
 def search(
@@ -59,7 +63,10 @@ def search(
 
 
 def choose(curves: Sequence[Curve], rule: str) -> tuple[Curve, int]:
-    """The best point of all curves, or the largest λ1 on its curve within a standard error."""
+    """The best point of all curves, or the largest λ1 on its curve within a standard error.
+
+    That is the error of the best score, or under the paired rule that of the excess over it.
+    """
     curve = min(curves, key=lambda curve: min(curve.scores))
     best = int(np.argmin(curve.scores))
     if len(curve.scores) > 1 and curve.scores[best] == math.inf:
@@ -69,6 +76,13 @@ def choose(curves: Sequence[Curve], rule: str) -> tuple[Curve, int]:
         )
     if rule == "1se" and curve.std_errors[best] > 0:
         best = int(np.argmax(np.array(curve.scores) <= curve.scores[best] + curve.std_errors[best]))
+    elif rule == "paired" and len(curve.shares) > 1:
+        least = curve.fold_errors(best)
+        for place in range(best):
+            score, error = mean_and_error(curve.fold_errors(place), least, curve.shares)
+            # Refits of one set agree only to the solver's tolerance.
+            if score - curve.scores[best] <= error + 1e-9 * abs(score) < math.inf:
+                return curve, place
     return curve, best
 
 
@@ -81,7 +95,7 @@ def _curve(
 ) -> Curve:
     curve = Curve(spec.rule, spec.lambda_max)
     weights = np.array([test.weight for fold in folds for test in fold.data.tests])
-    shares = (weights / weights.sum()).tolist()
+    shares = curve.shares = (weights / weights.sum()).tolist()
     points = records(folds, spec, is_watched=is_watched)
     for lambda1, point in zip(spec.lambda1, points, strict=False):
         diverged = next((i for i, record in enumerate(point) if record.ends_path), None)

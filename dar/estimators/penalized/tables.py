@@ -17,8 +17,7 @@ def tuning_table(tuned: Tuned) -> pd.DataFrame:
 
 
 def fold_scores(curves: Sequence[Curve]) -> pd.DataFrame:
-    points = [point for curve in curves for point in curve.points]
-    scores = [[score for record in point for score in record.scores] for point in points]
+    scores = [curve.fold_errors(k) for curve in curves for k in range(len(curve.points))]
     return pd.DataFrame(scores).rename_axis(columns="fold")
 
 

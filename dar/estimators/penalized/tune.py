@@ -17,7 +17,7 @@ from dar.errors import InputError
 from dar.estimators.penalized.estimate import Tuned, Tuning, finish, warn_of_trouble
 from dar.estimators.penalized.grids import lambda_rules
 from dar.estimators.penalized.iteration import iterate
-from dar.estimators.penalized.plugin import with_plugin_penalty
+from dar.estimators.penalized.plugin import with_design_effects, with_plugin_penalty
 from dar.estimators.penalized.search import Curve
 from dar.estimators.penalized.tables import chosen_point
 from dar.estimators.solved import Solved
@@ -173,9 +173,12 @@ def _traced(
     problem = eliminate(source)
     problems = in_solvers_basis(problem).fold_problems(folds, rebuild and rebuilt)
     rules, searched = lambda_rules(problems[0], options), options
+    is_survey = model.sample.units is not None or model.sample.weight_type == "sampling"
     if options.tune == "plugin":
-        problems[0], lambda1 = with_plugin_penalty(problems[0], rules[0], model.units())
+        problems[0], lambda1 = with_plugin_penalty(problems[0], rules[0], model)
         searched = options._replace(lambda1=(lambda1,))
+    elif options.tune not in ("cv", None) and options.is_searched(model.options) and is_survey:
+        problems[0] = with_design_effects(problems[0], rules[0], model)
     full, curves, rounds = iterate(problems, rules, searched, model.sample.used)
     return Tuned(model, problem, options, full, curves, rounds)
 
