@@ -1,38 +1,57 @@
 """`regress`: from a formula and a table to a report."""
 
-import inspect
-import sys
-from collections import ChainMap
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from dar.api.fit import fit
-from dar.arrays import Labels
+from dar.design.build import build_model
+from dar.design.model import Model
 from dar.design.nuisance import read_h
-from dar.errors import InputError, suggestion
+from dar.design.options import read_model, read_path_options
+from dar.errors import InputError
 from dar.families import BaseFamily
+from dar.inference.clusters import clusters_in
+from dar.inference.double_selection import default_h, double_selection
 from dar.inference.estimates import Request
-from dar.inference.report import Report, make_report
-from dar.inference.subject import Subject
+from dar.inference.report import Report
 from dar.inputs.checks import check_choice
 from dar.inputs.columns import as_list
 from dar.inputs.dataset import RawData
 from dar.inputs.formula_text import split_formula, terms_of
+from dar.inputs.formulas import Formula
 from dar.inputs.model_frame import ModelFrame, Specification, model_frame
-from dar.inputs.rows import RowReader
 from dar.inputs.tables import as_table
-from dar.inputs.types import Clustering, Errors, FamilyLike, Missing, Names, Table
+from dar.inputs.types import (
+    Blocks,
+    Clustering,
+    ColumnOrName,
+    Criterion,
+    Effects,
+    Errors,
+    Factors,
+    FamilyLike,
+    Features,
+    Folds,
+    Grid,
+    Iteration,
+    Missing,
+    Names,
+    PenaltyLike,
+    Progress,
+    Quadratic,
+    RuleLike,
+    Seed,
+    Table,
+    TiedGrid,
+    WeightType,
+)
 from dar.registry.losses import read_family
-from dar.results.fit import with_formula
+from dar.results.fit import Fit, with_formula
 from dar.runtime import running
-
-_ROW_OPTIONS = RawData._fields[2:]
-# With any of these, the user has chosen to tune by cross-validation or not at all.
-_TUNING_OPTIONS = {"lambda1", "lambda2", "lambda3", "cv", "rule", "iterate"}
 
 
 def regress(
@@ -41,12 +60,39 @@ def regress(
     *,
     select: str | Names | None = None,
     family: FamilyLike | None = None,
+    groups: ColumnOrName | None = None,
+    absorb: Effects | None = None,
+    random: Effects | None = None,
+    weights: ColumnOrName | float | None = None,
+    weight_type: WeightType | None = None,
+    offset: ColumnOrName | float | None = None,
+    strata: ColumnOrName | None = None,
     missing: Missing = "raise",
     level: float = 0.95,
     cluster: Clustering | None = None,
     errors: Errors = "auto",
     draws: int = 200,
-    **options: Any,
+    h: Features | Literal["auto"] | None = "auto",
+    unpenalized: Names = (),
+    penalty_factor: Factors | None = None,
+    blocks: Blocks | None = None,
+    intercept: bool | None = None,
+    standardize: bool = True,
+    tol: float = 1e-7,
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+    tune: Criterion | None = None,
+    cv: Folds | None = None,
+    rule: RuleLike | None = None,
+    relax: bool | None = None,
+    iterate: Iteration | None = None,
+    k: Quadratic | None = None,
+    penalty: PenaltyLike | None = None,
+    nuisance_penalty: PenaltyLike | None = None,
+    lambda1: Grid | None = None,
+    lambda2: TiedGrid | None = None,
+    lambda3: TiedGrid | None = None,
 ) -> Report:
     """Estimate the terms of a formula, with controls that are selected from some candidates.
 
@@ -61,14 +107,22 @@ def regress(
         `". - a - b"` for all but some.
     family : str or object, optional
         By default "cox" for a `Surv` outcome, and else "gaussian".
+    groups, absorb, random, weights, weight_type, offset, strata : optional
+        As in `dar.fit`.
     missing : {"raise", "drop"}
         "drop" leaves out a row that lacks any input.
     level, cluster, errors, draws
         As in `dar.infer`. `cluster` can also name any column of `data`.
-    **options
-        Those of `dar.fit`, such as `groups`, `absorb` and `random`. Weights are sampling weights
-        unless `weight_type` is given. With `select`, tuning is by the plug-in penalty, and with
-        `groups` too and no `absorb`, `h` is "cluster_means".
+    h : optional
+        As in `dar.fit`. "auto" is "cluster_means" if there are `select` and `groups` and no
+        `absorb`, so that terms are compared within clusters. None pools the rows.
+    unpenalized : names
+        Candidates that are always controls.
+    penalty_factor, blocks, intercept, standardize, tol, random_state, n_jobs, progress : optional
+        As in `dar.fit`. By default the formula says whether there is an intercept.
+    tune, cv, rule, relax, iterate, k, penalty, nuisance_penalty, lambda1, lambda2, lambda3 : optional
+        With any of these, the selection of controls starts from that `dar.fit`, whose path the
+        report's `fit` keeps.
 
     Returns
     -------
@@ -83,39 +137,62 @@ def regress(
     >>> report.table["p_value"].lt(0.01).to_dict()
     {'x15': True, 'x1': False}
     """
+    from formulaic.utils.context import capture_context
+
     outcomes, terms = split_formula(formula)
     check_choice("missing", missing, ("raise", "drop"))
-    _check_options(options)
     family = _read_family(family, is_survival=len(outcomes) > 1)
-    raw = RawData(_read_data(data), **{name: options.pop(name, None) for name in _ROW_OPTIONS})
-    if _absorbs(raw) or not family.has_intercept:
+    raw = RawData(_read_data(data), None, groups, weights, offset, strata, absorb, random)
+    if (absorb is not None and absorb is not False) or not family.has_intercept:
         terms += " + 1"  # The level is free anyway, so each categorical needs its reference.
+    cluster_names, clusters = clusters_in(raw.X, cluster)
+    wanted = Specification(outcomes, terms, select, capture_context(1), family.outcome_kind)
+    labels = [each for each in clusters if not isinstance(each, str)]
+    frame = model_frame(wanted, raw, cluster_names, labels, drop=missing == "drop")
 
-    caller = sys._getframe(1)
-    context = ChainMap(dict(caller.f_locals), caller.f_globals)
-    cluster_names, clusters = _read_cluster(cluster, raw.X)
-    model = Specification(outcomes, terms, select, context, family.outcome_kind)
-    frame = model_frame(model, raw, cluster_names, clusters, drop=missing == "drop")
-
-    options = _defaults(frame, terms, family, options) | options | _penalties(frame, options)
-    fitted = fit(**frame.raw._asdict(), family=family, missing=missing, **options)
-    with running():
-        subject = Subject(with_formula(fitted, frame.formula), "regress", clusters or None)
-        report = make_report(subject, frame.reported, Request(errors, level, draws))
-    return replace(report, _outcome=_outcome_name(outcomes))
-
-
-def _check_options(options: Mapping[str, Any]) -> None:
-    known = list(inspect.signature(fit).parameters)[2:]
-    for name in options:
-        if name not in known:
-            advice = "Use cluster and errors." if name == "vcov" else suggestion(name, known)
-            raise InputError(f"regress has no option {name!r}. {advice}")
-    if any(getattr(part, "handles_missing", False) for part in read_h(options.get("h"))):
+    if isinstance(h, str) and h == "auto":
+        h = default_h(raw) if frame.candidates and frame.reported else None
+    if any(getattr(part, "handles_missing", False) for part in read_h(h)):
         raise InputError(
             "h models the missing values, and a formula needs complete rows. "
             "Call dar.fit with that h, and then dar.report."
         )
+    options = _penalties(frame, unpenalized, penalty_factor, blocks) | {
+        "family": family,
+        "h": h,
+        "intercept": "1" in map(str, terms_of(terms)) if intercept is None else intercept,
+        "standardize": standardize,
+        "missing": missing,
+        "tol": tol,
+        "random_state": random_state,
+        "weight_type": weight_type or _weight_type(frame.raw, family),
+    }
+    searched = {"tune": tune, "cv": cv, "rule": rule, "iterate": iterate}
+    searched |= {"lambda1": lambda1, "lambda2": lambda2, "lambda3": lambda3}
+    shaping = {"relax": relax, "k": k, "penalty": penalty, "nuisance_penalty": nuisance_penalty}
+    source: Model | Fit
+    if given := {name: own for name, own in (searched | shaping).items() if own is not None}:
+        if not frame.candidates and h is None and k is None:
+            given = {"lambda1": 0.0} | given
+        elif not given.keys() & searched:
+            given["tune"] = "plugin"
+        raw = frame.raw._replace(random=False if random is None else frame.raw.random)
+        source = fit(**raw._asdict(), **options, **given, n_jobs=n_jobs, progress=progress)
+        source = with_formula(source, frame.formula)
+    else:
+        checked = read_model(**options)
+        read_path_options(checked, None, None, None, n_jobs=n_jobs, progress=progress)
+        with running(n_jobs):
+            source = _with_formula(build_model(frame.raw, checked)[0], frame.formula)
+    with running(n_jobs):
+        request = Request(errors, level, draws)
+        report = double_selection(source, frame.reported, request, "regress", clusters or cluster)
+    return replace(report, _outcome=_outcome_name(outcomes))
+
+
+def _with_formula(model: Model, formula: Formula) -> Model:
+    schema = replace(model.recipe.schema, formula=formula)
+    return replace(model, recipe=replace(model.recipe, schema=schema))
 
 
 def _read_family(family: FamilyLike | None, *, is_survival: bool) -> BaseFamily:
@@ -133,65 +210,29 @@ def _read_data(data: Table) -> pd.DataFrame:
     return table
 
 
-def _read_cluster(
-    cluster: Clustering | None, table: pd.DataFrame
-) -> tuple[list[str], list[Labels]]:
-    """The columns that `cluster` names, and the labels of each clustering in the table's order."""
-    reader = RowReader(table)
-    parts: list[Any] = [] if cluster is None else [cluster]
-    if isinstance(cluster, list | tuple) and len(cluster) != len(table):
-        parts = list(cluster)
-    elif len(getattr(cluster, "shape", ())) == 2:
-        parts = [c.to_numpy() for _, c in pd.DataFrame(reader.aligned(cluster, "cluster")).items()]
-    if cluster is not None and len(parts) not in (1, 2):
-        raise InputError(
-            f"cluster must be one or two sets of {len(table):,} labels, not a list of {len(parts)}."
-        )
-    names = [part for part in parts if isinstance(part, str)]
-    return names, [reader.labels(part, "cluster") for part in parts]
-
-
-def _absorbs(raw: RawData) -> bool:
-    return raw.absorb is not None and raw.absorb is not False
-
-
-def _defaults(
-    frame: ModelFrame, terms: str, family: BaseFamily, options: Mapping[str, Any]
-) -> dict[str, Any]:
-    """The options of `fit` whose defaults differ here."""
-    raw = frame.raw
-    found: dict[str, Any] = {"intercept": "1" in map(str, terms_of(terms))}
-    # The weights of a proportion count its trials.
+def _weight_type(raw: RawData, family: BaseFamily) -> WeightType | None:
     is_proportion = (
         family.outcome_kind == "binary" and raw.y.dtype.kind == "f" and (raw.y % 1 > 0).any()
     )
-    if raw.weights is not None and not is_proportion:
-        found["weight_type"] = "sampling"
-    if frame.candidates and raw.groups is not None and not _absorbs(raw):
-        found["h"] = "cluster_means"
-    if not frame.candidates and options.get("h") is None and options.get("k") is None:
-        found["lambda1"] = 0.0
-    elif not _TUNING_OPTIONS & set(options):
-        found["tune"] = "plugin"
-    return found
+    return "sampling" if raw.weights is not None and not is_proportion else None
 
 
-def _penalties(frame: ModelFrame, options: Mapping[str, Any]) -> dict[str, Any]:
+def _penalties(
+    frame: ModelFrame, free: Names | None, factors: Factors | None, blocks: Blocks | None
+) -> dict[str, Any]:
     """The options that say how each column is penalized, with the user's own merged in."""
-    own = options.get("unpenalized")
-    free = [c for name in as_list(() if own is None else own) for c in _columns_of(name, frame)]
-    found: dict[str, Any] = {"unpenalized": [*frame.reported, *free]}
-    factors = options.get("penalty_factor")
+    own = [c for name in as_list(() if free is None else free) for c in _columns_of(name, frame)]
     if factors is not None and not isinstance(factors, Mapping | pd.Series):
         raise InputError("penalty_factor must be a dict by name here, since X is made for you.")
     if frame.slopes_only:
-        removed = dict.fromkeys(frame.slopes_only, np.inf)
-        found["penalty_factor"] = removed | ({} if factors is None else dict(factors))
-    if isinstance(blocks := options.get("blocks"), str) and blocks == "terms":
+        factors = dict.fromkeys(frame.slopes_only, np.inf) | (
+            {} if factors is None else dict(factors)
+        )
+    if isinstance(blocks, str) and blocks == "terms":
         owners = frame.formula.owners
         terms = [*owners.values(), *(name for name in frame.candidates if name not in owners)]
-        found["blocks"] = {term: _columns_of(term, frame) for term in dict.fromkeys(terms)}
-    return found
+        blocks = {term: _columns_of(term, frame) for term in dict.fromkeys(terms)}
+    return {"unpenalized": [*frame.reported, *own], "penalty_factor": factors, "blocks": blocks}
 
 
 def _columns_of(term: Hashable, frame: ModelFrame) -> list[Hashable]:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from dar.arrays import Floats, Ints, Labels
 from dar.errors import InputError
+from dar.latent.terms import is_nested
 from dar.linalg.columns import Columns
 from dar.linalg.transformed import pooled_squares
 
@@ -50,6 +51,10 @@ class Units:
         order, sizes = np.argsort(self.codes, kind="stable"), np.bincount(self.codes)
         starts = np.cumsum(sizes) - sizes
         return [order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
+
+    def holds(self, levels: Ints, weights: Floats) -> bool:
+        """Whether each level of a factor lies within one cluster."""
+        return self.are_clusters and is_nested(levels[weights > 0], self.codes[weights > 0])
 
     def pooling(self, values: Floats) -> sparse.csr_array:
         """The matrix A for which |A z|² estimates the variance of Σ values·z."""

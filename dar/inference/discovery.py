@@ -8,11 +8,12 @@ import pandas as pd
 
 from dar.arrays import Bools, Floats, Ints
 from dar.errors import InputError
-from dar.inference.estimates import Estimate, Request, check_request, estimate_terms
-from dar.inference.intervals import interval_table, warn_of_failures
+from dar.inference.controls import Controls, adjustments_of
+from dar.inference.estimates import COLLINEAR, Estimate, Request, check_request, refitted
+from dar.inference.intervals import checked, interval_table, warn_of_failures
 from dar.inference.joint import all_are_zero
-from dar.inference.selection import Controls
-from dar.inference.subject import Setting, Subject
+from dar.inference.setting import Setting
+from dar.inference.subject import Subject
 from dar.inputs.types import Clustering
 from dar.results.fit import Fit
 from dar.runtime import running
@@ -53,7 +54,7 @@ def discover(fit: Fit, fdr: float = 0.1, *, cluster: Clustering | None = None) -
     if not isinstance(fdr, Real) or not 0 < float(fdr) < 1:
         raise InputError(f"fdr must lie strictly between 0 and 1, such as 0.1, not {fdr!r}.")
     with running():
-        subject = Subject(fit, "discover", cluster)
+        subject = Subject(checked(fit), "discover", cluster)
         covariates = subject.source.covariates
         blocks = {
             name: np.flatnonzero(covariates.groups == code)
@@ -67,7 +68,8 @@ def discover(fit: Fit, fdr: float = 0.1, *, cluster: Clustering | None = None) -
         leaders, slopes, selectors = _group_near_copies(subject, ~in_block)
         members = pd.Series(leaders).groupby(leaders).indices
         copies = {int(leader): own[own != leader] for leader, own in members.items()}
-        results = estimate_terms(subject, list(copies), request, copies, selectors)
+        found = refitted(subject, adjustments_of(subject, list(copies), selectors, copies), request)
+    results = {term: found.get(term, COLLINEAR) for term in copies}
     warn_of_failures(subject, results, must_succeed=False)
 
     tested = interval_table(subject, results, 0.95).set_axis(list(results)).loc[leaders]
@@ -127,8 +129,8 @@ def _near_copies(controls: Controls, columns: Ints) -> tuple[Ints, Floats]:
 
 def _q_values(p_values: Floats) -> Floats:
     """Benjamini and Hochberg's (1995). A NaN is no test."""
-    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
-    scaled = p_values[order] * len(order) / np.arange(1, len(order) + 1)
-    q_values = np.full(len(p_values), np.nan)
-    q_values[order] = np.minimum.accumulate(scaled[::-1])[::-1]
-    return np.minimum(q_values, 1.0)
+    from scipy.stats import false_discovery_control
+
+    q_values, is_test = np.full(len(p_values), np.nan), ~np.isnan(p_values)
+    q_values[is_test] = false_discovery_control(p_values[is_test])
+    return q_values

@@ -12,12 +12,14 @@ from dar.design.samples import Rows
 from dar.errors import InputError, listing
 from dar.estimators.penalized.folds import make_folds
 from dar.estimators.penalized.tune import chosen, tune
+from dar.estimators.unpenalized import unpenalized
+from dar.inference.intervals import checked
 from dar.inference.score_test import effects_test, features_test
 from dar.inference.subject import Subject
-from dar.latent.terms import Fixed
+from dar.latent.terms import FactorTerm, Fixed, of_kind
 from dar.linalg.columns import Columns, DenseColumns, StackedColumns
 from dar.moments import mean_and_spread
-from dar.results.fit import Fit, make_fit, solved, tuning_of
+from dar.results.fit import Fit, make_fit, solved
 from dar.results.printing import Printed, Summary, render
 from dar.runtime import running
 
@@ -125,7 +127,7 @@ def distortion(fit: Fit) -> Distortion:
     True
     """
     with running():
-        subject = Subject(fit, "distortion")
+        subject = Subject(checked(fit), "distortion")
         source = subject.source
         has_features = bool(subject.whole.is_usable[source.p : -1].any())
         if not has_features and not source.eliminated:
@@ -138,12 +140,15 @@ def distortion(fit: Fit) -> Distortion:
             test = features_test(subject.whole)
         else:
             test = effects_test(Subject(plain, "distortion").whole, source.eliminated)
-        tests_effects = not has_features and any(t.codes is not None for t in source.eliminated)
+        tests_effects = not has_features and bool(of_kind(source.eliminated, FactorTerm))
         return Distortion(fit, plain, _latent_share(subject), *test, tests_effects)
 
 
 def _plain_fit(fit: Fit) -> Fit:
-    tuned, _, _, rule = tuning_of(fit)
+    if (tuning := solved(fit).tuning) is None:  # The refit behind a report.
+        model = _without_design(solved(fit).model)
+        return make_fit(unpenalized(model, np.flatnonzero(fit.coef)))
+    tuned, _, _, rule = tuning
     model = _without_design(tuned.model)
     options = tuned.options._replace(lambda2=None, lambda3=None, iterate=None)
     if rule is None:
@@ -175,7 +180,7 @@ def _without_design(model: Model) -> Model:
     rows = replace(problem.rows, columns=columns, outcome=outcome)
     sample = replace(model.sample, set_aside=None)
     has_fixed_effects = any(isinstance(term, Fixed) for term in problem.eliminated)
-    if has_fixed_effects and not problem.family.has_intercept:
+    if has_fixed_effects and problem.family.is_partial_likelihood:
         rows, sample = _without_absorbed_strata(rows, sample)
     terms = replace(problem.covariates, quadratic=None), problem.terms[-1]
     schema = replace(recipe.schema, ready=(), factors=())

@@ -1,23 +1,34 @@
 """`infer`: debiased estimates with robust errors."""
 
 from collections.abc import Hashable, Mapping
-from numbers import Real
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr, stdtrit
 
 from dar.arrays import Floats
 from dar.design.penalty_factors import resolve
-from dar.errors import ConvergenceWarning, InputError, listing, warn
-from dar.inference.estimates import Estimate, Request, check_request, estimate_terms
+from dar.errors import InputError, listing, warn
+from dar.inference.controls import adjustments_of
+from dar.inference.estimates import (
+    COLLINEAR,
+    SEPARATED,
+    Estimate,
+    Request,
+    Results,
+    check_request,
+    refitted,
+)
+from dar.inference.estimates import check_level as check_level
 from dar.inference.subject import Subject
 from dar.inputs.columns import as_list
 from dar.inputs.types import Clustering, Errors, Names
-from dar.results.fit import Fit
+from dar.results.fit import Fit, solved
 from dar.runtime import running
 
-# A term rests on one unit if more of its variance than this lies where units are fitted exactly.
-_MOST_LOST = 0.75
+NEARLY_COLLINEAR, FEW_DF = "nearly collinear", "few df"
+# The usual limit of the variance inflation factor is 10.
+_MOST_REPRODUCED, _FEWEST_DF = 0.9, 4
 
 
 def infer(
@@ -38,12 +49,13 @@ def infer(
     ----------
     fit : Fit
     terms : names or positions, optional
-        By default, the selected and the unpenalized covariates. A term that was selected was
-        picked for looking large, so its `p_value` flatters it. Read `p_adjusted`.
+        By default, the selected and the unpenalized covariates. The selected ones were picked for
+        looking large, so their intervals and p-values hold over all covariates at once.
     level : float, default 0.95
     cluster : labels or name, or a table or list of two, optional
-        The clusters of the errors, by default `groups`. A name is that of a column which the fit
-        used for `groups`, `absorb` or `random`.
+        The clusters of the errors. By default they are `groups`, or else the factors of `absorb`
+        and `random`, and False takes the rows as independent. A name is that of a column which the
+        fit used for one of those, and "a:b" combines two.
     errors : {"auto", "cr1", "cr2", "jackknife", "wild", "model"}
         "auto" is the usual robust error where a term rests on enough clusters or rows, and
         elsewhere one that allows for leverage, with fewer degrees of freedom. Without clusters,
@@ -66,112 +78,154 @@ def infer(
     {'x15': True, 'x30': False}
     """
     with running():
-        subject = Subject(fit, "infer", cluster)
-        return inferred(subject, terms, Request(errors, level, draws, keeps_parts=False))[0]
+        subject = Subject(checked(fit), "infer", cluster, one_way=errors not in ("auto", "cr1"))
+        results = estimates_of(subject, terms, Request(errors, level, draws, keeps_parts=False))
+        warn_of_failures(subject, results, must_succeed=terms is not None)
+        table = table_of(subject, results, level, are_named=terms is not None)
+    if len(
+        own := table.index[table["note"].str.contains(NEARLY_COLLINEAR) & (table["p_value"] > 0.05)]
+    ):
+        warn(
+            f"The controls of {listing(own)} nearly reproduce it, so its large p-value is no sign "
+            "of no effect. dar.select finds the set of covariates that holds an effect."
+        )
+    return table.loc[:, :"p_adjusted"]
 
 
-def inferred(
-    subject: Subject, terms: Names | None, request: Request
-) -> tuple[pd.DataFrame, dict[int, Estimate | str]]:
-    """The table of `infer`, and the estimates behind it by column."""
-    check_level(request.level)
+def checked(fit: Fit) -> Fit:
+    solved(fit)
+    return fit
+
+
+def estimates_of(subject: Subject, terms: Names | None, request: Request) -> Results:
+    """Each term beside its own controls. Those that the fit selected get Bonferroni's level."""
     check_request(subject, request)
-    results = estimate_terms(subject, positions(subject, terms), request)
-    warn_of_failures(subject, results, must_succeed=terms is not None)
-    table = interval_table(subject, results, request.level)
-    if terms is None:
-        candidates = subject.whole.is_usable[: subject.problem.p].sum()
-    else:
-        candidates = table["p_value"].count()
-    return table.assign(p_adjusted=_holm(table["p_value"].to_numpy(), int(candidates))), results
+    columns = positions(subject, terms)
+    rivals = max(int(subject.whole.is_usable[: subject.problem.p].sum()), 1)
+    selected = {j for j in columns if terms is None and not subject.is_free[j]}
+    strict = request._replace(level=1 - (1 - request.level) / rivals, far_tail=True)
+    adjustments, found = adjustments_of(subject, columns), Results()
+    for own, is_selected in ((request, False), (strict, True)):
+        parts = [
+            each._replace(terms=[j for j in each.terms if (j in selected) == is_selected])
+            for each in adjustments
+        ]
+        found |= refitted(subject, [each for each in parts if each.terms], own)
+    for j in selected:
+        if isinstance(each := found.get(j), Estimate):
+            found[j] = each._replace(rivals=rivals)
+    return {j: found.get(j, COLLINEAR) for j in columns}
+
+
+def table_of(subject: Subject, results: Results, level: float, *, are_named: bool) -> pd.DataFrame:
+    """That of a report. Holm's method counts the named terms, or else all covariates."""
+    table = interval_table(subject, results, level)
+    found = [each if isinstance(each, Estimate) else None for each in results.values()]
+    p_values = table["p_value"].to_numpy()
+    count = (
+        table["p_value"].count()
+        if are_named
+        else subject.whole.is_usable[: subject.problem.p].sum()
+    )
+    table["p_adjusted"] = np.maximum(
+        _holm(p_values, [e.rivals if e else 1 for e in found], count), p_values
+    )
+    table["df"] = [each.variance.degrees_of_freedom if each else np.nan for each in found]
+    texts = {
+        "errors": [
+            e.variance.kind if isinstance(e, Estimate) else _note(e) for e in results.values()
+        ],
+        "compared": [
+            subject.comparison(j) if e else "" for j, e in zip(results, found, strict=True)
+        ],
+        "note": [_note(each) for each in results.values()],
+    }
+    return table.assign(**{name: pd.Series(own, table.index, str) for name, own in texts.items()})
+
+
+def _note(result: Estimate | str) -> str:
+    if isinstance(result, str):
+        return "separated" if result == SEPARATED else ""
+    notes = {
+        NEARLY_COLLINEAR: result.reproduced > _MOST_REPRODUCED,
+        FEW_DF: result.variance.degrees_of_freedom < _FEWEST_DF,
+    }
+    return ", ".join(note for note, holds in notes.items() if holds)
 
 
 def interval_table(
     subject: Subject, results: Mapping[int, Estimate | str], level: float
 ) -> pd.DataFrame:
     figures = [
-        (each.value, each.variance.value, each.variance.degrees_of_freedom)
+        (each.value, each.variance.value, each.variance.degrees_of_freedom, each.rivals)
         if isinstance(each, Estimate)
-        else (np.nan,) * 3
+        else (np.nan,) * 4
         for each in results.values()
     ]
-    estimate, variance, df = np.reshape(figures, (-1, 3)).T
-    index = subject.fit.coef.index[list(results)].rename("term")
-    table = pd.DataFrame(interval(estimate, np.sqrt(variance), df, level), index)
+    estimate, variance, df, rivals = np.reshape(figures, (-1, 4)).T
+    names = pd.Index(subject.problem.covariates.columns, tupleize_cols=False, name="term")
+    table = pd.DataFrame(interval(estimate, variance**0.5, df, level, rivals), names[list(results)])
     for row, each in enumerate(results.values()):
-        if isinstance(each, Estimate) and each.wild:
-            table.iloc[row, table.columns.get_indexer(each.wild._fields)] = each.wild
+        if isinstance(each, Estimate) and (test := each.inverted):
+            table.iloc[row, 2:] = test._replace(p_value=min(test.p_value * each.rivals, 1.0))
     return table
 
 
 def warn_of_failures(
     subject: Subject, results: Mapping[int, Estimate | str], *, must_succeed: bool
 ) -> None:
-    """One warning for the terms without an interval, and one for each kind of doubtful interval."""
-    found: dict[Hashable, Estimate] = {}
+    """One warning for the terms without an interval, and one for each further assumption."""
     by_reason: dict[str, list[Hashable]] = {}
+    lone, unit = list[Hashable](), "cluster" if subject.units.are_clusters else "row"
+    # One row's variance is safely that of the others. One cluster's, or one event's, is not.
+    can_impute = subject.whole.is_linear and not subject.units.are_clusters
     for term, each in results.items():
-        name = subject.problem.names[term]
+        if isinstance(each, Estimate) and np.isnan(each.variance.value):
+            each = (
+                f"it rests on a single {unit}, whose residuals cannot show its error, so only "
+                'errors="auto" gives it one'
+            )
         if isinstance(each, str):
-            by_reason.setdefault(each, []).append(name)
-        else:
-            found[name] = each
+            by_reason.setdefault(each, []).append(subject.problem.names[term])
+        elif each.variance.rests_on_one_unit and each.variance.is_adjusted and not can_impute:
+            lone.append(subject.problem.names[term])
     if by_reason:
         message = " ".join(
             f"{listing(lost)} can have no interval: {why}." for why, lost in by_reason.items()
         )
-        if must_succeed and not found:
+        is_empty = all(isinstance(each, str) for each in results.values())
+        if must_succeed and is_empty and SEPARATED not in by_reason:
             raise InputError(f"{message} Name another term, or drop the cause from the fit.")
         warn(f"{message} The table has NaN there.")
-    if rough := [name for name, each in found.items() if each.is_one_step]:
+    if lone:
         warn(
-            f"The refit for {listing(rough)} separates the outcome, so it was stopped after one "
-            "Newton step. Those intervals are rough.",
-            ConvergenceWarning,
+            f"{listing(lone)} {'rests' if len(lone) == 1 else 'each rest'} on a single {unit}, as "
+            f"with one treated unit. The interval assumes that this {unit} varies as the others do."
         )
-    _warn_of_single_units(subject, found)
-
-
-def _warn_of_single_units(subject: Subject, found: Mapping[Hashable, Estimate]) -> None:
-    # One row's variance is safely that of the others. One cluster's, or one event's, is not.
-    can_impute = subject.whole.is_linear and not subject.units.are_clusters
-    lone = [
-        name
-        for name, each in found.items()
-        if each.variance.lost_share > _MOST_LOST and not (can_impute and each.variance.is_adjusted)
-    ]
-    if not lone:
-        return
-    unit = "cluster" if subject.units.are_clusters else "row"
-    subject_and_verb = f"{listing(lone)} {'rests' if len(lone) == 1 else 'each rest'}"
-    advice = 'Do not trust the interval, and see errors="auto".'
-    if found[lone[0]].variance.is_adjusted:
-        advice = f"The interval assumes that this {unit} varies as the others do."
-    warn(
-        f"{subject_and_verb} on a single {unit}, as with one treated unit, so the residuals cannot "
-        f"show the error. {advice}"
-    )
-
-
-def check_level(level: object) -> None:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
+    if subject.model.recipe.clusters.origin == "learned" and not subject.units.are_clusters:
+        warn(
+            "The errors take the rows as independent, since subgroups that were learned from X are "
+            "no clusters. If rows share a person, a site or the like, fit with groups."
+        )
 
 
 def interval(
-    estimate: Floats | float, std_error: Floats | float, df: Floats | float, level: float
+    estimate: Floats | float,
+    std_error: Floats | float,
+    df: Floats | float,
+    level: float,
+    rivals: Floats | float = 1,
 ) -> dict[str, Floats | float]:
-    """From Student's t distribution."""
-    from scipy.special import stdtr, stdtrit
-
+    """From Student's t distribution, with Bonferroni's bound over so many `rivals`."""
     df = np.minimum(df, 1e10)
-    margin = stdtrit(df, (1 + level) / 2) * std_error
+    margin = -stdtrit(df, (1 - level) / 2 / rivals) * std_error
+    p_value = 2 * stdtr(df, -np.abs(estimate) / np.maximum(std_error, 1e-300))
     return {
         "estimate": estimate,
         "std_error": std_error,
         "lower": estimate - margin,
         "upper": estimate + margin,
-        "p_value": 2 * stdtr(df, -np.abs(estimate) / np.maximum(std_error, 1e-300)),
+        "p_value": np.minimum(p_value * rivals, 1.0),
     }
 
 
@@ -193,8 +247,9 @@ def positions(subject: Subject, terms: Names | None, what: str = "terms") -> lis
     return list(dict.fromkeys(found))
 
 
-def _holm(p_values: Floats, count: int) -> Floats:
+def _holm(p_values: Floats, rivals: list[int], count: int) -> Floats:
     """Of `count` tests, those that are not listed are taken to have p = 1."""
-    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * (count - np.arange(len(order))))
+    raw = np.where(p_values == 1, 1, p_values / rivals)
+    order, adjusted = np.argsort(raw), np.empty(len(raw))
+    adjusted[order] = np.maximum.accumulate(raw[order] * (count - np.arange(len(order))))
     return np.minimum(adjusted, 1.0)

@@ -1,13 +1,15 @@
-"""Covariances between terms, and tests of several at once."""
+"""Covariances between terms, and tests of several restrictions at once."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import fdtrc
 
 from dar.arrays import Floats
 from dar.inference.estimates import Estimate
+from dar.inference.vcov import Variance
 
 # Hotelling's distribution fits a Wald statistic only if every restriction has this many degrees of
 # freedom, and this many for each restriction. One heavy-tailed t would otherwise dominate it.
@@ -15,29 +17,62 @@ _LEAST_DF, _DF_PER_RESTRICTION = 10, 3
 
 
 class JointTest(NamedTuple):
-    """Simes's test has no statistic and no denominator, and has NaN in their place."""
-
     statistic: float
-    df_numerator: int
+    df_numerator: float
     df_denominator: float
     p_value: float
 
 
-def covariance(estimates: Sequence[Estimate]) -> Floats:
-    """The correlations come from the units' shares of each error. Variances are the table's."""
-    products = np.zeros((len(estimates),) * 2)
-    for place in range(max((len(each.variance.parts) for each in estimates), default=0)):
-        own = [k for k, each in enumerate(estimates) if place < len(each.variance.parts)]
-        signs, parts = zip(*(estimates[k].variance.parts[place] for k in own), strict=True)
+class Contrasts(NamedTuple):
+    """Some linear functions of the terms."""
+
+    values: Floats
+    covariance: Floats
+    df: Floats
+    effective_df: Floats
+
+
+def covariance(variances: Sequence[Variance]) -> Floats:
+    """The correlations come from the units' shares of each error. Variances stay as they are."""
+    products = np.zeros((len(variances),) * 2)
+    for place in range(max((len(each.parts) for each in variances), default=0)):
+        own = [k for k, each in enumerate(variances) if place < len(each.parts)]
+        signs, parts = zip(*(variances[k].parts[place] for k in own), strict=True)
         for length in {len(part) for part in parts}:
             alike = [k for k, part in zip(own, parts, strict=True) if len(part) == length]
             rows = np.array([part for part in parts if len(part) == length])
+            rows /= [[_size(variances[k])] for k in alike]
             products[np.ix_(alike, alike)] += signs[0] * rows @ rows.T
-    sizes = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), np.inf))
-    correlation = np.clip(products / sizes / sizes[:, None], -1, 1)
+    correlation = np.clip(products, -1, 1)
     np.fill_diagonal(correlation, 1.0)
-    errors = np.sqrt([each.variance.value for each in estimates])
+    errors = np.sqrt([each.value for each in variances])
     return correlation * errors * errors[:, None]
+
+
+def _size(variance: Variance) -> float:
+    square = sum(sign * float(part @ part) for sign, part in variance.parts)
+    return math.sqrt(square) if square > 0 else math.inf
+
+
+def contrasts_of(estimates: Sequence[Estimate], matrix: Floats, values: Floats) -> Contrasts:
+    """matrix @ β − values, or for several rows within one refit, their canonical mixtures.
+
+    Within one refit each gets an error of its own, so a reference level makes no difference.
+    """
+    gaps = matrix @ [each.value for each in estimates] - values
+    involved = np.flatnonzero(matrix.any(axis=0))
+    source, *others = (estimates[k].source for k in involved)
+    if source is None or not others or any(each is not source for each in others):
+        variances = [each.variance for each in estimates]
+        df = np.array([(each.degrees_of_freedom, each.effective_df) for each in variances]).T
+        least = (np.where(matrix != 0, each, np.inf).min(axis=1) for each in df)
+        return Contrasts(gaps, matrix @ covariance(variances) @ matrix.T, *least)
+    own = np.zeros((len(matrix), len(source.equations.coef)))
+    own[:, [estimates[k].place for k in involved]] = matrix[:, involved]
+    mixing = source.canonical(own) if len(own) > 1 else np.ones((1, 1))
+    variances = [source.of(each) for each in mixing @ own]
+    df = np.array([(each.degrees_of_freedom, each.effective_df) for each in variances]).T
+    return Contrasts(mixing @ gaps, covariance(variances), *df)
 
 
 def all_are_zero(estimates: Sequence[Estimate]) -> JointTest | None:
@@ -49,36 +84,30 @@ def joint_test(estimates: Sequence[Estimate], matrix: Floats, values: Floats) ->
     """The test of matrix @ β = values, or None if the errors cannot support it.
 
     Classical errors get the classical F test. Those that measure their own degrees of freedom get
-    Hotelling's T² (as in Pustejovsky and Tipton, 2018), or with too few for that, Simes's (1986)
-    combination of the restrictions' t tests.
+    Hotelling's T² (as in Pustejovsky and Tipton, 2018), or with too few for that, Box's test.
     """
-    from scipy.special import fdtrc
-
-    count, variances = len(matrix), [each.variance for each in estimates]
-    middle = matrix @ covariance(estimates) @ matrix.T
-    if not count or np.linalg.matrix_rank(matrix) < count or not (middle.diagonal() > 0).all():
+    if not (count := len(matrix)) or np.linalg.matrix_rank(matrix) < count:
+        return None
+    gaps, middle, df, effective_df = contrasts_of(estimates, matrix, values)
+    if not (middle.diagonal() > 0).all():
         return None
     errors = np.sqrt(middle.diagonal())
-    scores = (matrix @ [each.value for each in estimates] - values) / errors
-    correlation = middle / errors / errors[:, None]
+    scores, correlation = gaps / errors, middle / errors / errors[:, None]
     is_singular = np.linalg.eigvalsh(correlation)[0] < 1e-10
-
-    def least_involved(by_term: Sequence[float]) -> Floats:
-        return np.where(matrix != 0, by_term, np.inf).min(axis=1)
-
-    own_df = least_involved([each.degrees_of_freedom for each in variances])
-    effective_df = least_involved([each.effective_df for each in variances])
-    df, shrinkage = float(own_df.min()), 1.0
+    denominator, shrinkage = float(df.min()), 1.0
     if count > 1 and np.isfinite(effective_df).all():
         if is_singular or effective_df.min() < max(_LEAST_DF, _DF_PER_RESTRICTION * count):
-            return JointTest(math.nan, count, math.nan, _simes(scores, own_df))
+            is_canonical = len({estimates[k].source for k in matrix.any(axis=0).nonzero()[0]}) == 1
+            own = (gaps, middle) if is_canonical else (scores, correlation)
+            return _box(*own, effective_df)
         wishart_df = _wishart_df(effective_df)
-        df = wishart_df - count + 1
-        shrinkage = df / wishart_df
+        denominator = wishart_df - count + 1
+        shrinkage = denominator / wishart_df
     elif is_singular:
         return None
-    statistic = float(shrinkage * scores @ np.linalg.solve(correlation, scores) / count)
-    return JointTest(statistic, count, df, float(fdtrc(count, min(df, 1e10), statistic)))
+    return _f_test(
+        shrinkage * scores @ np.linalg.solve(correlation, scores) / count, count, denominator
+    )
 
 
 def _wishart_df(df: Floats) -> float:
@@ -89,8 +118,16 @@ def _wishart_df(df: Floats) -> float:
     return float(len(df) * (len(df) + 1) / ((1 / df).sum() + (df**-0.5).sum() ** 2))
 
 
-def _simes(scores: Floats, df: Floats) -> float:
-    from scipy.special import stdtr
+def _box(gaps: Floats, middle: Floats, df: Floats) -> JointTest:
+    """|gaps|² / tr V, whose two sides get Satterthwaite's df (Brunner, Dette and Munk, 1997).
 
-    p_values = np.sort(2 * stdtr(np.minimum(df, 1e10), -np.abs(scores)))
-    return float((p_values * len(p_values) / np.arange(1, len(p_values) + 1)).min())
+    It inverts no estimated covariance, so it serves with more restrictions than clusters.
+    """
+    total, squares = middle.trace(), middle**2
+    denominator = total**2 / (df**-0.5 @ squares @ df**-0.5)
+    return _f_test(gaps @ gaps / total, float(total**2 / squares.sum()), denominator)
+
+
+def _f_test(statistic: float, numerator: float, denominator: float) -> JointTest:
+    p_value = fdtrc(numerator, min(denominator, 1e10), statistic)
+    return JointTest(float(statistic), numerator, float(denominator), float(p_value))

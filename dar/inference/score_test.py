@@ -7,9 +7,9 @@ import numpy as np
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
+from dar.inference.controls import Controls
 from dar.inference.refit import Refit
-from dar.inference.selection import Controls
-from dar.inference.subject import Setting
+from dar.inference.setting import Setting
 from dar.latent.terms import EliminatedTerm
 from dar.solver.loss import hessian_times
 

@@ -1,4 +1,4 @@
-"""A fit as inference sees it: its independent units, and what identifies each term."""
+"""A model as inference sees it: its independent units, and what identifies each term."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -7,128 +7,73 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Bools, Floats, Ints, Labels
+from dar.arrays import Bools, Ints, Labels
 from dar.design.elimination import eliminate
-from dar.design.problem import Problem
+from dar.design.model import Model
+from dar.design.parameters import has_variances
 from dar.design.units import Units
-from dar.errors import InputError, warn
+from dar.errors import InputError
+from dar.estimators.solved import Solved
+from dar.estimators.unpenalized import unpenalized
 from dar.families.base import is_least_squares
-from dar.feature_maps import cluster_means
-from dar.inference.clusters import read_clusters
-from dar.inputs.types import Clustering
-from dar.latent.terms import (
-    EliminatedTerm,
-    Fixed,
-    Random,
-    Ridge,
-    absorbed_rank,
-    factor_term,
-    is_nested,
-)
-from dar.linalg.columns import Columns
+from dar.inference.clusters import error_clusters
+from dar.inference.setting import Setting as Setting
+from dar.inputs.types import Clustering, Progress
+from dar.latent.terms import EliminatedTerm, FactorTerm, factor_term, is_nested
 from dar.linalg.elimination import Whitening
 from dar.linalg.transformed import with_rows_mapped
-from dar.moments import dense
+from dar.linalg.vectors import SparseVector
 from dar.results.fit import Fit, solved
+from dar.solver.path import Status
 
 # A column varies within clusters if this share of its variance lies there.
 _VARIES = 1e-9
-# Whole weights with a larger mean are more likely populations than counts of identical rows.
-_LARGE_WEIGHT = 20
-
-
-class Setting:
-    """The rows and the loss in which terms are refitted. Columns are numbered as in `Problem`.
-
-    With `within`, each covariate brings its cluster mean into a refit (Mundlak, 1978).
-    """
-
-    def __init__(
-        self, subject: "Subject", source: Problem, problem: Problem, within: Whitening | None = None
-    ) -> None:
-        self.subject, self.problem, self.rows, self.within = subject, problem, problem.rows, within
-        self.source = source
-        self.is_linear = is_least_squares(problem.family)
-        self.start = subject.coef.dense(len(problem.names))
-        self.loss = self.rows.make_loss(problem.family).adapted(self.rows.predictor(subject.coef))
-        means, squares = self.rows.columns.power_sums(self.loss.weights[None])[:, 0]
-        is_centred = self.rows.ones is None and problem.shift_is_free
-        is_constant = (squares - means**2 if is_centred else squares) <= 1e-13
-        is_constant[-1] = False
-        self.is_usable = np.isfinite(problem.factor) & ~is_constant
-        self.free = np.flatnonzero(subject.is_free & self.is_usable)
-        self.fixed = [term for term in self.source.eliminated if isinstance(term, Fixed)]
-
-    @cached_property
-    def absorbed_rank(self) -> int:
-        """A conditional or partial likelihood has no parameters for its fixed effects."""
-        family = self.problem.family
-        has_none = getattr(family, "is_conditional", False) or not family.has_intercept
-        return 0 if has_none else absorbed_rank(self.fixed, self.rows.outcome.weights)
-
-    @cached_property
-    def identifying(self) -> Columns:
-        """The columns as far as they can identify a term, on which its controls are selected."""
-        if self.within is None:
-            return self.rows.columns
-        return with_rows_mapped(self.rows.columns, self.within)
-
-    @cached_property
-    def outcome_size(self) -> float:
-        """The mean square of y for a loss of y − predictor, where it sets the rounding error."""
-        if not self.source.family.is_location:
-            return 1.0
-        return float(self.loss.weights @ self.source.rows.outcome.y**2)
-
-    @cached_property
-    def information(self) -> Floats:
-        """Each row's, at the penalized fit."""
-        return self.loss.row_information(self.rows.predictor(self.subject.coef))
-
-    @cached_property
-    def trim(self) -> tuple[Whitening, float] | None:
-        """The transform T if it stands for no model of the noise, and the mean of T²'s diagonal."""
-        terms, weights = self.source.eliminated, self.rows.outcome.weights
-        if not self.is_linear or [(type(t), t.is_estimated) for t in terms] != [(Ridge, False)]:
-            return None
-        block = terms[0].block()
-        features = dense(block.values)
-        gains = np.linalg.eigvalsh(features.T * weights @ features)
-        trimmed = (gains / (1 + gains)).sum() / np.count_nonzero(weights)
-        return Whitening([block], weights), 1 - trimmed
-
-    def values(self, chosen: Ints) -> Floats:
-        """A row for each chosen column, and then one for each mean that they bring."""
-        values = self.rows.columns.take(chosen)
-        if self.within is None:
-            return values
-        own = values[self.subject.varies_within[chosen] & (chosen < self.problem.p)]
-        return np.vstack([values, own - self.within.times(own)])
-
-    def is_nested(self, term: EliminatedTerm, units: Units) -> bool:
-        used = self.rows.outcome.weights > 0
-        return (
-            units.are_clusters
-            and term.codes is not None
-            and is_nested(term.codes[used], units.codes[used])
-        )
 
 
 class Subject:
-    """A fit, with the clusters of its errors. `caller` is the public function, for messages."""
+    """A fit or a bare model, with the clusters of its errors. `caller` is for messages.
 
-    def __init__(self, fit: Fit, caller: str, cluster: Clustering | None = None) -> None:
-        self.fit, self.solved = fit, solved(fit)
-        self.model = self.solved.model
+    With `one_way`, two default clusterings give way to the first.
+    """
+
+    def __init__(
+        self,
+        source: Fit | Solved | Model,
+        caller: str,
+        cluster: Clustering | None = None,
+        *,
+        one_way: bool = False,
+    ) -> None:
+        self.fit = source if isinstance(source, Fit) else None
+        if isinstance(source, Model):
+            source = _with_free_columns(source)
+        self.solved = source if isinstance(source, Solved) else solved(source)
+        self.model, self.caller = self.solved.model, caller
         if self.model.sample.summed is not None:
             raise InputError(f"{caller} needs the rows in memory, and fit is of Dask input.")
         self.source, self.problem = self.model.problem, self.solved.problem
-        self.coef, self.is_free = self.solved.coef, self.solved.is_free
-        self.is_unpenalized = not self.solved.is_penalized.any() and not fit.lambda2
-        self.clusterings = [self._units(labels) for labels in self._cluster_labels(cluster)]
+        self.family, self.coef, self.is_free = (
+            self.source.family,
+            self.solved.coef,
+            self.solved.is_free,
+        )
+        self.is_unpenalized = not self.solved.is_penalized.any() and not self.solved.lambdas.lambda2
+        self.is_piecewise = self.family.finishing_loss(self.source.rows.outcome) is not None
+        self.progress: Progress = "auto"
+        if self.solved.tuning:
+            self.progress = self.solved.tuning.tuned.options.progress
+        self.labels = error_clusters(cluster, self.model, one_way=one_way or self.is_piecewise)
+        self.clusterings = [self._units(labels) for labels in self.labels or [None]]
         self.units = min(self.clusterings, key=lambda units: units.count)
-        self.is_piecewise = fit.family.finishing_loss(self.source.rows.outcome) is not None
-        self._check_weights()
+
+    def reestimated(self, columns: Ints) -> "Subject":
+        """With any variances, and the family's parameters, estimated beside these columns."""
+        if not (has_variances(self.source) or self.model.options.family.has_unknown_parameters):
+            return self
+        found = _with_all_columns(unpenalized(self.model, columns, quiet=True), self.model)
+        own = ("model", "problem", "coef", "components", "kkt", "status")
+        source = replace(self.solved, **{name: getattr(found, name) for name in own})
+        return Subject(source, self.caller, self.labels or False)
 
     @cached_property
     def whole(self) -> Setting:
@@ -138,11 +83,8 @@ class Subject:
     @cached_property
     def within(self) -> Setting:
         """Least squares absorbs the clusters, which is the same as to control for every mean."""
-        weights = self.source.rows.outcome.weights
         if not is_least_squares(self.problem.family):
-            return Setting(
-                self, self.source, self.problem, Whitening([self._clusters.block()], weights)
-            )
+            return Setting(self, self.source, self.problem, self._demeaning)
         others = [term for term in self.source.eliminated if not self._repeats_clusters(term)]
         absorbing = replace(self.source, eliminated=(self._clusters, *others))
         return Setting(self, absorbing, eliminate(absorbing, may_be_flat=True))
@@ -152,16 +94,12 @@ class Subject:
 
     def comparison(self, term: int) -> str:
         """Whether the term's estimate compares rows within clusters, or clusters, or both."""
-        fixed, groups = self.whole.fixed, self.model.sample.groups
-        if groups is None and not self.units.are_clusters:
+        has_groups, fixed = self.model.recipe.clusters.are_units, self.whole.fixed
+        if not has_groups and not self.units.are_clusters:
             return "within" if fixed else ""
         if not self.varies_within[term]:
             return "between"
-        codes = self._clusters.codes
-        is_absorbed = any(
-            t.codes is not None and codes is not None and is_nested(t.codes, codes) for t in fixed
-        )
-        return "within" if is_absorbed or self._has_means else "both"
+        return "within" if self._absorbs_clusters or (has_groups and self._has_means) else "both"
 
     @cached_property
     def block_columns(self) -> dict[Hashable, list[int]]:
@@ -174,32 +112,23 @@ class Subject:
             name: np.flatnonzero(own.groups == g).tolist() for g, name in own.group_names.items()
         }
 
-    @property
-    def _has_means(self) -> bool:
-        maps = [block.feature_map for block in self.model.recipe.blocks if block.feature_map]
-        return any(each.transform is cluster_means.transform for each in maps)
-
     @cached_property
     def compares_within(self) -> bool:
         """Whether H holds cluster means, and nothing else in the fit already does their job."""
-        if self.is_unpenalized or not self._has_means:
-            return False
-        codes = pd.factorize(self.model.sample.groups)[0]
-        return not any(t.codes is not None and is_nested(t.codes, codes) for t in self.whole.fixed)
+        is_open = self._has_means and self.model.recipe.clusters.are_units
+        return is_open and not self.is_unpenalized and not self._absorbs_clusters
 
     @cached_property
     def varies_within(self) -> Bools:
         """Which columns vary within the clusters."""
         rows, weights = self.source.rows, self.source.rows.outcome.weights
-        demeaning = Whitening([self._clusters.block()], weights)
-        within = with_rows_mapped(rows.columns, demeaning, lazy=True)
-        shares = weights[None] / weights.sum()
-        return within.power_sums(shares)[1, 0] > _VARIES
+        within = with_rows_mapped(rows.columns, self._demeaning, lazy=True)
+        return within.power_sums(weights[None] / weights.sum())[1, 0] > _VARIES
 
     @cached_property
     def observations(self) -> float:
         """What carries the information: events, the rarer class, or rows."""
-        (y, weights, _), kind = self.source.rows.outcome, self.fit.family.outcome_kind
+        (y, weights, _), kind = self.source.rows.outcome, self.family.outcome_kind
         weights = weights * self.information_count / weights.sum()
         if kind == "binary":
             return min(float(weights @ y), float(weights @ (1 - y)))
@@ -213,8 +142,9 @@ class Subject:
     @cached_property
     def has_trials(self) -> bool:
         """Whether y is a share of successes, with the counts of trials as weights."""
-        is_binary = self.fit.family.outcome_kind == "binary"
-        return is_binary and bool((self.source.rows.outcome.y % 1).any())
+        is_counted = self.model.sample.weight_type == "frequency"
+        is_binary = self.family.outcome_kind == "binary"
+        return is_counted and is_binary and bool((self.source.rows.outcome.y % 1).any())
 
     @cached_property
     def together(self) -> Ints:
@@ -223,68 +153,71 @@ class Subject:
         codes = pd.factorize(self.model.recipe.owners)[0] if own.groups is None else own.groups
         return np.append(codes, len(codes) + np.arange(self.problem.q + 1))
 
+    def with_means(self, columns: Ints) -> Ints:
+        """These columns, and their cluster means as far as H holds them."""
+        names, p = self.problem.names, self.problem.p
+        wanted = {f"mean({names[j]})" for j in columns if self.compares_within and j < p}
+        means = [j for j in range(p, len(names)) if names[j] in wanted and self.whole.is_usable[j]]
+        return np.union1d(columns, np.array(means, np.int64))
+
+    def related(self, term: int) -> Ints:
+        """The columns that are made from one of the same variables, as x² and x:z are with x."""
+        return np.flatnonzero(self.together == self.together[term])
+
+    @property
+    def _has_means(self) -> bool:
+        return any(block.label.startswith("cluster_means") for block in self.model.recipe.blocks)
+
     @cached_property
-    def _clusters(self) -> EliminatedTerm:
-        groups, weights = self.model.sample.groups, self.source.rows.outcome.weights
-        labels = self.units.codes if groups is None else groups
-        return factor_term(
-            "cluster means", labels, np.empty((len(weights), 0)), (), weights, is_random=False
-        )
+    def _absorbs_clusters(self) -> bool:
+        return any(is_nested(term.codes, self._clusters.codes) for term in self.whole.fixed)
+
+    @cached_property
+    def _clusters(self) -> FactorTerm:
+        """Those within which terms are compared: the groups, or else those of the errors."""
+        sample, weights = self.model.sample, self.source.rows.outcome.weights
+        has_groups = self.model.recipe.clusters.are_units and sample.groups is not None
+        labels = sample.groups if has_groups else self.clusterings[0].codes
+        slopes = np.empty((len(weights), 0))
+        return factor_term("cluster means", labels, slopes, (), weights, is_random=False)
+
+    @cached_property
+    def _demeaning(self) -> Whitening:
+        return Whitening([self._clusters.block()], self.source.rows.outcome.weights)
 
     def _repeats_clusters(self, term: EliminatedTerm) -> bool:
-        own = self._clusters.codes
-        return (
-            term.codes is not None
-            and own is not None
-            and len(term.columns) == 1
-            and is_nested(own, term.codes)
-        )
+        is_intercept = isinstance(term, FactorTerm) and len(term.columns) == 1
+        return is_intercept and is_nested(self._clusters.codes, term.codes)
 
     def _units(self, labels: Labels | None) -> Units:
-        repeated = self.model.counts_repeats(labels) and not self.has_trials
+        """For selection a row of trials is one unit, as it has one residual."""
+        repeated = self.model.sample.weight_type == "frequency" and not self.has_trials
         return Units.of(labels, self.source.rows.outcome.weights, repeated=repeated)
 
-    def _cluster_labels(self, cluster: Clustering | None) -> list[Labels | None]:
-        sample, family = self.model.sample, self.problem.family
-        # These likelihoods join a level's rows, so no finer unit is independent.
-        joined = {
-            term.name: term.codes
-            for term in self.source.eliminated
-            if term.codes is not None
-            and not is_least_squares(family)
-            and (isinstance(term, Random) or getattr(family, "is_conditional", False))
-        }
-        found: list[Labels | None]
-        if cluster is not None:
-            found = list(read_clusters(cluster, self.model))
-        elif self.model.recipe.clusters.are_units:
-            found = [sample.groups]
-        else:
-            found = [next(iter(joined.values()), self._outermost_random_factor())]
-        for name, codes in joined.items():
-            if not any(is_nested(codes, pd.factorize(by)[0]) for by in found if by is not None):
-                raise InputError(
-                    f"cluster splits the levels of {name!r}, whose rows the likelihood joins. "
-                    "Cluster by that factor."
-                )
-        return found
 
-    def _outermost_random_factor(self) -> Ints | None:
-        """The one in which all random factors are nested. Crossed ones have none."""
-        terms = self.source.eliminated
-        factors = [t.codes for t in terms if isinstance(t, Random) and t.codes is not None]
-        return next((a for a in factors if all(is_nested(b, a) for b in factors)), None)
+def _with_free_columns(model: Model) -> Solved:
+    """A start for selection, in which all other columns are still open."""
+    problem = model.problem
+    is_fixed = (problem.factor == 0) | np.isinf(problem.factor)
+    if is_fixed.all() or not is_least_squares(problem.family) or has_variances(problem):
+        found = unpenalized(model, np.flatnonzero(problem.factor == 0), quiet=True)
+        return found if is_fixed.all() else _with_all_columns(found, model)
+    none = SparseVector(np.empty(0, np.int64), np.empty(0))
+    is_free = problem.factor == 0
+    return _with_all_columns(
+        Solved(model, problem, none, is_free, is_free, 0, Status.SOLVED), model
+    )
 
-    def _check_weights(self) -> None:
-        weights = self.source.rows.outcome.weights
-        is_guessed = self.model.options.weight_type is None
-        are_repeats = self.model.sample.weight_type == "frequency" and not (
-            self.units.are_clusters or self.has_trials
-        )
-        if is_guessed and are_repeats and weights[weights > 0].mean() > _LARGE_WEIGHT:
-            warn(
-                f"The weights are whole numbers, so they count as {weights.sum():,.0f} independent "
-                "rows, which makes every error tiny. If they are populations or survey weights, "
-                'fit with weight_type="sampling". If they do count rows, say '
-                'weight_type="frequency".'
-            )
+
+def _with_all_columns(found: Solved, model: Model) -> Solved:
+    """The solution and its variances, in the model that has every column."""
+    estimated = found.model.problem
+    source = replace(model.problem, family=estimated.family, eliminated=estimated.eliminated)
+    problem = eliminate(source)
+    return replace(
+        found,
+        model=replace(model, problem=source),
+        problem=problem,
+        is_free=problem.factor == 0,
+        is_penalized=np.isfinite(problem.factor) & (problem.factor > 0),
+    )

@@ -5,29 +5,23 @@ polynomials in the hypothesized value, so the interval needs no new draws (Roodm
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
 from dar.arrays import Floats
-from dar.inference.linearized import Linearized
+from dar.inference.vcov.base import InvertedTest
+from dar.inference.vcov.leverage import Clustered
 
 _DRAWS = 9999
 _WEBB = np.append(np.sqrt([0.5, 1.0, 1.5]), -np.sqrt([0.5, 1.0, 1.5]))
 _STRIP_ENTRIES = 2**21
 
 
-class WildTest(NamedTuple):
-    lower: float
-    upper: float
-    p_value: float  # For a coefficient of zero.
-
-
-def wild_test(view: Linearized, place: int, level: float, seed: int) -> WildTest:
-    direction, basis, summing = view.direction(place), view.basis, view.units.summing
+def wild_test(view: Clustered, contrast: Floats, level: float, seed: int) -> InvertedTest:
+    direction, basis, summing = view.direction(contrast), view.basis, view.units.summing
     used, slope = view.units.copies > 0, direction / (direction @ direction)
     # The restricted residuals are the fitted ones plus (estimate − hypothesis) × slope.
-    scores = np.array([view.scores(place), summing @ (direction * slope)])[:, used]
+    scores = np.array([view.scores(contrast), summing @ (direction * slope)])[:, used]
     fitted = [(summing @ (each[:, None] * basis))[used] for each in (view.residuals, slope)]
     pooled, parts = (summing @ (direction[:, None] * basis))[used], []
     for signs in _signs(int(used.sum()), seed):
@@ -57,8 +51,8 @@ def wild_test(view: Linearized, place: int, level: float, seed: int) -> WildTest
             inside, outside = (middle, outside) if p_value(middle) > 1 - level else (inside, middle)
         return inside
 
-    estimate, least = view.source.coef[place], 1 / (len(a) + 1)
-    return WildTest(estimate - end(1.0), estimate - end(-1.0), max(p_value(estimate), least))
+    estimate, least = float(contrast @ view.equations.coef), 1 / (len(a) + 1)
+    return InvertedTest(estimate - end(1.0), estimate - end(-1.0), max(p_value(estimate), least))
 
 
 def _signs(count: int, seed: int) -> Iterable[Floats]:

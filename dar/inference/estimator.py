@@ -1,0 +1,176 @@
+"""A refit as an estimator: its estimating equations, and what some kinds of error need beside."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from dar.arrays import Bools, Floats, Ints
+from dar.families import Family
+from dar.inference.equations import EstimatingEquations
+from dar.inference.refit import Refit, exact_coefficients
+from dar.inference.setting import Setting
+from dar.inference.variance_components import joint_adjustment
+from dar.inference.vcov import Estimator, Request
+from dar.latent.profiled import ProfiledLoss
+from dar.latent.terms import Random, of_kind
+from dar.linalg.columns import DenseColumns
+from dar.linalg.elimination import Block, Whitening
+from dar.solver.objectives import RowObjective
+from dar.solver.refit import minimize_unpenalized
+
+
+class RefitEstimator(Estimator):
+    """The terms at some `places` of a refit, in the user's units."""
+
+    def __init__(self, setting: Setting, source: Refit, places: Ints, request: Request) -> None:
+        self.setting, self.source, self.places = setting, source, places
+        self.scale = setting.problem.scaling.scale[source.columns[places]]
+        subject, loss, family = setting.subject, setting.loss, setting.source.family
+        information = loss.row_information(source.predictor)
+        least = (1e-12 if source.is_finite.all() else 1e-7) * loss.weights * information.sum()
+        self._information = np.where(information > least, information, np.inf)
+        change, added = joint_adjustment(setting, source)
+        added = np.diag(added) if added.ndim == 1 else added
+        # R's survival package takes the frailty's variance as known.
+        is_known = request.errors == "model" and family.is_partial_likelihood
+        self._added = added[np.ix_(places, places)] * (not is_known)
+        self.coef = source.coef + change
+        if subject.is_piecewise:
+            self.coef = exact_coefficients(setting, source, setting.rows.outcome.weights)
+            self.draws = self._bootstrap(request.draws)
+        elif request.errors != "wild" and not subject.is_unpenalized:
+            self.coef = self.coef - self._bias()
+        self.has_dispersion = family.has_dispersion
+        if request.errors == "model":
+            self.dispersion = self._dispersion()
+        if subject.has_trials:
+            self.spread = self._spread_of_trials()
+
+    def equations(self) -> EstimatingEquations:
+        setting, source, places = self.setting, self.source, self.places
+        loss, count = setting.loss, setting.subject.information_count
+        values, inverse, information = source.values, source.inverse, self._information
+        if setting.subject.is_piecewise:  # Its smoothed curvature is only a noisy density.
+            inverse = np.linalg.inv(values * loss.weights @ values.T)
+        bread = inverse[np.ix_(places, places)]
+        partialling = np.linalg.solve(bread, inverse[places]) * self.scale[:, None]
+        gradient, design = loss.gradient(source.predictor), partialling @ values
+        if callable(loss.hessian(source.predictor)):
+            scores = np.array([loss.contributions(source.predictor, each) for each in design])
+            values = source.curved / information
+            design = partialling @ values
+        else:
+            scores = design * gradient
+        return EstimatingEquations(
+            self.coef[places] / self.scale,
+            bread / np.outer(self.scale, self.scale) / count,
+            -count * scores.T,
+            design.T,
+            count * np.nan_to_num(information, posinf=0),
+            -gradient / information,
+            np.delete(values, places, axis=0).T,
+        )
+
+    def without(self, rows: Ints) -> Floats | None:
+        setting, source = self.setting, self.source
+        outcome = setting.rows.outcome
+        others = outcome.only(np.delete(np.arange(len(outcome.weights)), rows))
+        if not others.weights @ others.y[:, 2]:
+            return None
+        loss, columns = setting.problem.family.make_loss(others), DenseColumns(source.values)
+        found = minimize_unpenalized(
+            RowObjective(columns, loss, setting.rows.offset), source.coef, 1e-9
+        )
+        shift = source.coef - found.coef
+        # No hazard ratio changes e¹⁰-fold across the data, unless the rest of it is separated.
+        shift[np.abs(shift) * np.ptp(source.values, axis=1) > 10] = np.nan
+        return shift[self.places] / self.scale
+
+    def most_df(self, contrast: Floats, *, is_robust: bool) -> float:
+        if not is_robust and not self.has_dispersion:
+            return math.inf
+        weights, clusterings = self.setting.rows.outcome.weights, self.setting.subject.clusterings
+        return min(
+            (
+                max(
+                    len(np.unique(term.codes[weights > 0])) - lies_within.sum() / len(term.columns),
+                    1,
+                )
+                for term, lies_within in self._resting_on_levels
+                if lies_within[self.places][contrast != 0].any()
+                and not (is_robust and any(by.holds(term.codes, weights) for by in clusterings))
+            ),
+            default=math.inf,
+        )
+
+    def corrected(self, variance: float, contrast: Floats, direction: Floats) -> float:
+        """The trim transform T also shrinks the noise, and most in the directions that it trims.
+
+        An estimate's variance is σ²‖Td‖² (Guo, Ćevid and Bühlmann, 2022), where a sandwich of the
+        transformed rows gives σ²‖d‖² times the mean of T²'s diagonal.
+        """
+        if (trim := self.setting.trim) is not None:
+            whitening, mean_square = trim
+            roots = np.sqrt(self.setting.rows.outcome.weights)
+            image = whitening.transposed_times((direction * roots)[None])[0]
+            image = image / np.where(roots > 0, roots, np.inf)
+            variance *= image @ image / (direction @ direction) / mean_square
+        return float(variance + (contrast / self.scale) @ self._added @ (contrast / self.scale))
+
+    @cached_property
+    def _resting_on_levels(self) -> list[tuple[Random, Bools]]:
+        """For each random factor, the columns that its levels' intercepts and slopes reproduce."""
+        problem, columns, found = self.setting.source, self.source.columns, []
+        weights = self.setting.loss.weights
+        for term in of_kind(problem.eliminated, Random):
+            values = problem.rows.columns.take(columns)
+            rest = Whitening([Block(term.values, term.codes, True)], weights).times(values)
+            found.append((term, (rest**2 @ weights < 1e-9) & (columns >= 0)))
+        return found
+
+    def _bias(self) -> Floats | float:
+        """That of maximum likelihood, to first order (Cordeiro and McCullagh, 1991)."""
+        setting, source = self.setting, self.source
+        if (factors := setting.problem.family.bias_factors(source.predictor)) is None:
+            return 0.0
+        leverages = (source.inverse @ source.values * source.curved).sum(axis=0)
+        shift = source.values @ (leverages * factors)
+        return source.inverse @ shift / setting.subject.information_count
+
+    def _bootstrap(self, draws: int) -> Floats:
+        """Each unit gets an exponential weight (Rubin, 1981), so no draw loses a rare category.
+
+        Every refit uses the same draws, which gives the covariances between their terms.
+        """
+        subject, weights = self.setting.subject, self.setting.rows.outcome.weights
+        rng, units = np.random.default_rng(subject.model.recipe.random_state), subject.units
+        copies = np.maximum(units.copies, 1)
+        drawn = (weights * (rng.gamma(copies) / copies)[units.codes] for _ in range(draws))
+        found = np.array([exact_coefficients(self.setting, self.source, each) for each in drawn])
+        return found[:, self.places] / self.scale
+
+    def _dispersion(self) -> float | None:
+        """Pearson's, which divides each squared score by its expected information."""
+        setting, predictor = self.setting, self.source.predictor
+        loss, family, subject = setting.loss, setting.source.family, setting.subject
+        if not family.has_dispersion:
+            return 1.0
+        if family.is_location or not isinstance(family, Family):
+            return None
+        squares = loss.gradient(predictor) ** 2
+        if isinstance(loss, ProfiledLoss):
+            predictor = loss.minimum(predictor).predictor
+        expected = loss.weights * family.information(setting.rows.outcome.y, predictor)
+        pearson = squares @ (1 / np.where(np.isfinite(self._information), expected, np.inf))
+        df = subject.units.rows - len(self.coef) - setting.absorbed_rank
+        return float(subject.information_count * pearson / df)
+
+    def _spread_of_trials(self) -> Floats:
+        """A binary loss is linear in y, so a success and a failure differ by one gradient."""
+        family, predictor = self.setting.source.family, self.source.predictor
+        assert isinstance(family, Family)
+        y, trials, _ = self.setting.rows.outcome
+        gap = family.gradient(0 * y, predictor) - family.gradient(0 * y + 1, predictor)
+        information = self._information * self.setting.subject.information_count
+        return gap * np.sqrt(trials * y * (1 - y) / information)
