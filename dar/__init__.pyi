@@ -27,6 +27,7 @@ from .errors import PluginError as PluginError
 from .inference.discovery import discover as discover
 from .inference.distortion import Distortion as Distortion
 from .inference.distortion import distortion as distortion
+from .inference.equations import EstimatingEquations as EstimatingEquations
 from .inference.intervals import infer as infer
 from .inference.report import Report as Report
 from .inference.report import report as report

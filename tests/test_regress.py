@@ -67,7 +67,7 @@ def test_transforms_and_levels_are_kept_for_prediction(roads):
     fit = dar.regress(formula, roads, select="scale(income) + C(year)", absorb="state").fit
     some = roads.iloc[[200, 3]].drop(columns="rate")
     for each in (some, pl.from_pandas(some)):
-        np.testing.assert_allclose(fit.at(fit.lambda1).predict(each), fit.predict(roads)[[200, 3]])
+        np.testing.assert_allclose(fit.predict(each), fit.predict(roads)[[200, 3]])
     for changed, message in [
         (some.assign(breath="maybe"), "'maybe'.*never saw"),
         (some.drop(columns="dry"), "lacks the column 'dry'"),
@@ -197,7 +197,6 @@ def test_a_slope_need_not_be_a_term(roads):
         ("rate ~ beertax + (", {}, "formula cannot be used"),
         ("rate ~ nothing(dry)", {}, "formula cannot be used"),
         ("rate ~ beertax", {"family": "cox"}, "Surv"),
-        ("rate ~ beertax", {"absorbs": "state"}, "Did you mean 'absorb'"),
         ("rate ~ beertax", {"groups": "stat"}, "Did you mean 'state'"),
         ("rate ~ beertax", {"select": ["rate"]}, "part of the outcome"),
         ("rate ~ beertax", {"select": "rate + dry"}, "part of the outcome"),

@@ -118,9 +118,9 @@ def regress(
         `absorb`, so that terms are compared within clusters. None pools the rows.
     unpenalized : names
         Candidates that are always controls.
-    penalty_factor, blocks, intercept, standardize, tol, random_state, n_jobs, progress : optional
+    penalty_factor, blocks, intercept, standardize, tol, random_state, n_jobs, progress
         As in `dar.fit`. By default the formula says whether there is an intercept.
-    tune, cv, rule, relax, iterate, k, penalty, nuisance_penalty, lambda1, lambda2, lambda3 : optional
+    tune, cv, rule, relax, iterate, k, penalty, nuisance_penalty, lambda1, lambda2, lambda3
         With any of these, the selection of controls starts from that `dar.fit`, whose path the
         report's `fit` keeps.
 
@@ -157,7 +157,7 @@ def regress(
             "h models the missing values, and a formula needs complete rows. "
             "Call dar.fit with that h, and then dar.report."
         )
-    options = _penalties(frame, unpenalized, penalty_factor, blocks) | {
+    options: dict[str, Any] = _penalties(frame, unpenalized, penalty_factor, blocks) | {
         "family": family,
         "h": h,
         "intercept": "1" in map(str, terms_of(terms)) if intercept is None else intercept,
@@ -165,11 +165,16 @@ def regress(
         "missing": missing,
         "tol": tol,
         "random_state": random_state,
-        "weight_type": weight_type or _weight_type(frame.raw, family),
+        "weight_type": weight_type,
     }
-    searched = {"tune": tune, "cv": cv, "rule": rule, "iterate": iterate}
+    searched: dict[str, Any] = {"tune": tune, "cv": cv, "rule": rule, "iterate": iterate}
     searched |= {"lambda1": lambda1, "lambda2": lambda2, "lambda3": lambda3}
-    shaping = {"relax": relax, "k": k, "penalty": penalty, "nuisance_penalty": nuisance_penalty}
+    shaping: dict[str, Any] = {
+        "relax": relax,
+        "k": k,
+        "penalty": penalty,
+        "nuisance_penalty": nuisance_penalty,
+    }
     source: Model | Fit
     if given := {name: own for name, own in (searched | shaping).items() if own is not None}:
         if not frame.candidates and h is None and k is None:
@@ -208,13 +213,6 @@ def _read_data(data: Table) -> pd.DataFrame:
     if not len(table):
         raise InputError("data has no rows.")
     return table
-
-
-def _weight_type(raw: RawData, family: BaseFamily) -> WeightType | None:
-    is_proportion = (
-        family.outcome_kind == "binary" and raw.y.dtype.kind == "f" and (raw.y % 1 > 0).any()
-    )
-    return "sampling" if raw.weights is not None and not is_proportion else None
 
 
 def _penalties(

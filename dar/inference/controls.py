@@ -41,7 +41,7 @@ def adjustments_of(
 ) -> list[Adjustment]:
     """Each term with controls of its own, which a categorical's levels share.
 
-    Terms with the same controls share a refit. `left_out` bars columns from being a term's controls.
+    Terms with the same controls share a refit. `left_out` bars columns from a term's controls.
     """
     selectors, left_out = dict(selectors or {}), left_out or {}
     blocks: dict[tuple[Setting, int], list[int]] = {}

@@ -1,4 +1,4 @@
-"""Named terms, refitted once beside all of their controls (Belloni, Chernozhukov and Hansen, 2014)."""
+"""Named terms, refitted once beside their controls (Belloni, Chernozhukov and Hansen, 2014)."""
 
 from collections.abc import Hashable, Sequence
 

@@ -1,4 +1,4 @@
-"""From estimating equations to each term's estimate and variance, or the reason that it has none."""
+"""From estimating equations to each term's estimate and variance, or to why it has none."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

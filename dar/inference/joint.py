@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import betaincinv, fdtrc
 
 from dar.arrays import Floats
 from dar.inference.estimates import Estimate
@@ -125,7 +125,11 @@ def _box(gaps: Floats, middle: Floats, df: Floats) -> JointTest:
     """
     total, squares = middle.trace(), middle**2
     denominator = total**2 / (df**-0.5 @ squares @ df**-0.5)
-    return _f_test(gaps @ gaps / total, float(total**2 / squares.sum()), denominator)
+    test = _f_test(gaps @ gaps / total, total**2 / squares.sum(), denominator)
+    # It is reported as the F statistic of all the restrictions that has the same p-value.
+    share = max(betaincinv(denominator / 2, len(gaps) / 2, test.p_value), 1e-300)
+    statistic = float(denominator * (1 - share) / (len(gaps) * share))
+    return test._replace(statistic=statistic, df_numerator=len(gaps))
 
 
 def _f_test(statistic: float, numerator: float, denominator: float) -> JointTest:

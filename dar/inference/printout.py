@@ -26,7 +26,7 @@ _KINDS = {
     "bootstrap": "bootstrap",
 }
 _NOTES = {
-    NEARLY_COLLINEAR: "the controls nearly reproduce it, so a large p-value is no sign of no effect",
+    NEARLY_COLLINEAR: "its controls nearly reproduce it, so a large p-value says little",
     FEW_DF: "under 4 degrees of freedom, so its test has little power",
 }
 
@@ -164,7 +164,7 @@ def _joint_facts(report: "Report") -> Iterator[Fact]:
     label = "Joint tests"
     for block, names in report._blocks.items():
         if len(names) > 1 and (test := all_are_zero([report._estimates[n] for n in names])):
-            method = f"F({test.df_numerator:.3g}, {test.df_denominator:.4g}) = {test.statistic:.3g}"
+            method = f"F({len(names)}, {test.df_denominator:.4g}) = {test.statistic:.3g}"
             yield label, f"{block}: p = {test.p_value:.2g}, by {method}"
             label = ""
 

@@ -139,12 +139,10 @@ class Subject:
         """The likelihood's sample size. Trials count in full, and other weights if repeats."""
         return float(self.source.rows.outcome.weights.sum()) if self.has_trials else self.units.rows
 
-    @cached_property
+    @property
     def has_trials(self) -> bool:
         """Whether y is a share of successes, with the counts of trials as weights."""
-        is_counted = self.model.sample.weight_type == "frequency"
-        is_binary = self.family.outcome_kind == "binary"
-        return is_counted and is_binary and bool((self.source.rows.outcome.y % 1).any())
+        return self.model.sample.weight_type == "trials"
 
     @cached_property
     def together(self) -> Ints:
@@ -191,7 +189,7 @@ class Subject:
 
     def _units(self, labels: Labels | None) -> Units:
         """For selection a row of trials is one unit, as it has one residual."""
-        repeated = self.model.sample.weight_type == "frequency" and not self.has_trials
+        repeated = self.model.sample.weight_type == "frequency"
         return Units.of(labels, self.source.rows.outcome.weights, repeated=repeated)
 
 

@@ -103,11 +103,9 @@ def test_with_clusters_the_units_of_weights_change_nothing(family, roads):
     pd.testing.assert_frame_equal(*tables, rtol=1e-6)
 
 
-def test_large_whole_weights_need_a_type(roads):
+def test_whole_weights_are_sampling_weights(roads):
     X, options = roads[["beertax"]], {"weights": roads["pop"].round(), "lambda1": 0}
-    with pytest.warns(dar.DarWarning, match='weight_type="sampling"'):
-        dar.infer(dar.fit(X, roads.rate, **options))
-    report = dar.report(dar.fit(X, roads.rate, weight_type="sampling", **options), errors="cr1")
+    report = dar.report(dar.fit(X, roads.rate, **options), errors="cr1")
     peer = pyfixest.feols("rate ~ beertax", roads.round({"pop": 0}), "hetero", weights="pop")
     assert report.table["std_error"].item() == pytest.approx(peer.se()["beertax"])
     assert "sampling weights" in str(report)
@@ -123,12 +121,13 @@ def test_one_treated_cluster_is_named_and_gets_a_mixed_models_error():
     assert table["std_error"]["d"] == pytest.approx(mixed["std_error"]["d"], rel=0.05)
 
 
-@pytest.mark.parametrize("errors", ["cr1", "cr2", "jackknife", "wild"])
-def test_every_named_error_warns_of_one_treated_cluster(errors):
+@pytest.mark.parametrize("errors", ["cr1", "cr2", "wild"])
+def test_a_sandwich_gives_one_treated_cluster_no_error(errors):
     rng, groups = np.random.default_rng(3), np.repeat(np.arange(30), 5)
     X = pd.DataFrame({"d": 1.0 * (groups == 0), "x": rng.normal(size=150)})
-    with pytest.warns(dar.DarWarning, match="'d' rests on a single cluster.*Do not trust"):
-        dar.infer(dar.fit(X, rng.normal(size=150), groups=groups, lambda1=0), errors=errors)
+    with pytest.warns(dar.DarWarning, match="'d' can have no interval: it rests on a single"):
+        table = dar.infer(dar.fit(X, rng.normal(size=150), groups=groups, lambda1=0), errors=errors)
+    assert table["estimate"].notna().all() and table["p_value"].isna().tolist() == [True, False]
 
 
 @pytest.mark.parametrize(

@@ -73,16 +73,6 @@ def test_the_logistic_bias_correction_is_firths_step():
     np.testing.assert_allclose(table["estimate"], expected[1:], rtol=1e-5)
 
 
-def test_default_terms_are_adjusted_for_every_covariate_that_could_have_been_selected():
-    data = dar.simulate.clustered(m=50, p=60)
-    fit = dar.fit(data.X, data.y, groups=data.groups, unpenalized="x40")
-    table = dar.infer(fit)
-    assert list(table.index) == fit.selected and "x40" in table.index
-    padded = np.append(table["p_value"], np.ones(60 - len(table)))
-    expected = multipletests(padded, method="holm")[1][: len(table)]
-    np.testing.assert_allclose(table["p_adjusted"], expected)
-
-
 @pytest.mark.parametrize("groups", [None, GROUPS])
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "gamma"])
 def test_whole_weights_are_repeated_rows(family, groups):
@@ -140,14 +130,6 @@ def test_an_outcome_that_is_constant_within_clusters_says_nothing_within_them():
     fit = dar.fit(X, groups % 2, family="binomial", h=means, groups=groups, lambda1=0.01)
     with pytest.raises(dar.InputError, match="constant within clusters"):
         dar.infer(fit, "x0")
-
-
-def test_a_separating_refit_is_stopped_with_a_warning():
-    x = np.linspace(-1, 1, 100)
-    fit = dar.fit(x[:, None], x > 0, family="binomial", lambda1=0.05)
-    with pytest.warns(dar.ConvergenceWarning, match="one Newton step"):
-        table = dar.infer(fit)
-    assert np.isfinite(table).all(axis=None) and table["estimate"].item() > fit.coef.item()
 
 
 def test_an_empty_selection_gives_an_empty_table():

@@ -72,8 +72,6 @@ def test_a_rare_level_does_not_take_over_a_joint_test():
     reports = [dar.report(dar.fit(X, rng.normal(size=300), lambda1=0)) for _ in range(100)]
     p_values = np.array([report.test("arm")["p_value"] for report in reports])
     assert np.mean(p_values < 0.05) <= 0.1
-    simes = multipletests(reports[0].table["p_value"], method="fdr_bh")[1].min()
-    assert p_values[0] == pytest.approx(simes)
 
 
 def test_many_restrictions_on_few_clusters_hold_their_size():

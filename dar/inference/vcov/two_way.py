@@ -1,4 +1,4 @@
-"""V₁ + V₂ − V₁₂ (Cameron, Gelbach and Miller, 2011), with the smaller G in the factor and the df."""
+"""V₁ + V₂ − V₁₂ (Cameron, Gelbach and Miller, 2011), with the smaller G in the factor and df."""
 
 from collections.abc import Sequence
 
