@@ -1,6 +1,6 @@
 """The clusters of the errors: the `cluster` argument, and the default."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -48,14 +48,12 @@ def read_clusters(cluster: Clustering, model: Model) -> list[Labels]:
     return found
 
 
-def clusters_in(
-    table: pd.DataFrame, cluster: Clustering | None
-) -> tuple[list[Hashable], list[Any]]:
+def clusters_in(table: pd.DataFrame, cluster: Clustering | None) -> tuple[list[str], list[Any]]:
     """The columns of a table that `cluster` names, and its labels in the table's order."""
-    reader, names, found = RowReader(table), list[Hashable](), []
+    reader, names, found = RowReader(table), list[str](), list[Any]()
     for part in [] if cluster is None or cluster is False else _parts(cluster, reader):
         if isinstance(part, str) and (part != "groups" or reader.has_column(part)):
-            names += (own := combined_columns(part, reader))
+            names += map(str, own := combined_columns(part, reader))
             found.append(_combined(own, lambda name: reader.labels(name, "cluster")))
         else:
             found.append(part if isinstance(part, str) else reader.labels(part, "cluster"))
@@ -90,7 +88,7 @@ def _parts(cluster: Clustering, reader: RowReader) -> list[Any]:
     return parts
 
 
-def _combined(names: list[Hashable], labels_of: Callable[[Hashable], Labels]) -> Labels:
+def _combined(names: Sequence[Hashable], labels_of: Callable[[Hashable], Labels]) -> Labels:
     """A label for each combination of the columns' labels, missing where any is."""
     columns = [labels_of(name) for name in names]
     if len(columns) == 1:

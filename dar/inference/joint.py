@@ -30,6 +30,7 @@ class Contrasts(NamedTuple):
     covariance: Floats
     df: Floats
     effective_df: Floats
+    is_canonical: bool = False
 
 
 def covariance(variances: Sequence[Variance]) -> Floats:
@@ -60,19 +61,19 @@ def contrasts_of(estimates: Sequence[Estimate], matrix: Floats, values: Floats) 
     Within one refit each gets an error of its own, so a reference level makes no difference.
     """
     gaps = matrix @ [each.value for each in estimates] - values
-    involved = np.flatnonzero(matrix.any(axis=0))
+    involved = np.flatnonzero(matrix.any(axis=0)).tolist()
     source, *others = (estimates[k].source for k in involved)
     if source is None or not others or any(each is not source for each in others):
         variances = [each.variance for each in estimates]
         df = np.array([(each.degrees_of_freedom, each.effective_df) for each in variances]).T
         least = (np.where(matrix != 0, each, np.inf).min(axis=1) for each in df)
-        return Contrasts(gaps, matrix @ covariance(variances) @ matrix.T, *least)
+        return Contrasts(gaps, matrix @ covariance(variances) @ matrix.T, next(least), next(least))
     own = np.zeros((len(matrix), len(source.equations.coef)))
     own[:, [estimates[k].place for k in involved]] = matrix[:, involved]
     mixing = source.canonical(own) if len(own) > 1 else np.ones((1, 1))
     variances = [source.of(each) for each in mixing @ own]
     df = np.array([(each.degrees_of_freedom, each.effective_df) for each in variances]).T
-    return Contrasts(mixing @ gaps, covariance(variances), *df)
+    return Contrasts(mixing @ gaps, covariance(variances), df[0], df[1], True)
 
 
 def all_are_zero(estimates: Sequence[Estimate]) -> JointTest | None:
@@ -88,7 +89,7 @@ def joint_test(estimates: Sequence[Estimate], matrix: Floats, values: Floats) ->
     """
     if not (count := len(matrix)) or np.linalg.matrix_rank(matrix) < count:
         return None
-    gaps, middle, df, effective_df = contrasts_of(estimates, matrix, values)
+    gaps, middle, df, effective_df, is_canonical = contrasts_of(estimates, matrix, values)
     if not (middle.diagonal() > 0).all():
         return None
     errors = np.sqrt(middle.diagonal())
@@ -97,16 +98,16 @@ def joint_test(estimates: Sequence[Estimate], matrix: Floats, values: Floats) ->
     denominator, shrinkage = float(df.min()), 1.0
     if count > 1 and np.isfinite(effective_df).all():
         if is_singular or effective_df.min() < max(_LEAST_DF, _DF_PER_RESTRICTION * count):
-            is_canonical = len({estimates[k].source for k in matrix.any(axis=0).nonzero()[0]}) == 1
-            own = (gaps, middle) if is_canonical else (scores, correlation)
-            return _box(*own, effective_df)
+            if is_canonical:
+                return _box(gaps, middle, effective_df)
+            return _box(scores, correlation, effective_df)
         wishart_df = _wishart_df(effective_df)
         denominator = wishart_df - count + 1
         shrinkage = denominator / wishart_df
     elif is_singular:
         return None
     return _f_test(
-        shrinkage * scores @ np.linalg.solve(correlation, scores) / count, count, denominator
+        shrinkage * float(scores @ np.linalg.solve(correlation, scores)) / count, count, denominator
     )
 
 

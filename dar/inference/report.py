@@ -162,7 +162,7 @@ class Report(Printed):
         rivals = min(math.comb(max(e.rivals for e in involved.values()), len(selected)), 1e12)
         figures = result._replace(p_value=min(result.p_value * rivals, 1.0))._asdict()
         if len(matrix) == 1:
-            gaps, variance, df, _ = contrasts_of(estimates, matrix, values)
+            gaps, variance, df, *_ = contrasts_of(estimates, matrix, values)
             own = interval(gaps.item(), math.sqrt(variance.item()), df.item(), self.level, rivals)
             figures = own | figures
         return pd.Series(figures, dtype=float)

@@ -19,7 +19,7 @@ from dar.families.base import is_least_squares
 from dar.inference.clusters import error_clusters
 from dar.inference.setting import Setting as Setting
 from dar.inputs.types import Clustering, Progress
-from dar.latent.terms import EliminatedTerm, FactorTerm, factor_term, is_nested
+from dar.latent.terms import EliminatedTerm, FactorTerm, Fixed, Random, factor_term, is_nested
 from dar.linalg.elimination import Whitening
 from dar.linalg.transformed import with_rows_mapped
 from dar.linalg.vectors import SparseVector
@@ -63,7 +63,7 @@ class Subject:
         if self.solved.tuning:
             self.progress = self.solved.tuning.tuned.options.progress
         self.labels = error_clusters(cluster, self.model, one_way=one_way or self.is_piecewise)
-        self.clusterings = [self._units(labels) for labels in self.labels or [None]]
+        self.clusterings = [self._units(labels) for labels in self.labels] or [self._units(None)]
         self.units = min(self.clusterings, key=lambda units: units.count)
 
     def reestimated(self, columns: Ints) -> "Subject":
@@ -171,11 +171,12 @@ class Subject:
         return any(is_nested(term.codes, self._clusters.codes) for term in self.whole.fixed)
 
     @cached_property
-    def _clusters(self) -> FactorTerm:
+    def _clusters(self) -> Fixed | Random:
         """Those within which terms are compared: the groups, or else those of the errors."""
         sample, weights = self.model.sample, self.source.rows.outcome.weights
-        has_groups = self.model.recipe.clusters.are_units and sample.groups is not None
-        labels = sample.groups if has_groups else self.clusterings[0].codes
+        labels = self.clusterings[0].codes
+        if self.model.recipe.clusters.are_units and sample.groups is not None:
+            labels = sample.groups
         slopes = np.empty((len(weights), 0))
         return factor_term("cluster means", labels, slopes, (), weights, is_random=False)
 
@@ -184,8 +185,9 @@ class Subject:
         return Whitening([self._clusters.block()], self.source.rows.outcome.weights)
 
     def _repeats_clusters(self, term: EliminatedTerm) -> bool:
-        is_intercept = isinstance(term, FactorTerm) and len(term.columns) == 1
-        return is_intercept and is_nested(self._clusters.codes, term.codes)
+        if not isinstance(term, FactorTerm) or len(term.columns) > 1:
+            return False
+        return is_nested(self._clusters.codes, term.codes)
 
     def _units(self, labels: Labels | None) -> Units:
         """For selection a row of trials is one unit, as it has one residual."""

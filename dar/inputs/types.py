@@ -57,7 +57,7 @@ WeightType: TypeAlias = Literal["frequency", "sampling"]
 # Trials count in the likelihood as frequencies do, but they do not share their row's residual.
 WeightKind: TypeAlias = WeightType | Literal["trials"]
 Errors: TypeAlias = Literal["auto", "cr1", "cr2", "jackknife", "wild", "model"]
-Clustering: TypeAlias = str | Column | Sequence[str | Column]
+Clustering: TypeAlias = bool | str | Column | Sequence[str | Column]
 Missing: TypeAlias = Literal["raise", "drop"]
 Progress: TypeAlias = bool | Literal["auto"]
 

@@ -15,7 +15,9 @@ def means_fit(data, **more):
     )
 
 
-@pytest.mark.parametrize("more", [{}, {"k": "cov", "iterate": "min"}, {"lambda1": 0.1}])
+@pytest.mark.parametrize(
+    "more", [{"relax": False, "rule": "1se"}, {"k": "cov", "iterate": "min"}, {"lambda1": 0.1}]
+)
 def test_the_plain_fit_is_the_lasso_on_the_same_folds(more):
     data = dar.simulate.clustered(m=100, p=100)
     result = dar.distortion(fit := means_fit(data, **more))
@@ -65,7 +67,7 @@ def test_a_fit_without_h_is_refused():
 
 def test_a_share_of_the_score_is_that_of_a_refit_without_its_cluster():
     data = dar.simulate.clustered(m=400, p=20)
-    subject = Subject(means_fit(data), "test").whole
+    subject = Subject(means_fit(data, random=False), "test").whole
     null = refit(subject, np.append(np.arange(20), subject.problem.intercept_column))
     Z, own = np.c_[data.X, np.ones(1600)], data.groups == 7
     with_it, without = (np.linalg.lstsq(Z[s], data.y[s], rcond=None)[0] for s in (..., ~own))

@@ -84,7 +84,7 @@ class Clustered:
         rank = self.width + max(sampling.absorbed_rank - nested, min(sampling.absorbed_rank, 1))
         if self.units is self.all_units:
             return rank
-        return rank - round(self.unit_leverages @ self._is_fitted_exactly)
+        return rank - round(float(self.unit_leverages @ self._is_fitted_exactly))
 
     @property
     def degrees_of_freedom(self) -> float:
