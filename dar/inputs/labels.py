@@ -42,9 +42,9 @@ def one_spelling(
     Labels are one if they differ only in white space, invisible marks or Unicode form, or if one
     is the other as text. Others that may be slips of the pen are refused, unless declared.
     """
-    visible = [_visible(label) for label in labels]
+    looks = [visible(label) for label in labels]
     spellings: dict[Hashable, Hashable] = {}
-    for label, own in zip(labels, visible, strict=True):
+    for label, own in zip(labels, looks, strict=True):
         spellings[own] = own if own in spellings else label
     spellings |= {"": None, b"": None}
     texts = [own for own in spellings if isinstance(own, str) and own]
@@ -59,7 +59,7 @@ def one_spelling(
             "or a closing mark. If they are one, spell them alike. If not, number the labels, or "
             'declare them with .astype("category").'
         )
-    return [spellings[own] for own in visible]
+    return [spellings[own] for own in looks]
 
 
 def match_labels(known: Iterable[Hashable], labels: Labels | pd.Series, what: str) -> Ints:
@@ -110,7 +110,7 @@ def two_labels(column: pd.Series, what: str, role: str = "event") -> tuple[Hasha
 
 
 def is_blank(label: object) -> bool:
-    return isinstance(label, str | bytes) and not _visible(label)
+    return isinstance(label, str | bytes) and not visible(label)
 
 
 def _is_gap(label: object) -> bool:
@@ -133,7 +133,7 @@ def _factorized(labels: Labels | pd.Series, what: str) -> tuple[Ints, Labels]:
     return codes, pd.Index(found, dtype=found.dtype, tupleize_cols=False).to_numpy(object)
 
 
-def _visible(label: Hashable) -> Hashable:
+def visible(label: Hashable) -> Hashable:
     """With single spaces between words, and without the marks that do not show."""
     if isinstance(label, str):
         if not (label.isascii() and label.isprintable()):
@@ -142,7 +142,7 @@ def _visible(label: Hashable) -> Hashable:
         return " ".join(label.split())
     if isinstance(label, bytes):
         return b" ".join(label.replace(b"\0", b"").split())
-    return tuple(map(_visible, label)) if isinstance(label, tuple) else label
+    return tuple(map(visible, label)) if isinstance(label, tuple) else label
 
 
 def _reading(label: Hashable) -> Hashable:
@@ -155,7 +155,7 @@ def _reading(label: Hashable) -> Hashable:
         label = pd.Timedelta(label)
     if isinstance(label, Integral | np.bool_):
         return int(label)
-    text = _visible(label.decode(errors="replace") if isinstance(label, bytes) else str(label))
+    text = visible(label.decode(errors="replace") if isinstance(label, bytes) else str(label))
     assert isinstance(text, str)
     if _NUMBER.fullmatch(text):
         return Decimal(text)
@@ -175,7 +175,7 @@ def _kind(label: Hashable) -> str:
 
 def _inexact(known: list[Hashable], labels: list[Hashable], what: str) -> list[int]:
     """The positions of labels that equal no known one."""
-    known, labels = [_visible(each) for each in known], [_visible(each) for each in labels]
+    known, labels = [visible(each) for each in known], [visible(each) for each in labels]
     by_look = _positions(known, lambda label: label)
     by_type = _of_another_type(known, labels, what)
     places = [

@@ -1,7 +1,6 @@
 """From a formula, its candidate controls and a table to the arguments of a fit."""
 
 import re
-import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
@@ -10,18 +9,11 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Bools, Labels
-from dar.errors import DarWarning, InputError, listing
-from dar.inputs.columns import as_list
+from dar.errors import InputError, listing
+from dar.inputs.columns import as_list, holds_numbers
 from dar.inputs.dataset import RawData, missing_values_error, read_dataset, settle_missing
 from dar.inputs.effects import combined_columns
-from dar.inputs.formula_text import (
-    check_terms,
-    left_out_of_dot,
-    names_in,
-    terms_of,
-    tidy_name,
-    with_names_quoted,
-)
+from dar.inputs.formula_text import checked_terms, left_out_of_dot, read_terms, with_names_quoted
 from dar.inputs.formulas import (
     Formula,
     evaluate,
@@ -51,6 +43,7 @@ class ModelFrame(NamedTuple):
     formula: Formula
     reported: list[str]
     candidates: list[Hashable]
+    has_intercept: bool
     slopes_only: list[Hashable]  # Columns that are in X for an effect's slope, and get no β.
     rows: pd.DataFrame  # The formula's variables in the fitted rows, as the user gave them.
 
@@ -65,9 +58,12 @@ def model_frame(
 ) -> ModelFrame:
     """`raw.X` is the user's table, and `raw.y` is still to be made."""
     table = raw.X
-    outcomes = [with_names_quoted(each, table.columns) for each in model.outcomes]
+    outcomes = [
+        f"`{each}`" if each in table.columns else with_names_quoted(each, table.columns)
+        for each in model.outcomes
+    ]
     outcome_text = " + ".join(f"I({each})" for each in outcomes)
-    terms = with_names_quoted(model.terms, table.columns)
+    terms = checked_terms(model.terms, table.columns, "formula")
     roles, slopes = _named_by_options(raw)
     in_use = {*variables_of(f"{outcome_text} + {terms}", table), *roles, *cluster_names}
     candidate_terms, plain = _candidates(model.select, table, in_use, outcome_text)
@@ -81,9 +77,12 @@ def model_frame(
     # The rows are found first, so that knots, centres and levels are those of the fitted ones.
     needed = [*variables_of(f"{outcome_text} + {text}", table), *plain, *roles, *slopes]
     kept = _rows_without_gaps(table[list(dict.fromkeys(needed))], cluster_labels, drop=drop)
-    kept = _rows_with_all_options(raw, kept, [*roles, *slopes], model.outcome_kind, drop=drop)
-    formula, columns = Formula.learn(text, table[kept], model.context)
-    reported = _reported(formula, terms, raw.y)
+    kept, fixed = _rows_with_all_options(
+        raw, kept, [*roles, *slopes], model.outcome_kind, drop=drop
+    )
+    wanted = read_terms(terms).labels
+    formula, columns = Formula.learn(text, table[kept], model.context, fixed=fixed, free=wanted)
+    reported = _reported(formula, wanted, raw.y)
 
     if isinstance(raw.weights, str) and raw.weights in columns:  # It is a covariate as well.
         roles = [name for name in roles if name != raw.weights]
@@ -103,7 +102,8 @@ def model_frame(
     ]
     candidates = [name for name in (*columns, *plain) if name not in reported]
     raw, rows = raw._replace(X=pd.concat(parts, axis=1)), table.loc[kept, list(formula.variables)]
-    return ModelFrame(raw, formula, reported, candidates, slopes_only, rows)
+    has_intercept = read_terms(terms).has_intercept
+    return ModelFrame(raw, formula, reported, candidates, has_intercept, slopes_only, rows)
 
 
 def _named_by_options(raw: RawData) -> tuple[list[Hashable], list[Hashable]]:
@@ -153,10 +153,11 @@ def _candidates(
         require_columns(names, table, "select")
     elif (left_out := left_out_of_dot(select)) is not None:
         require_columns(left_out, table, "select")
-        return "", [name for name in table.columns if name not in in_use and name not in left_out]
+        names = [name for name in table.columns if name not in in_use and name not in left_out]
+        _refuse_identifiers(table, names)
+        return "", names
     else:
-        terms = with_names_quoted(select.strip(), table.columns)
-        check_terms(terms, "select")
+        terms = checked_terms(select.strip(), table.columns, "select")
     named = {*names, *variables_of(terms, table)}
     if own := [name for name in variables_of(outcome_text, table) if name in named]:
         raise InputError(
@@ -165,10 +166,23 @@ def _candidates(
     return terms, [name for name in names if name not in in_use]
 
 
+def _refuse_identifiers(table: pd.DataFrame, names: list[Hashable]) -> None:
+    """Nobody asked for the dummies of a column that a dot swept up, so many levels are a slip."""
+    for name, column in table[names].select_dtypes(exclude=["number", "bool"]).items():
+        if not holds_numbers(column, f"The column {name!r}"):
+            count = column.nunique()
+            if count > min(max(50, len(table) / 10), 500):
+                raise InputError(
+                    f'select="." takes in {name!r}, which has {count:,} levels in {len(table):,} '
+                    f'rows and so looks like an identifier. Leave it out with select=". - {name}", '
+                    "pass it as groups or absorb, or list it in select if you want its dummies."
+                )
+
+
 def _refuse_outside_columns(text: str, table: pd.DataFrame, context: Mapping[str, object]) -> None:
     """A variable of the caller's with a value for each row could not follow the rows of data."""
     variables = variables_of(text, table)
-    for name in names_in(text):
+    for name in read_terms(text).names:
         value = None if name in variables else context.get(name)
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
         has_rows = isinstance(shape, tuple) and shape[:1] == (len(table),)
@@ -194,18 +208,22 @@ def _rows_without_gaps(table: pd.DataFrame, clusters: Sequence[Labels], *, drop:
 
 def _rows_with_all_options(
     raw: RawData, kept: Bools, named: list[Hashable], outcome_kind: str, *, drop: bool
-) -> Bools:
-    """Options may be given as values, which are matched with the rows as the fit will do it."""
+) -> tuple[Bools, list[Labels]]:
+    """Also the labels of the fixed effects and strata in those rows.
+
+    Options may be given as values, which are matched with the rows as the fit will do it.
+    """
     stand_in = raw.X[list(dict.fromkeys(named))].assign(**{"(terms)": np.where(kept, 0, np.nan)})
-    with warnings.catch_warnings(action="ignore", category=DarWarning):  # The fit will give them.
-        data, schema = read_dataset(raw._replace(X=stand_in), outcome_kind, [])
+    data, schema = read_dataset(raw._replace(X=stand_in), outcome_kind, [])
     complete = settle_missing(data, schema, drop=drop, must_remain=True)
-    return np.isin(np.arange(len(kept)), complete.positions)
+    factors = zip(schema.factors, complete.factors, strict=True)
+    fixed = [factor.labels for each, factor in factors if each.option == "absorb"]
+    fixed += [] if complete.strata is None else [complete.strata]
+    return np.isin(np.arange(len(kept)), complete.positions), fixed
 
 
-def _reported(formula: Formula, terms: str, y: pd.Series | pd.DataFrame) -> list[str]:
+def _reported(formula: Formula, wanted: list[str], y: pd.Series | pd.DataFrame) -> list[str]:
     """The columns of the terms that stand in the formula itself."""
-    wanted = [tidy_name(term) for term in terms_of(terms) if str(term) != "1"]
     if isinstance(y, pd.Series) and y.name in wanted:
         raise InputError(f"formula has its outcome {y.name!r} on both sides. Leave it out.")
     if empty := [term for term in wanted if term not in formula.owners.values()]:
