@@ -21,7 +21,7 @@ from dar.inference.report import Report
 from dar.inputs.checks import check_choice
 from dar.inputs.columns import as_list
 from dar.inputs.dataset import RawData
-from dar.inputs.formula_text import split_formula, terms_of
+from dar.inputs.formula_text import split_formula
 from dar.inputs.formulas import Formula
 from dar.inputs.model_frame import ModelFrame, Specification, model_frame
 from dar.inputs.tables import as_table
@@ -160,7 +160,7 @@ def regress(
     options: dict[str, Any] = _penalties(frame, unpenalized, penalty_factor, blocks) | {
         "family": family,
         "h": h,
-        "intercept": "1" in map(str, terms_of(terms)) if intercept is None else intercept,
+        "intercept": frame.has_intercept if intercept is None else intercept,
         "standardize": standardize,
         "missing": missing,
         "tol": tol,

@@ -110,11 +110,6 @@ def with_names_quoted(text: str, columns: Collection[Hashable]) -> str:
     return re.sub(rf"{QUOTED}|([\w.]+)", quoted, text)
 
 
-def terms_of(text: str) -> list[str]:
-    terms = read_terms(text)
-    return ["1"] * terms.has_intercept + terms.labels
-
-
 @lru_cache(maxsize=16)  # One call asks about the same few texts many times.
 def read_terms(text: str, *, is_saved: bool = False) -> Terms:
     from formulaic import Formula
