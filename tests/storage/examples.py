@@ -78,8 +78,52 @@ def fits():
     }
 
 
+def further_fits():
+    """Each remaining map, family and kind of effect."""
+    data = table().assign(weight=lambda t: 1 + t.wave / 3, flag=lambda t: t.y > 0.8)
+    X, sites = data[["x0", "x1", "x2", "x3"]], data[["x0", "x1", "x2", "x3", "site"]]
+    lone = sites.assign(site=sites.site.where(data.index % 18 > 0, data.index.astype(str)))
+    names = sites.site.unique()
+    related = pd.DataFrame(0.5 ** np.abs(np.subtract.outer(range(20), range(20))), names, names)
+    given, feature_map = {"lambda1": 0.01}, dar.feature_map
+    by_site = given | {"groups": "site"}
+    fits = {
+        name: dar.fit(X, data.y, h=name, **given)
+        for name in ("factor_scores", "sparse_pca", "subgroup_indicators")
+    }
+    for name in ("gamma", "huber", "quantile", "tweedie", "poisson"):
+        y = data["count" if name == "poisson" else "time"]
+        fits[name] = dar.fit(sites, y, family=name, h="cluster_means", **by_site)
+    sloped = feature_map("cluster_means", screen=None, slopes=["x0"])
+    moments = ["cluster_means", "cluster_moments"]
+    return fits | {
+        "probit": dar.fit(sites, data.flag, family="probit", **by_site),
+        "genomic": dar.fit(X, data.y, h="kinship", **given),
+        "pedigree": dar.fit(sites, data.y, h=feature_map("kinship", matrix=related), **by_site),
+        "mean_slopes": dar.fit(sites, data.y, h=sloped, **by_site),
+        "weighted": dar.fit(sites, data.y, h=moments, weights=data.weight, **by_site),
+        "gaps": dar.fit(
+            X.assign(x1=X.x1.where(data.wave > 0)), data.y.where(X.x0 < 1), h="missingness", **given
+        ),
+        "singletons": dar.fit(lone, data.y, absorb="site", **given),
+        "separated": dar.fit(sites, data.flag, family="binomial", absorb=True, **by_site),
+        "mixed_logistic": dar.regress(
+            "flag ~ x0 + x1", data, family="binomial", groups="site", h="cluster_means", random=True
+        ).fit,
+        "crossed": dar.regress("y ~ x0 + x1", data, random=["site", "wave"]).fit,
+        "nested": dar.regress("y ~ x0", data, random=["site", "site:arm"]).fit,
+        "fixed_slopes": dar.regress("y ~ x0", data, absorb=dar.Effect("site", slopes=["x1"])).fit,
+        "matched": dar.regress("Surv(time, event) ~ x0 + x1", data, absorb="site").fit,
+        "offset": dar.regress("count ~ C(arm) + x0", data, family="poisson", offset="x2").fit,
+        "iterated": dar.fit(sites, data.y, h="cluster_means", groups="site", iterate="min", cv=3),
+        "indexed": dar.fit(
+            X.set_index([data.site, data.wave]), data.y.to_numpy(), h="cluster_means", **given
+        ),
+    }
+
+
 def outputs(fit):
-    data = table().iloc[::9]
+    data = table().iloc[::9].set_index(["site", "wave"], drop=False)
     found = {"predictions": fit.predict(data).tolist(), "text": str(fit)}
     if fit.family.outcome_kind == "survival":
         found["curves"] = fit.survival(data, times=[0.5, 2]).to_numpy().ravel().tolist()
