@@ -1,6 +1,6 @@
 """The types that pass between dar and its plugins."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -150,6 +150,12 @@ class FeatureMap:
         For "ridge". By default it is estimated, as a variance component.
     frees : callable, optional
         `frees(summary)` returns the names of those features that are unpenalized.
+    averages : callable, optional
+        `averages(summary)` returns a dict from features to the columns of X whose cluster means
+        they are. Inference then puts each covariate's mean beside it (Mundlak, 1978).
+    condense : callable, optional
+        `condense(summary, coef)` returns a smaller summary and its coefficients, which give the
+        same H @ coef. `Fit.save` keeps those, so that a file reveals less.
     to_state, from_state : callable, optional
         For `Fit.save`, if the summary is not made of arrays and plain values. The first turns it
         into such values, and the second turns those back.
@@ -179,6 +185,8 @@ class FeatureMap:
     penalty: Literal["free", "ridge"] | None = None
     variance: float | None = None
     frees: Callable[[Any], Sequence[Hashable]] | None = None
+    averages: Callable[[Any], Mapping[Hashable, Hashable]] | None = None
+    condense: Callable[[Any, Floats], tuple[Any, Floats]] | None = None
     to_state: Callable[[Any], Any] | None = None
     from_state: Callable[[Any], Any] | None = None
     ignores: tuple[Hashable, ...] = ()
@@ -187,8 +195,11 @@ class FeatureMap:
     def __post_init__(self) -> None:
         if not (callable(self.summarize) and callable(self.transform)):
             raise InputError("FeatureMap takes two functions: summarize and transform.")
-        if self.takes is not None and not callable(self.takes):
-            raise InputError("FeatureMap's takes is a function from the summary to column names.")
+        for name in ("takes", "frees", "averages", "condense", "to_state", "from_state"):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise InputError(f"FeatureMap's {name} must be a function of the summary.")
+        if self.averages and not self.needs_groups:
+            raise InputError("A FeatureMap with averages must also have needs_groups=True.")
         if (self.to_state is None) != (self.from_state is None):
             raise InputError("FeatureMap needs both to_state and from_state, or neither.")
         if self.penalty not in (None, "free", "ridge"):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import dar
-from dar.arrays import Floats, Ints
+from dar.arrays import Floats, Ints, Labels
 from dar.contract import Design, FeatureMap, hookimpl
 from dar.families import Outcome
 from dar.inputs.types import FamilyLike, PenaltyLike
@@ -77,7 +77,7 @@ def check_feature_map(
                 H[rows], features(_new_rows(design, rows), copy, names), part.name, _LEAKY
             )
         if design.groups is not None:
-            strangers = np.array([f"new {label}" for label in design.groups], dtype=object)
+            strangers = _new_labels(design.groups)
             features(replace(design, groups=strangers, y=None), copy, names)
         _fit(design, y if part.uses_outcome else None, h=part)
 
@@ -238,6 +238,12 @@ def _example_design() -> Design:
     y = np.column_stack([np.full(len(data.y), -np.inf), data.y])
     observed = data.X["x0"] > np.random.default_rng(0).logistic(-1, size=len(y))
     return Design(data.X.to_numpy(), groups=data.groups, y=y, observed=observed)
+
+
+def _new_labels(labels: Labels) -> Labels:
+    if labels.dtype.kind in "iuf":
+        return labels.max() + 1 + pd.factorize(labels)[0]
+    return np.array([f"new {label}" for label in labels], dtype=object)
 
 
 def _new_rows(design: Design, rows: Ints) -> Design:

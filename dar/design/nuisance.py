@@ -1,6 +1,6 @@
 """The `h` argument: its maps and ready matrices, summarized and turned into blocks of H."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -50,6 +50,7 @@ class Block:
     feature_map: FeatureMap | None
     summary: Any
     names: tuple[Hashable, ...]
+    coef: Floats | None = None  # If the summary is condensed, what stands for η.
 
     @property
     def label(self) -> str:
@@ -59,12 +60,42 @@ class Block:
     def is_ridge(self) -> bool:
         return self.feature_map is not None and self.feature_map.penalty == "ridge"
 
+    @property
+    def is_of_clusters(self) -> bool:
+        return self.feature_map is not None and self.feature_map.needs_groups
+
+    @property
+    def has_means(self) -> bool:
+        """Whether each covariate needs its cluster mean beside it in an unpenalized refit."""
+        return self.feature_map is not None and self.feature_map.averages is not None
+
+    def averaged(self) -> Mapping[Hashable, Hashable]:
+        """The features that are cluster means, each with its column of X."""
+        if (part := self.feature_map) is None or part.averages is None:
+            return {}
+        with blaming("h", part.summarize):
+            return dict(part.averages(self.summary))
+
+    def condensed(self, eta: Floats) -> "Block":
+        """With no more than Hη needs. The map's options, which may be data, are in the summary."""
+        if (part := self.feature_map) is None or self.coef is not None:
+            return self
+        summary, coef = self.summary, None
+        if part.condense:
+            with blaming("h", part.summarize):
+                summary, coef = part.condense(summary, eta)
+        return Block(without_options(part), summary, self.names, coef)
+
     def free_names(self) -> set[Hashable]:
         """The features that the map declares unpenalized."""
         if (part := self.feature_map) is None or (part.penalty != "free" and part.frees is None):
             return set()
         with blaming("h", part.summarize):
             return set(self.names if part.frees is None else part.frees(self.summary))
+
+
+def without_options(part: FeatureMap) -> FeatureMap:
+    return replace(part, summarize=replace(part.summarize, options={}))  # type: ignore[type-var]
 
 
 def fit_map(
@@ -87,7 +118,9 @@ def new_features(
 ) -> list[CheckedFeatures]:
     matrices = iter(ready)
     return [
-        call_transform(block.feature_map, design, block.summary, block.names)
+        call_transform(
+            block.feature_map, design, block.summary, block.names if block.coef is None else None
+        )
         if block.feature_map
         else CheckedFeatures(next(matrices), None, block.names)
         for block in blocks

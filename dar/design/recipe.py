@@ -11,7 +11,7 @@ from scipy import sparse
 from dar.arrays import Floats, Ints, Matrix
 from dar.contract import Design
 from dar.design.clusters import Clusters
-from dar.design.nuisance import Block, matrices_in, new_features, read_h
+from dar.design.nuisance import Block, matrices_in, read_h
 from dar.errors import InputError
 from dar.inputs.dataset import Dataset, RawData, Schema, read_new_rows, settle_missing
 from dar.inputs.effects import FactorSchema
@@ -42,52 +42,40 @@ class Recipe:
         sources = self.schema.coding.owners[self.kept]
         return pd.Index([terms.get(name, name) for name in sources], tupleize_cols=False)
 
-    def predictor(
-        self,
-        raw: RawData,
-        h: Features | None,
-        coef: Floats,
-        *,
-        latent: bool,
-        factors: Sequence[FactorSchema] = (),
-    ) -> tuple[Floats, Dataset]:
-        """offset + Xβ for new rows, plus Hη if `latent`, and the rows as they were read."""
-        ready = matrices_in(read_h(h)) if latent else []
-        if latent and len(ready) != len(self.schema.ready):
+    def by_block(self, slopes: Floats) -> list[Floats]:
+        """Each block's η."""
+        ends = np.cumsum([len(self.kept), *(len(block.names) for block in self.blocks)])
+        return np.split(slopes, ends)[1:-1]
+
+    def read(
+        self, raw: RawData, h: Features | None, factors: Sequence[FactorSchema], *, needs_h: bool
+    ) -> tuple[Dataset, Matrix | None]:
+        """New rows with their gaps filled, and where those were."""
+        ready = matrices_in(read_h(h)) if needs_h else []
+        if needs_h and len(ready) != len(self.schema.ready):
             raise InputError(
                 f"h must hold the new rows of the {len(self.schema.ready)} ready matrices that the "
-                f'fit was given, but it holds {len(ready)}. kind="structural" needs none.'
+                f"fit was given, but it holds {len(ready)}."
             )
         spare = () if self.fill is None else ("X",)
         data = read_new_rows(raw, ready, self.schema, factors)
         data = settle_missing(
             data, self.schema, drop=False, spare=spare, fix="Fill or drop those rows."
         )
-        if self.has_offset and data.offset is None:
-            raise InputError("offset is needed, because the fit has one. Pass offset=0 for none.")
         X, missing = filled(data.X, self.fill)
-        beta = np.zeros(X.shape[1])
-        beta[self.kept], eta = np.split(coef, [len(self.kept)])
-        predictor = X @ beta + (0 if data.offset is None else data.offset)
-        if latent and self.blocks:
-            needed = any(
-                block.feature_map and block.feature_map.needs_groups for block in self.blocks
-            )
-            design = Design(
-                X,
-                columns=self.schema.coding.names,
-                groups=self.clusters.of_new_rows(replace(data, X=X), needed=needed),
-                scale=self.scale,
-                random_state=self.random_state,
-                missing=missing,
-                index=data.index,
-            )
-            if needed:
-                self.clusters.warn_if_thin(design.groups)
-            for features in new_features(self.blocks, design, data.ready):
-                own, eta = np.split(eta, [len(features.names)])
-                predictor += features.times(own)
-        return predictor, data
+        return replace(data, X=X), missing
+
+    def design(self, data: Dataset, missing: Matrix | None) -> Design:
+        """New rows as the maps see them."""
+        return Design(
+            data.X,
+            columns=self.schema.coding.names,
+            groups=self.clusters.of_new_rows(data),
+            scale=self.scale,
+            random_state=self.random_state,
+            missing=missing,
+            index=data.index,
+        )
 
 
 def column_fill(X: Matrix, weights: Floats) -> Floats:

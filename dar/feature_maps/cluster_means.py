@@ -29,6 +29,9 @@ class Means(NamedTuple):
     slopes: Ints
     mean: Floats
     free: list[Hashable]  # The means of unpenalized covariates.
+    columns: list[Hashable]  # The names of the kept columns.
+    # In a saved model the table holds means @ mixing: a column for the level, and one by slope.
+    mixing: Floats | None = None
 
 
 def summarize(
@@ -87,22 +90,40 @@ def summary_of(
     names: list[Hashable] = [f"mean({columns[j]})" for j in kept]
     free_names = [name for name, j in zip(names, kept, strict=True) if free[j]]
     names += [f"{name}:{columns[j]}" for j in slopes for name in names]
-    return Means(clusters, kept, names, slopes, np.array(mean), free_names)
+    return Means(
+        clusters, kept, names, slopes, np.array(mean), free_names, [columns[j] for j in kept]
+    )
 
 
 def transform(design: Design, summary: Means) -> ByGroup | pd.DataFrame:
     def means_of(X: Matrix, codes: Ints, weights: Floats) -> Matrix:
-        return group_means(X, codes, weights)[0][:, summary.kept]
+        means = group_means(X, codes, weights)[0][:, summary.kept]
+        return means if summary.mixing is None else means @ summary.mixing
 
     table, rows = summary.clusters.extended(design, means_of)
     if not len(summary.slopes):
         return ByGroup(table, rows, summary.names)
     # Both factors are centred, so that β stays the average slope.
-    means = dense(table)[rows]
-    deviations = means - summary.mean[summary.kept]
+    means, centre = dense(table)[rows], summary.mean[summary.kept]
     covariates = design.take(summary.slopes) - summary.mean[summary.slopes]
-    products = [deviations * covariate[:, None] for covariate in covariates.T]
-    return pd.DataFrame(np.hstack([means, *products]), columns=summary.names)
+    if summary.mixing is not None:
+        products = (means - centre @ summary.mixing)[:, 1:] * covariates
+        return pd.DataFrame({"means": means[:, 0] + products.sum(axis=1)})
+    by_slope = [(means - centre) * covariate[:, None] for covariate in covariates.T]
+    return pd.DataFrame(np.hstack([means, *by_slope]), columns=summary.names)
+
+
+def averages(summary: Means) -> dict[Hashable, Hashable]:
+    return dict(zip(summary.names, summary.columns, strict=False))
+
+
+def condense(summary: Means, coef: Floats) -> tuple[Means, Floats]:
+    """One number for each cluster, and one more for each slope."""
+    labels, table = summary.clusters
+    mixing = coef.reshape(1 + len(summary.slopes), len(summary.kept)).T
+    clusters = ClusterTable(labels, table @ mixing)
+    smaller = Means(clusters, summary.kept, ["means"], summary.slopes, summary.mean, [], [], mixing)
+    return smaller, np.ones(1)
 
 
 def _screened(between: Floats, total: Floats, count: float, clusters: int, screen: object) -> Ints:
@@ -134,4 +155,6 @@ def _varies_within(design: Design, means: Matrix, codes: Ints) -> Bools:
     return varies
 
 
-MAP = FeatureMap(summarize, transform, needs_groups=True, frees=frees)
+MAP = FeatureMap(
+    summarize, transform, needs_groups=True, frees=frees, averages=averages, condense=condense
+)

@@ -1,7 +1,6 @@
 """Within-cluster spread and shape, against a latent effect that goes with them."""
 
 from collections.abc import Hashable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,7 @@ class Moments(NamedTuple):
     clusters: ClusterTable
     terms: list[tuple[int, ...]]  # The columns whose deviations are multiplied.
     names: list[Hashable]
+    mixing: Floats | None = None  # In a saved model, the table holds moments @ mixing.
 
 
 def summarize(
@@ -62,8 +62,18 @@ def summarize(
 
 
 def transform(design: Design, summary: Moments) -> ByGroup:
-    table, rows = summary.clusters.extended(design, partial(_moments, terms=summary.terms))
-    return ByGroup(table, rows, summary.names)
+    def moments_of(X: Matrix, codes: Ints, weights: Floats) -> Floats:
+        moments = _moments(X, codes, weights, summary.terms)
+        return moments if summary.mixing is None else moments @ summary.mixing
+
+    return ByGroup(*summary.clusters.extended(design, moments_of), summary.names)
+
+
+def condense(summary: Moments, coef: Floats) -> tuple[Moments, Floats]:
+    """One number for each cluster."""
+    (labels, table), used = summary.clusters, coef.nonzero()[0]
+    clusters, terms = ClusterTable(labels, table @ coef[:, None]), [summary.terms[k] for k in used]
+    return Moments(clusters, terms, ["moments"], coef[used, None]), np.ones(1)
 
 
 def _moments(X: Matrix, codes: Ints, weights: Floats, terms: list[tuple[int, ...]]) -> Floats:
@@ -86,4 +96,4 @@ def _name(design: Design, term: tuple[int, ...]) -> str:
     return f"var({first})" if len(term) == 2 else f"moment{len(term)}({first})"
 
 
-MAP = FeatureMap(summarize, transform, needs_groups=True)
+MAP = FeatureMap(summarize, transform, needs_groups=True, condense=condense)

@@ -19,8 +19,7 @@ def summarize(
     `columns` and `count` are as for `pca`. The fit is by EM (Rubin and Thayer, 1982).
     """
     standardized = Standardized(design, columns)
-    values, vectors = standardized.leading(count)
-    standardized.warn_if_more_are_strong(len(values))
+    values, vectors = standardized.above_noise() if count is None else standardized.leading(count)
     loadings, uniqueness = vectors * np.sqrt(values), np.full(len(vectors), 0.5)
     for _ in range(_MOST_EM_STEPS):
         scoring, doubt = _posterior(loadings, uniqueness)
@@ -44,4 +43,4 @@ def _posterior(loadings: Floats, uniqueness: Floats) -> tuple[Floats, Floats]:
     return weighted @ covariance, covariance
 
 
-MAP = FeatureMap(summarize, transform)
+MAP = FeatureMap(summarize, transform, condense=Projection.condensed)

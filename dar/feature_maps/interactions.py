@@ -50,4 +50,14 @@ def transform(design: Design, summary: Products) -> pd.DataFrame:
     return pd.DataFrame(features.T, columns=summary.names, copy=False)
 
 
-MAP = FeatureMap(summarize, transform)
+def condense(summary: Products, coef: Floats) -> tuple[Products, Floats]:
+    """Only the products that are in use."""
+    used = coef.nonzero()[0]
+    names = [summary.names[k] for k in used]
+    smaller = summary._replace(
+        pairs=summary.pairs[:, used], linear_part=summary.linear_part[:, used]
+    )
+    return smaller._replace(names=names), coef[used]
+
+
+MAP = FeatureMap(summarize, transform, condense=condense)

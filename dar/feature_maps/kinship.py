@@ -6,7 +6,18 @@ import numpy as np
 import pandas as pd
 
 from dar import Design, FeatureMap, InputError
-from dar.toolkit import Floats, Ints, Matrix, Projection, Standardized, dense, numbered
+from dar.toolkit import (
+    ClusterTable,
+    Floats,
+    Ints,
+    Matrix,
+    Projection,
+    Standardized,
+    dense,
+    match_labels,
+    numbered,
+    require_memory,
+)
 
 _Key = Literal["groups", "index", "covariates"]
 
@@ -15,8 +26,7 @@ class Relatives(NamedTuple):
     """The features of everyone in a given matrix, and what identifies them among new rows."""
 
     key: _Key
-    labels: pd.Index
-    features: Floats
+    known: ClusterTable
 
 
 def summarize(
@@ -31,6 +41,8 @@ def summarize(
         standardized = Standardized(design)
         directions = standardized.whole_spectrum()[1]
         return standardized.projection(directions / np.sqrt(np.count_nonzero(design.spread) or 1))
+    size = max(np.shape(matrix), default=0)
+    require_memory("The root of matrix", 3 * size, size, "Use fewer individuals.")
     values, count = np.asarray(dense(matrix), float), len(design.weights)
     if values.ndim != 2 or values.shape[0] != values.shape[1] or not np.isfinite(values).all():
         raise InputError(f"matrix must be square and finite, but its shape is {values.shape}.")
@@ -44,8 +56,8 @@ def summarize(
         for key in keys:
             if (labels := getattr(design, key)) is None:
                 continue
-            if (rows := matrix.index.get_indexer(labels)).min() >= 0:
-                return Relatives(key, matrix.index, _features(values, rows))
+            if (rows := match_labels(matrix.index, labels, key)).min() >= 0:
+                return Relatives(key, ClusterTable(matrix.index, _features(values, rows)))
         if not isinstance(matrix.index, pd.RangeIndex):
             raise InputError(
                 f"matrix has labels such as {matrix.index[:3].tolist()}, "
@@ -56,21 +68,32 @@ def summarize(
             f"matrix has {len(values)} rows, but {count} are fitted. Pass a DataFrame that is "
             "labelled by groups or by X's index."
         )
-    return Relatives("covariates", _fingerprints(design), _features(values, np.arange(count)))
+    features = _features(values, np.arange(count))
+    return Relatives("covariates", ClusterTable(_fingerprints(design), features))
 
 
 def transform(design: Design, summary: Projection | Relatives) -> pd.DataFrame:
     if isinstance(summary, Projection):
         return numbered(summary.scores(design.X), "kinship")
-    key, known, features = summary
+    key, (known, features) = summary
     labels = _fingerprints(design) if key == "covariates" else getattr(design, key)
     if labels is None:
-        raise InputError(f"its matrix is labelled by {key}, so the new rows need them too.")
+        return numbered(np.zeros((len(design.weights), features.shape[1])), "kinship")
     if not (key == "covariates" and known.equals(labels)):
         is_unique = ~known.duplicated(keep=False)  # Any other row counts as unrelated to all.
-        rows = known[is_unique].get_indexer(labels)
+        rows = match_labels(known[is_unique], labels, key)
         features = np.vstack([features[is_unique], np.zeros(features.shape[1])])[rows]
     return numbered(features, "kinship")
+
+
+def condense(
+    summary: Projection | Relatives, coef: Floats
+) -> tuple[Projection | Relatives, Floats]:
+    """One effect for each covariate, or for each individual."""
+    if isinstance(summary, Projection):
+        return summary.condensed(coef)
+    key, (labels, features) = summary
+    return Relatives(key, ClusterTable(labels, features @ coef[:, None])), np.ones(1)
 
 
 def _features(matrix: Floats, rows: Ints) -> Floats:
@@ -98,4 +121,4 @@ def _fingerprints(design: Design) -> pd.Index:
     return pd.Index(hashes)
 
 
-MAP = FeatureMap(summarize, transform, penalty="ridge")
+MAP = FeatureMap(summarize, transform, penalty="ridge", condense=condense)

@@ -11,12 +11,11 @@ def summarize(
 ) -> Projection:
     """Leading principal component scores of the standardized covariates.
 
-    They come from `columns`, by default all. By default `count` reaches the last clear gap in the
-    eigenvalues, and is from 1 to 20.
+    They come from `columns`, by default all. By default `count` is as many as stand above the
+    noise, and at least 1.
     """
     standardized = Standardized(design, columns)
-    values, vectors = standardized.leading(count)
-    standardized.warn_if_more_are_strong(len(values))
+    _, vectors = standardized.above_noise() if count is None else standardized.leading(count)
     return standardized.projection(vectors)
 
 
@@ -24,4 +23,4 @@ def transform(design: Design, summary: Projection) -> pd.DataFrame:
     return numbered(summary.scores(design.X), "pc")
 
 
-MAP = FeatureMap(summarize, transform)
+MAP = FeatureMap(summarize, transform, condense=Projection.condensed)

@@ -48,4 +48,9 @@ def takes(summary: FirstStages) -> list[Hashable]:
     return summary.proxies
 
 
-MAP = FeatureMap(summarize, transform, takes=takes)
+def condense(summary: FirstStages, coef: Floats) -> tuple[FirstStages, Floats]:
+    intercepts, slopes = summary.intercepts @ coef[:, None], summary.coef @ coef[:, None]
+    return FirstStages(intercepts, slopes, ["control"], summary.proxies), np.ones(1)
+
+
+MAP = FeatureMap(summarize, transform, takes=takes, condense=condense)

@@ -25,8 +25,9 @@ def summarize(
 ) -> Projection:
     """Scores of sparse principal components of the standardized covariates.
 
-    `columns` and `count` are as for `pca`. A component keeps its `nonzero` largest loadings, by
-    default those that stand out from noise.
+    They come from `columns`, by default all. By default `count` reaches the last clear gap in the
+    eigenvalues, and is from 1 to 20. A component keeps its `nonzero` largest loadings, by default
+    those that stand out from noise.
     """
     if nonzero is not None:
         check_count("nonzero", nonzero, least=2)
@@ -97,4 +98,4 @@ def _thresholded(image: Floats, noise: Floats, nonzero: int | None) -> Floats:
     return kept / np.maximum(np.linalg.norm(kept, axis=0), 1e-300)
 
 
-MAP = FeatureMap(summarize, transform)
+MAP = FeatureMap(summarize, transform, condense=Projection.condensed)

@@ -29,4 +29,4 @@ def transform(design: Design, summary: Projection) -> pd.DataFrame:
     return numbered(summary.scores(design.X), "spectral")
 
 
-MAP = FeatureMap(summarize, transform, penalty="ridge", variance=1.0)
+MAP = FeatureMap(summarize, transform, penalty="ridge", variance=1.0, condense=Projection.condensed)

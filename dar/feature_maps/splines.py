@@ -45,6 +45,17 @@ def transform(design: Design, summary: list[Spline]) -> pd.DataFrame:
     return pd.DataFrame(features, index=range(design.X.shape[0]))
 
 
+def condense(summary: list[Spline], coef: Floats) -> tuple[list[Spline], Floats]:
+    """One curve for each column that has one."""
+    ends = np.cumsum([spline.mixing.shape[1] for spline in summary], dtype=int)
+    curves = [
+        Spline(position, name, knots, mixing @ own[:, None])
+        for (position, name, knots, mixing), own in zip(summary, np.split(coef, ends), strict=False)
+        if own.any()
+    ]
+    return curves, np.ones(len(curves))
+
+
 def _basis(x: Floats, knots: Floats) -> Floats:
     """1, x and the truncated cubics, combined to be straight beyond the outer knots."""
     x, knots = ((values - knots[0]) / np.ptp(knots) for values in (x, knots))
@@ -53,4 +64,4 @@ def _basis(x: Floats, knots: Floats) -> Floats:
     return np.column_stack([np.ones(len(x)), x, divided[:, :-1] - divided[:, -1:]])
 
 
-MAP = FeatureMap(summarize, transform)
+MAP = FeatureMap(summarize, transform, condense=condense)

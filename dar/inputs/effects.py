@@ -16,6 +16,7 @@ from dar.inputs.types import Column, ColumnOrName
 from dar.moments import dense
 
 _Name = str | int | np.integer
+_NO_LABEL = object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,11 @@ class Factor(NamedTuple):
     labels: Labels
     slopes: Floats  # A column for each.
 
+    @property
+    def is_labelled(self) -> bool:
+        """New rows may come with no labels, to be averaged over the levels."""
+        return not len(self.labels) or self.labels[0] is not _NO_LABEL
+
 
 def read_factors(
     reader: RowReader, absorb: object, random: object, groups: Labels | None
@@ -97,18 +103,25 @@ def read_new_factors(
             raise InputError(f"{option} has {len(effects)} factors, but the fit has {len(own)}.")
         for schema, effect in zip_longest(own, effects):
             effect = effect or _implied(schema, reader, groups, is_alone=len(schemas) == 1)
-            slopes = _slopes_of(effect, reader)
+            slopes = _slopes_of(effect, reader) if effect else []
             if not slopes and schema.slopes_are_columns:
                 slopes = list(schema.slopes)
             if len(slopes) != len(schema.slopes):
-                raise _needed(option, schema)
-            found.append(_read_effect(reader, Effect(effect.by, slopes=slopes), option, groups)[1])
+                raise InputError(
+                    f"{option} is needed, because the fit has slopes by {schema.name!r}. Pass the "
+                    "new rows' as you did when fitting."
+                )
+            by = effect.by if effect else np.zeros(reader.count)
+            factor = _read_effect(reader, Effect(by, slopes=slopes), option, groups)[1]
+            found.append(
+                factor if effect else Factor(np.full(reader.count, _NO_LABEL), factor.slopes)
+            )
     return found
 
 
 def _implied(
     schema: FactorSchema, reader: RowReader, groups: Labels | None, *, is_alone: bool
-) -> Effect:
+) -> Effect | None:
     if schema.column is not None and all(
         map(reader.has_column, combined_columns(schema.column, reader))
     ):
@@ -116,14 +129,7 @@ def _implied(
     has_groups = groups is not None or (reader.index is not None and reader.index.nlevels > 1)
     if has_groups and (schema.is_groups or is_alone):
         return Effect(True)
-    raise _needed("groups" if schema.is_groups else schema.option, schema)
-
-
-def _needed(argument: str, schema: FactorSchema) -> InputError:
-    return InputError(
-        f"{argument} is needed, because the fit has effects by {schema.name!r}. Pass the new rows' "
-        'as you did when fitting, or use kind="structural", which leaves them out.'
-    )
+    return None
 
 
 def _as_effects(given: object, option: str, reader: RowReader) -> list[Effect]:

@@ -18,7 +18,7 @@ from dar.runtime import current_call
 
 # How far below zero an eigenvalue may round, once K is scaled to a unit diagonal.
 _ROUNDING = 1e-7
-_LARGEST_FACTORED = 3000
+_LARGEST_FACTORED, _LARGEST_FORMED = 3000, 200
 
 
 class CheckedFeatures(NamedTuple):
@@ -27,6 +27,10 @@ class CheckedFeatures(NamedTuple):
     values: Matrix
     rows: Ints | None
     names: tuple[Hashable, ...]
+
+    def dense(self) -> Floats:
+        values = dense(self.values)
+        return values if self.rows is None else values[self.rows]
 
     def times(self, coef: Floats) -> Floats:
         product = self.values @ coef
@@ -192,16 +196,15 @@ def _require_semidefinite(
     """Exact where K is stored whole or is small. Otherwise Lanczos steps look for a fault."""
     if matrix is not None and (size <= _LARGEST_FACTORED or not sparse.issparse(matrix)):
         projected = dense(matrix)
+    elif size <= _LARGEST_FORMED:
+        projected = product(np.eye(size))
     else:
-        basis = np.linalg.qr(np.random.default_rng(0).normal(size=(size, 1)))[0]
-        for _ in range(min(size, 60) - 1):
-            new = product(basis[:, -1:])
-            for _ in range(2):
-                new = new - basis @ (basis.T @ new)
-            if np.linalg.norm(new) < 1e-10:
-                break
-            basis = np.hstack([basis, new / np.linalg.norm(new)])
-        projected = np.column_stack([basis.T @ product(column[:, None]) for column in basis.T])
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        # The tolerance is relative, and so needs the least eigenvalue to be away from zero.
+        raised = LinearOperator((size, size), lambda v: product(v).ravel() + v.ravel(), dtype=float)
+        start = np.random.default_rng(0).normal(size=size)
+        projected = eigsh(raised, 1, which="SA", v0=start, tol=1e-2)[0][None] - 1
     try:
         np.linalg.cholesky(projected + _ROUNDING * np.eye(len(projected)))
     except np.linalg.LinAlgError:

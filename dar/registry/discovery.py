@@ -31,6 +31,8 @@ class Entry(NamedTuple):
     name: str
     source: str
     value: Any
+    plugin: str = ""  # The name of the module or class that offers it, unless that is dar's own.
+    is_installed: bool = True  # As against registered by hand.
 
 
 class _Registered(NamedTuple):
@@ -146,7 +148,10 @@ def _is_being_imported(point: metadata.EntryPoint) -> bool:
 def _add(plugin: object, key: str, source: str) -> None:
     """Register all of a plugin, or none of it."""
     try:
-        _plugins[key] = _Registered(plugin, _collect(plugin, source))
+        own = "" if source == "dar" else getattr(plugin, "__name__", type(plugin).__name__)
+        found = _collect(plugin, source)
+        found = [entry._replace(plugin=own, is_installed=key != source) for entry in found]
+        _plugins[key] = _Registered(plugin, found)
     except Exception as error:
         raise PluginError(f"{source!r} cannot be registered: {error}") from error
 

@@ -25,11 +25,12 @@ from dar.inputs.dataset import RawData
 from dar.inputs.formulas import Formula
 from dar.inputs.types import Column, ColumnOrName, Effects, Features, RuleLike, Table
 from dar.results.describe import Description, absorbed_covariates, describe_fit
-from dar.results.fitted import FittedModel, fitted_model
+from dar.results.fitted import FittedModel, fitted_model, residuals
 from dar.results.path import Path, as_index, frozen, make_path
 from dar.results.printing import Summary
 from dar.results.storage.archive import naming_damage
-from dar.results.storage.models import load_model, save_model
+from dar.results.storage.privacy import anonymous, condensed
+from dar.results.storage.schema import RESULTS, load_model, save_model
 from dar.runtime import running
 
 
@@ -114,6 +115,13 @@ class Fit:
         if not isinstance(latent, np.ndarray):
             return latent
         return pd.Series(frozen(latent), model.sample.index, name="latent", copy=False)
+
+    @cached_property
+    def residuals(self) -> pd.Series:
+        """y less its fitted mean, with Hη and the effects. Cox fits have martingale residuals."""
+        model = self._source.model
+        values = residuals(model, self._source.coef)
+        return pd.Series(frozen(values), model.sample.index, name="residual", copy=False)
 
     @cached_property
     def path(self) -> Path:
@@ -208,17 +216,19 @@ class Fit:
         X : table or array
             A table is matched by column name. A category that the fit never saw is refused.
         groups : labels or column name, optional
-            A known label uses its stored summary, and a new one the new rows that carry it.
+            A known label uses its stored summary, and a new one the new rows that carry it. With
+            no labels, the prediction is averaged over the clusters.
         offset : array, number or column name, optional
             Needed if the fit had one.
         kind : {"response", "link", "structural"}
-            The mean (for Cox, the relative hazard), the linear predictor, or that without Hη and
-            without the effects of `absorb` and `random`.
+            The mean (for Cox, the relative hazard), the linear predictor, or that with Hη held at
+            its mean and without the effects of `absorb` and `random`.
         h : matrix or list of matrices, optional
             The new rows of whatever was given to `dar.fit` as a ready matrix.
         absorb, random : optional
             The new rows' factors, if the fit's were neither named columns nor `groups`. A known
-            level gets its own effect, and a new one none.
+            level gets its own effect, and a new one none. A random factor that is not given is
+            averaged over.
 
         Returns
         -------
@@ -233,8 +243,29 @@ class Fit:
         """
         check_choice("kind", kind, ("response", "link", "structural"))
         raw = RawData(X, groups=groups, offset=offset, absorb=absorb, random=random)
-        link = self._fitted.link(raw, h, latent=kind != "structural")
-        return self.family.mean(link) if kind == "response" else link
+        return self._fitted.predict(raw, h, kind)
+
+    def features(
+        self, X: Table, groups: ColumnOrName | None = None, *, h: Features | None = None
+    ) -> pd.DataFrame:
+        """The nuisance features H of some rows, with the names of `nuisance_coef`.
+
+        Parameters
+        ----------
+        X, groups, h
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> data = dar.simulate.clustered(m=50, p=20, p0=5)
+        >>> dar.fit(data.X, data.y, h=dar.feature_map("pca", count=2)).features(data.X).shape
+        (200, 2)
+        """
+        return self._fitted.features(RawData(X, groups=groups), h)
 
     def survival(
         self,
@@ -262,7 +293,8 @@ class Fit:
         Returns
         -------
         DataFrame
-            P(T > t), with a row for each row of X and a column for each time.
+            P(T > t), with a row for each row of X and a column for each time. It is NaN past the
+            end of the follow-up of the row's stratum.
 
         Examples
         --------
@@ -273,7 +305,7 @@ class Fit:
         raw = RawData(X, groups=groups, offset=offset, strata=strata, absorb=absorb, random=random)
         return self._fitted.survival(raw, h, times)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, clusters: bool = True) -> None:
         """Write one file, which `dar.load` opens in this and every later release.
 
         It holds no pickle and no training rows. So the loaded fit predicts and prints, but has no
@@ -282,6 +314,8 @@ class Fit:
         Parameters
         ----------
         path : str or Path
+        clusters : bool, default True
+            False leaves out every cluster's label and effect, for a model that is to be shared.
 
         Examples
         --------
@@ -293,10 +327,9 @@ class Fit:
         ...     dar.load(f"{folder}/model.dar").coef.equals(fit.coef)
         True
         """
-        names = ("lambda1", "lambda2", "lambda3", "kkt", "variances", "cv", "fold_scores", "rounds")
-        results = {name: getattr(self, name) for name in names}
-        results["description"] = tuple(self._description)
-        save_model(_checked_path(path), self._fitted, results)
+        check_choice("clusters", clusters, (True, False))
+        kept = stripped(self, clusters=clusters)
+        save_model(_checked_path(path), kept._fitted, kept._saved)
 
     def summary(self) -> Summary:
         """What was fitted and every selected coefficient, as text that also shows in a notebook.
@@ -365,6 +398,25 @@ def load(path: str | os.PathLike[str]) -> Fit:
     with naming_damage(path):
         figures = {name: saved[name] for name in ("lambda1", "lambda2", "lambda3", "kkt")}
         return _fit_of(fitted, **figures, folds=None, _solved=None, _saved=saved)
+
+
+def stripped(fit: Fit, *, clusters: bool = True) -> Fit:
+    """The fit as a file would hold it, without the training rows. Nothing need be registered."""
+    model = fit._solved.model if fit._solved else None
+    fitted = condensed(fit._fitted, model)
+    saved = {name: getattr(fit, name) for name in RESULTS}
+    saved["description"] = tuple(fit._description)
+    if fit._solved and _tests_a_lone_row(fit.folds):
+        saved["fold_scores"] = None
+    fitted = fitted if clusters else anonymous(fitted, model)
+    return replace(fit, folds=None, _fitted=fitted, _solved=None, _saved=saved)
+
+
+def _tests_a_lone_row(folds: Any) -> bool:
+    """Such a fold's score is that row's own residual."""
+    if isinstance(folds, np.ndarray):
+        return bool((np.unique(folds, return_counts=True)[1] == 1).any())
+    return isinstance(folds, tuple) and any(len(test) == 1 for _, test in folds)
 
 
 def with_formula(fit: Fit, formula: Formula) -> Fit:

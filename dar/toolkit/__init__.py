@@ -7,6 +7,7 @@
 from dar.arrays import Bools, Floats, Ints, Matrix
 from dar.errors import warn
 from dar.inputs.checks import check_count, check_number
+from dar.inputs.labels import match_labels
 from dar.inputs.types import Names
 from dar.memory import require_memory
 from dar.moments import dense, group_means, mean_and_spread
@@ -32,6 +33,7 @@ __all__ = [
     "first_stage",
     "group_means",
     "learn_subgroups",
+    "match_labels",
     "mean_and_spread",
     "numbered",
     "recentred",

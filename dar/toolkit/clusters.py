@@ -9,6 +9,7 @@ from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
 from dar.contract import Design
+from dar.inputs.labels import match_labels
 from dar.moments import dense
 
 
@@ -33,7 +34,7 @@ class ClusterTable(NamedTuple):
         `summarize(X, codes, weights)` makes those from the rows that carry a new label.
         """
         codes, labels = pd.factorize(design.groups)
-        rows = self.labels.get_indexer(pd.Index(labels, tupleize_cols=False))[codes]
+        rows = match_labels(self.labels, labels, "groups")[codes]
         new = rows < 0
         if not new.any():
             return self.table, rows

@@ -7,13 +7,14 @@ from scipy import sparse
 
 from dar.arrays import Floats, Matrix
 from dar.contract import Design
-from dar.errors import warn
 from dar.inputs.checks import check_count
 from dar.inputs.types import Names
 from dar.memory import require_memory
 from dar.moments import shifted, sparse_shift
 
-MOST_AUTOMATIC = 20
+_MOST_LEADING = 20
+# With fewer columns, the eigenvalues of noise have no sharp edge.
+_LEAST_FOR_EDGE = 50
 # Up to this many rows or columns, an exact decomposition takes a fraction of a second.
 _LARGEST_EXACT = 1200
 
@@ -38,6 +39,10 @@ class Projection(NamedTuple):
         strips = (X[top : top + step] for top in range(0, len(X), step))
         return np.vstack([(strip - self.mean) @ self.loadings for strip in strips])
 
+    def condensed(self, coef: Floats) -> tuple["Projection", Floats]:
+        """The one score that equals `scores(X) @ coef`, as a `FeatureMap`'s `condense` gives it."""
+        return Projection(self.mean, self.loadings @ coef[:, None]), np.ones(1)
+
 
 class Standardized:
     """The matrix Z for which ZᵀZ is the weighted correlation matrix. Sparse X stays sparse.
@@ -58,7 +63,7 @@ class Standardized:
             used &= np.isin(np.arange(len(used)), design.positions(columns))
         self._inverse_spread = 1 / np.where(used, design.spread, np.inf)
         self._roots = np.sqrt(design.weights / design.weights.sum())[:, None]
-        self.whole, self._found = None, np.empty(0)
+        self.whole = None
         if sparse.issparse(design.X):
             self._sparse, self._sparse_mean = recentred(design)
         else:
@@ -95,17 +100,25 @@ class Standardized:
             size = min(rows, width)
             basis = eigh(self.smaller_gram(), subset_by_index=(size - count, size - 1))[1]
             basis = basis if width <= rows else self.transposed_times(basis)
-        else:  # Subspace iteration (Halko, Martinsson and Tropp, 2011).
-            rng = np.random.default_rng(self._design.random_state)
-            basis = rng.normal(size=(width, min(count + 10, width)))
-            for _ in range(8):
-                basis = self.transposed_times(self.times(np.linalg.qr(basis)[0]))
+        elif self.whole is not None:
+            from sklearn.utils.extmath import randomized_svd
+
+            seed = self._design.random_state
+            basis = randomized_svd(self.whole, count, n_iter=8, random_state=seed)[2].T
+        else:
+            from scipy.sparse.linalg import LinearOperator, eigsh
+
+            def product(vector: Floats) -> Floats:
+                return self.transposed_times(self.times(vector.reshape(width, -1)))
+
+            start = np.random.default_rng(self._design.random_state).normal(size=width)
+            correlation = LinearOperator((width, width), product, dtype=float)
+            basis = eigsh(correlation, count, v0=start, tol=1e-3)[1]
         basis = np.linalg.qr(basis[:, ::-1])[0]
         image = self.times(basis)
         values, rotation = np.linalg.eigh(image.T @ image)
         kept = np.flatnonzero(values > 1e-10)[::-1][:count]
         vectors = basis @ rotation[:, kept]
-        self._found = values[kept]
         return values[kept], _with_signs_fixed(vectors)
 
     def whole_spectrum(self) -> tuple[Floats, Floats]:
@@ -122,19 +135,6 @@ class Standardized:
             vectors = self.transposed_times(vectors / np.sqrt(values))
         return values, _with_signs_fixed(vectors)
 
-    def warn_if_more_are_strong(self, count: int) -> None:
-        """Warn if the next component is far above the Marchenko–Pastur edge of what is left."""
-        rows, width = self._design.weights.sum(), np.count_nonzero(self._inverse_spread)
-        values = self._found if len(self._found) > count else self.eigen(count + 1)[0]
-        if width < 50 or len(values) <= count:
-            return
-        left = (width - values[: count + 1].sum()) / max(width - count - 1, 1)
-        if values[count] > 2.5 * left * (1 + np.sqrt(width / rows)) ** 2:
-            warn(
-                f"{count} components leave strong directions of X behind, so confounding along "
-                'them remains. Raise count, or use h="spectral", which needs no count.'
-            )
-
     def smaller_gram(self) -> Floats:
         """ZᵀZ, or ZZᵀ if X has more columns than rows."""
         rows, width = self._design.X.shape
@@ -149,19 +149,39 @@ class Standardized:
         return (scaled @ scaled.T).toarray() - mixed - mixed.T
 
     def leading(self, count: int | None) -> tuple[Floats, Floats]:
-        """`eigen`, by default down to the last clear gap above the noise, and at least one."""
+        """`eigen`, by default down to the last clear gap above the noise, from 1 to 20."""
         if count is not None:
-            check_count("count", count)
-        values, vectors = self.eigen(count or MOST_AUTOMATIC + 1)
-        if count is None:
-            rows, width = self._design.weights.sum(), np.count_nonzero(self._inverse_spread)
-            # The Marchenko–Pastur edge, for the variance that the larger components leave.
-            remaining = np.maximum(width - 1 - np.arange(len(values)), 1)
-            left = np.maximum(width - np.cumsum(values), 0) / remaining
-            edge = left * (1 + np.sqrt(width / rows)) ** 2
-            clear = (values[:-1] > 1.25 * values[1:]) & (values > edge)[:-1]
-            count = int(np.flatnonzero(clear[: width // 2]).max(initial=0)) + 1
+            return self.eigen(check_count("count", count))
+        values, vectors = self.eigen(_MOST_LEADING + 1)
+        count = self._count_to_gap(values)
         return values[:count], vectors[:, :count]
+
+    def above_noise(self) -> tuple[Floats, Floats]:
+        """`eigen` down to the last clear gap, or if it is later to twice the noise's edge."""
+        width = np.count_nonzero(self._inverse_spread)
+        most = min(np.count_nonzero(self._design.weights), width) // 2
+        asked = _MOST_LEADING + 1
+        while True:
+            values, vectors = self.eigen(asked)
+            is_strong = (values > 2 * self._edges(values))[:most] & (width >= _LEAST_FOR_EDGE)
+            count = max(self._count_to_gap(values[: most + 1]), int(np.cumprod(is_strong).sum()))
+            # Many components of one size hide each other, so the last must be near the noise.
+            is_near_noise = count < asked and not (values[-1:] > self._edges(values)[-1:]).any()
+            if is_near_noise or len(values) < asked or asked > most:
+                return values[:count], vectors[:, :count]
+            asked = min(4 * asked, most + 1)
+
+    def _edges(self, values: Floats) -> Floats:
+        """The Marchenko–Pastur edge, for the variance that each component and the larger leave."""
+        rows, width = self._design.weights.sum(), np.count_nonzero(self._inverse_spread)
+        remaining = np.maximum(width - 1 - np.arange(len(values)), 1)
+        left = np.maximum(width - np.cumsum(values), 0) / remaining
+        return left * (1 + np.sqrt(width / rows)) ** 2
+
+    def _count_to_gap(self, values: Floats) -> int:
+        clear = (values[:-1] > 1.25 * values[1:]) & (values > self._edges(values))[:-1]
+        most = np.count_nonzero(self._inverse_spread) // 2
+        return int(np.flatnonzero(clear[:most]).max(initial=0)) + 1
 
 
 def recentred(design: Design) -> tuple[Matrix, Floats]:

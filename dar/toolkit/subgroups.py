@@ -1,6 +1,5 @@
 """Subgroups learned from the covariates, by seeded k-means on their leading components."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -121,13 +120,14 @@ def _fitted(design: Design, projection: Projection, count: int | None) -> Subgro
 
 def _k_means(scores: Floats, weights: Floats, count: int, seed: int) -> Floats:
     from sklearn.cluster import KMeans
-    from sklearn.exceptions import ConvergenceWarning
 
+    count = min(count, len(np.unique(scores.round(10), axis=0)))
     # OpenMP threads would make the result vary, and hang a process that forks later.
-    with threadpool_limits(1, "openmp"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # Fewer distinct rows than centres.
+    with threadpool_limits(1, "openmp"):
         means = KMeans(count, n_init=4, random_state=seed).fit(scores, sample_weight=weights)
-    return means.cluster_centers_[np.unique(means.labels_)]
+    # The centre of a single row would be that row, which a saved model must not hold.
+    sizes = np.bincount(means.labels_, minlength=count)
+    return means.cluster_centers_[sizes >= min(2, sizes.max())]
 
 
 def _distances(scores: Floats, centres: Floats) -> Floats:

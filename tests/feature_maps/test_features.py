@@ -132,16 +132,10 @@ def test_missing_covariates_get_indicators():
     np.testing.assert_allclose(fit.predict(holed[:2]), X[:2, 0] + [3, 0])
 
 
-def test_the_papers_own_time_feature_warns_and_biases():
+def test_the_censorings_survival_does_not_bias_beta():
     rng = np.random.default_rng(0)
     data = rng.normal(size=(1000, 2))
     event, censoring = rng.exponential(np.exp(-data.T))
-    y, options = (
-        np.c_[np.minimum(event, censoring), event < censoring],
-        {"family": "cox", "lambda1": 0},
-    )
-    with pytest.warns(dar.DarWarning, match="own event time"):
-        own = dar.fit(data, y, h=dar.feature_map("censoring_survival", own_time=True), **options)
+    y = np.c_[np.minimum(event, censoring), event < censoring]
     landmark = dar.fit(data, y, h="censoring_survival", lambda1=0.02, family="cox", relax=True)
     assert np.abs(landmark.coef - [1, 0]).max() < 0.2
-    assert np.abs(own.coef - [1, 0]).max() > 0.4

@@ -23,7 +23,9 @@ def test_the_three_kinds_of_prediction(data, fit):
     structural = fit.intercept + data.X.to_numpy() @ fit.coef
     link = structural + fit.latent
     assert fit.latent.std() > 0
-    np.testing.assert_allclose(fit.predict(data.X, kind="structural"), structural)
+    np.testing.assert_allclose(
+        fit.predict(data.X, kind="structural"), structural + fit.latent.mean()
+    )
     np.testing.assert_allclose(fit.predict(data.X, data.groups, kind="link"), link)
     np.testing.assert_allclose(fit.predict(data.X, data.groups), 1 / (1 + np.exp(-link)))
 
@@ -34,12 +36,12 @@ def test_a_known_cluster_uses_its_stored_means_and_a_new_one_its_own_rows(data, 
         rows, kind="structural"
     )
     own = rows[1:].mean().rename("mean({})".format)[fit.nuisance_coef.index] @ fit.nuisance_coef
-    np.testing.assert_allclose(latent, [fit.latent[28], own, own])
+    np.testing.assert_allclose(latent + fit.latent.mean(), [fit.latent[28], own, own])
 
 
 def test_prediction_asks_for_what_it_lacks(data, fit):
     with pytest.raises(dar.InputError, match="groups is needed"):
-        fit.predict(data.X)
+        fit.features(data.X)
     case = make_case("poisson", "ho")
     with pytest.raises(dar.InputError, match="offset is needed"):
         case.fit(lambda1=0.1).predict(case.X, h=case.H)
@@ -50,7 +52,8 @@ def test_prediction_asks_for_what_it_lacks(data, fit):
 def test_learned_subgroups_predict_their_own_rows(data):
     fit = dar.fit(data.X, data.y, h="cluster_means", lambda1=0.01)
     np.testing.assert_allclose(
-        fit.predict(data.X[:9]) - fit.predict(data.X[:9], kind="structural"), fit.latent[:9]
+        fit.predict(data.X[:9]) - fit.predict(data.X[:9], kind="structural"),
+        fit.latent[:9] - fit.latent.mean(),
     )
 
 

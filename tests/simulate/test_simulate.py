@@ -56,9 +56,11 @@ def test_a_study_scores_what_a_direct_fit_gives():
     methods = {"means": {"h": "cluster_means"}, "own": lambda data: {"rows": len(data.y)}}
     table = simulate.study({"small": small}, methods, replications=[7], rules=["min", "1se"])
     data = small(random_state=7)
-    fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups, random_state=7)
+    fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups, rule="1se", random_state=7)
     row = table.set_index(["method", "rule"]).loc["means", "1se"]
     assert row["false_positives"] == len(set(fit.selected) - set(data.support))
     assert row["l1_error"] == pytest.approx(np.abs(fit.coef - data.coef).sum())
-    assert row["rmse"] == pytest.approx(np.std(data.y - fit.predict(data.X, data.groups)))
+    assert row["rmse"] == pytest.approx(
+        np.sqrt(np.mean((data.y - fit.predict(data.X, data.groups)) ** 2))
+    )
     assert len(table) == 3 and table["rows"].max() == 160

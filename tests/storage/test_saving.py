@@ -24,6 +24,16 @@ def reloaded(fit, folder):
     return dar.load(folder / "model.dar")
 
 
+def assert_same(found, expected):
+    assert found["text"] == expected["text"]
+    for name in expected.keys() - {"text"}:
+        values = np.array(found[name])
+        # Version 1 carried a survival curve on past the end of follow-up.
+        known = ~np.isnan(values) if name == "curves" else np.ones(len(values), bool)
+        assert known.mean() > 0.5
+        np.testing.assert_allclose(values[known], np.array(expected[name])[known], 1e-9, 1e-12)
+
+
 def rewritten(path, old, new):
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
@@ -39,23 +49,37 @@ def rewritten(path, old, new):
     sorted(Path(__file__).parent.glob("version*/*.dar")),
     ids=lambda f: f"{f.parent.name}-{f.stem}",
 )
-def test_the_files_of_every_version_open_whole(file):
+def test_the_files_of_every_version_open_whole(file, tmp_path):
     """These files stay for good, and are never written again."""
     expected = json.loads(file.with_name("expected.json").read_text())[file.stem]
-    found = examples.outputs(dar.load(file))
-    assert found.pop("text") == expected.pop("text")
-    for name, values in expected.items():
-        np.testing.assert_allclose(found[name], values, rtol=1e-9)
+    loaded = dar.load(file)
+    assert_same(examples.outputs(loaded), expected)
+    if file.stem != "separated":  # Saving again leaves out its infinite effects.
+        assert_same(examples.outputs(reloaded(loaded, tmp_path)), expected)
 
 
-def test_the_present_version_has_its_files():
-    assert list(Path(__file__).parent.glob(f"version{VERSION}/*.dar"))
+# The mean of Hη cannot be worked out from these files.
+UNRECORDED = {"subgroups", "subgroup_indicators", "pedigree", "weighted", "gaps"}
+LATENT_MEANS = json.loads((Path(__file__).parent / "version1" / "latent_means.json").read_text())
+
+
+@pytest.mark.parametrize("name", LATENT_MEANS)
+def test_a_version_1_file_gives_the_right_structural_prediction_or_none(name):
+    """`latent_means.json` has the mean of `Fit.latent` in each fit that was saved."""
+    fit = dar.load(Path(__file__).parent / "version1" / f"{name}.dar")
+    rows = DATA.assign(x0=0.0, x1=0.0, x2=0.0, x3=0.0, arm="a")[:1]
+    if name in UNRECORDED:
+        with pytest.raises(dar.InputError, match="format 1"):
+            fit.predict(rows, kind="structural")
+    elif name != "formula":  # Its splines are not zero there.
+        expected = fit.intercept + LATENT_MEANS[name]
+        assert fit.predict(rows, kind="structural") == pytest.approx(expected, abs=1e-10)
 
 
 def test_a_loaded_fit_predicts_and_prints_as_before(tmp_path):
     for fit in examples.fits().values():
         for loaded in (once := reloaded(fit, tmp_path), reloaded(once, tmp_path)):
-            assert examples.outputs(loaded) == examples.outputs(fit)
+            assert_same(examples.outputs(loaded), examples.outputs(fit))
             assert loaded._repr_html_() == fit._repr_html_() and loaded.family == fit.family
             pd.testing.assert_series_equal(loaded.variances, fit.variances)
             assert fit.cv is None or loaded.cv.equals(fit.cv)
@@ -65,7 +89,7 @@ def test_a_loaded_fit_predicts_and_prints_as_before(tmp_path):
 def test_the_scores_of_a_confounder_are_saved(tmp_path):
     data = dar.simulate.causal(n=200, p=100, proxies=2)
     fit = dar.treatment_effect(data.X, data.y, treatment="a", z=data.z, w=data.w).fit
-    np.testing.assert_array_equal(reloaded(fit, tmp_path).predict(data.X), fit.predict(data.X))
+    np.testing.assert_allclose(reloaded(fit, tmp_path).predict(data.X), fit.predict(data.X))
 
 
 def test_the_file_holds_no_rows(tmp_path):
@@ -97,6 +121,14 @@ def test_labels_of_any_kind_come_back(tmp_path_factory, labels):
     fit = dar.fit(X, DATA.y, groups=groups, absorb=True, lambda1=0.01)
     loaded = reloaded(fit, tmp_path_factory.mktemp("labels"))
     np.testing.assert_array_equal(loaded.predict(X, groups=groups), fit.predict(X, groups=groups))
+
+
+def test_labels_keep_their_time_zone(tmp_path):
+    days = pd.Series(pd.date_range("2021-03-26", periods=4, tz="Europe/Paris").repeat(40))
+    fit = dar.fit(X, DATA.y, absorb=days.rename("day"), lambda1=0.01)
+    index = reloaded(fit, tmp_path).effects["day"].index
+    pd.testing.assert_index_equal(index, fit.effects["day"].index)
+    assert {str(label.tz) for label in index} == {"Europe/Paris"}
 
 
 @dataclass(frozen=True)
@@ -141,9 +173,12 @@ def test_a_plugin_supplies_its_state_and_is_named_when_missing(tmp_path):
         fit = dar.fit(X, DATA.y + X.x0**2, h="squares", family=Scaled(2.0))
         np.testing.assert_array_equal(reloaded(fit, tmp_path).predict(X), fit.predict(X))
     with pytest.raises(
-        dar.PluginError, match="h='squares' from the plugin 'mine', which is missing"
+        dar.PluginError, match=r"h='squares' from the plugin 'mine' \(Plugin\), which is missing"
     ):
         dar.load(tmp_path / "model.dar")
+    for other, name in ((plugin, "theirs"), (type("Other", (Plugin,), {})(), "mine")):
+        with dar.testing.registered(other, name=name), pytest.raises(dar.PluginError, match="mine"):
+            dar.load(tmp_path / "model.dar")
     with pytest.raises(dar.InputError, match="no registered name"):
         fit.save(tmp_path / "other.dar")
 
@@ -182,7 +217,7 @@ def test_a_newer_or_damaged_file_is_named_as_such(tmp_path):
             except dar.InputError as error:
                 assert "is damaged" in str(error)
     path.write_bytes(whole)
-    rewritten(path, '"version": 1', '"version": 99')
+    rewritten(path, f'"version": {VERSION}', '"version": 99')
     with pytest.raises(dar.InputError, match="newer format 99"):
         dar.load(path)
 

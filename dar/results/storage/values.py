@@ -6,7 +6,7 @@ A JSON object is always {"<kind>": content}. Nothing in it names code to import 
 import datetime
 import uuid
 from collections import namedtuple
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from decimal import Decimal
 from types import SimpleNamespace
@@ -17,8 +17,23 @@ import pandas as pd
 from scipy import sparse
 
 from dar.arrays import Floats
+from dar.contract import ByGroup
+from dar.toolkit import ClusterTable, Projection, Subgroups
 
 Json: TypeAlias = bool | int | float | str | list["Json"] | dict[str, "Json"] | None
+
+
+class Record(dict[str, Any]):
+    """A part of the model, as the format names its fields."""
+
+
+# The public classes that a map's summary may hold, and that come back as themselves.
+_CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
+    "projection": (Projection, ("mean", "loadings")),
+    "subgroups": (Subgroups, ("projection", "centres")),
+    "cluster table": (ClusterTable, ("labels", "table")),
+    "by group": (ByGroup, ("table", "rows", "columns")),
+}
 # Labels that are kept as text. A subclass stands before its base.
 _TEXTUAL: dict[str, tuple[type, Callable[[Any], str], Callable[[str], object]]] = {
     "float": (float, str, float),
@@ -46,6 +61,7 @@ _BUILDERS: dict[str, Callable[[Any], object]] = {
     "dict": dict,
     "fields": lambda c: namedtuple("Summary", c[0])(*c[1]),
     "attributes": lambda c: SimpleNamespace(**dict(c)),
+    "zoned": lambda c: pd.Timestamp(c[0]).tz_convert(c[1]),
     "period": lambda c: pd.Period(*c),
     "interval": lambda c: pd.Interval(*c),
     "index": lambda c: pd.Index(c[0], name=c[1], tupleize_cols=False),
@@ -55,16 +71,20 @@ _BUILDERS: dict[str, Callable[[Any], object]] = {
 }
 
 
+def _zone_of(time: datetime.datetime) -> str | None:
+    """The name of the time zone, where its text holds only an offset."""
+    return getattr(time.tzinfo, "key", None) or getattr(time.tzinfo, "zone", None)
+
+
 class Unsavable(Exception):
     """Holds the type that is no plain value."""
 
 
 class Codec:
-    """`records` gives the lasting names of the classes that come back as themselves."""
+    """The arrays that it meets go to `arrays`, and are named by their places there."""
 
-    def __init__(self, records: Mapping[str, type], arrays: list[Floats]) -> None:
-        self.records, self.arrays = records, arrays
-        self._names = {own: name for name, own in records.items()}
+    def __init__(self, arrays: list[Floats]) -> None:
+        self.arrays = arrays
 
     def write(self, value: Any) -> Json:
         if isinstance(value, np.datetime64 | np.timedelta64):
@@ -76,6 +96,8 @@ class Codec:
             return value
         if type(value) is list:
             return [self.write(each) for each in value]
+        if type(value) is Record:
+            return {"record": {name: self.write(each) for name, each in value.items()}}
         kind, content = self._parts(value)
         return {kind: self.write(content)}
 
@@ -85,16 +107,24 @@ class Codec:
         if not isinstance(value, dict):
             return value
         ((kind, written),) = value.items()
-        content = self.read(written)
+        if kind == "record" and isinstance(written, dict):
+            return Record({name: self.read(each) for name, each in written.items()})
+        return self.build(kind, self.read(written))
+
+    def build(self, kind: str, content: Any) -> Any:
         if kind in _TEXTUAL:
             return _TEXTUAL[kind][2](content)
-        if kind in self.records:
-            return self.records[kind](**dict(content))
+        if kind in _CLASSES:
+            own, names = _CLASSES[kind]
+            return own(*map(dict(content).__getitem__, names))
         return self.arrays[content] if kind == "array" else _BUILDERS[kind](content)
 
     def _parts(self, value: Any) -> tuple[str, object]:
         """The kind of a value, and its content in simpler values."""
         own = type(value)
+        for kind, (known, names) in _CLASSES.items():
+            if own is known:
+                return kind, [[name, getattr(value, name)] for name in names]
         if is_dataclass(value) or (isinstance(value, tuple) and hasattr(value, "_fields")):
             return self._record_parts(value)
         if isinstance(value, np.ndarray) and not np.ma.isMaskedArray(value):
@@ -122,18 +152,18 @@ class Codec:
             return "period", [str(value), value.freqstr]
         if isinstance(value, pd.Interval):
             return "interval", [value.left, value.right, value.closed]
+        if isinstance(value, datetime.datetime) and (zone := _zone_of(value)):
+            return "zoned", [value.isoformat(), zone]
         for kind, (base, as_text, _) in _TEXTUAL.items():
             if isinstance(value, base):
                 return kind, as_text(value)
         raise Unsavable(own)
 
     def _record_parts(self, value: Any) -> tuple[str, object]:
-        """A record of a class without a lasting name comes back with its fields alone."""
+        """A record of any other class comes back with its fields alone."""
         own = type(value)
         names = [f.name for f in fields(value)] if is_dataclass(value) else list(value._fields)
         pairs = [[name, getattr(value, name)] for name in names]
-        if own in self._names:
-            return self._names[own], pairs
         public = {name for name in dir(own) if not name.startswith("_")}
         if public - {*names, "count", "index"}:
             raise Unsavable(own)  # Its methods would be lost.
