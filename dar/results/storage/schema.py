@@ -13,12 +13,12 @@ from dar.design.recipe import Recipe
 from dar.errors import InputError
 from dar.inputs.dataset import Schema
 from dar.inputs.effects import FactorSchema
-from dar.inputs.formulas import Formula
 from dar.inputs.tables import Coding
 from dar.results.averages import Averages, BlockAverage, Distribution, EffectAverage
 from dar.results.fitted import FittedModel
 from dar.results.storage import version1
 from dar.results.storage.archive import naming_damage, read_archive, write_archive
+from dar.results.storage.formulas import formula_record, read_formula
 from dar.results.storage.names import read_family, read_map, write_family, write_map
 from dar.results.storage.values import Codec, Record, Unsavable
 from dar.results.survival import BaselineHazard
@@ -110,7 +110,7 @@ def _write_inputs(schema: Schema) -> Record:
         outcome=schema.outcome,
         classes=schema.classes,
         factors=[_write_factor(each) for each in schema.factors],
-        formula=schema.formula and _write_formula(schema.formula),
+        formula=schema.formula and Record(formula_record(schema.formula)),
     )
 
 
@@ -123,41 +123,18 @@ def _read_inputs(record: Record) -> Schema:
         outcome=record["outcome"],
         classes=record["classes"],
         factors=tuple(map(_read_factor, record["factors"])),
-        formula=record["formula"] and _read_formula(record["formula"]),
+        formula=record["formula"] and read_formula(record["formula"]),
     )
 
 
 def _write_coding(coding: Coding) -> Record:
-    return Record(sources=coding.sources, levels=coding.levels, named=coding.named)
+    levels = {name: own for name, (own, _) in coding.levels.items()}
+    return Record(sources=coding.sources, levels=levels, named=coding.named)
 
 
 def _read_coding(record: Record) -> Coding:
-    return Coding(sources=record["sources"], levels=record["levels"], named=record["named"])
-
-
-def _write_formula(formula: Formula) -> Record:
-    formula = formula.checked_for_saving()
-    return Record(
-        text=formula.text,
-        variables=formula.variables,
-        owners=formula.owners,
-        transforms=formula.transforms,
-        categories=formula.categories,
-        context=formula.context,
-        unrepeatable=formula.unrepeatable,
-    )
-
-
-def _read_formula(record: Record) -> Formula:
-    return Formula(
-        text=record["text"],
-        variables=record["variables"],
-        owners=record["owners"],
-        transforms=record["transforms"],
-        categories=record["categories"],
-        context=record["context"],
-        unrepeatable=record["unrepeatable"],
-    ).checked_for_saving()
+    levels = {name: (own, ()) for name, own in record["levels"].items()}
+    return Coding(sources=record["sources"], levels=levels, named=record["named"])
 
 
 def _write_factor(factor: FactorSchema) -> Record:

@@ -13,6 +13,7 @@ import pandas as pd
 from dar.arrays import Floats
 from dar.moments import dense
 from dar.results.averages import Distribution, fixed_average
+from dar.results.storage.formulas import formula_from_version1
 from dar.results.storage.values import Codec, Json, Record
 from dar.toolkit import ClusterTable
 
@@ -44,13 +45,13 @@ def migrated(content: Json, arrays: list[Floats]) -> Record:
         family=_named(model["family"]),
         inputs=Record(
             columns=schema["given"],
-            coding=schema["coding"],
+            coding=_coding(schema["coding"]),
             named_by=schema["taken"],
-            matrices=schema["ready"],
+            matrices=[_coding(each) for each in schema["ready"]],
             outcome=schema["outcome"],
             classes=schema["classes"],
             factors=schema["factors"],
-            formula=schema["formula"],
+            formula=schema["formula"] and formula_from_version1(schema["formula"]),
         ),
         covariates=recipe["kept"],
         scale=recipe["scale"],
@@ -67,6 +68,11 @@ def migrated(content: Json, arrays: list[Floats]) -> Record:
         results=Record(results),
         printout=Record(title=title, facts=facts, table=table),
     )
+
+
+def _coding(coding: Record) -> Record:
+    """Version 1 also listed the levels that no fitted row had, which are now refused."""
+    return Record(coding, levels={name: own for name, (own, _) in coding["levels"].items()})
 
 
 def _named(named: Record) -> Record:
