@@ -107,6 +107,14 @@ def choose_factorization(
     return "dense" if size <= 1500 or entries > size**2 / 20 else "sparse"
 
 
+def iterations_before_factoring(operations: float, entries: int) -> float:
+    """How many products with so many entries cost what a factorization of so many operations does.
+
+    The count of operations is an upper bound, and far too high for a tree, so there is a limit.
+    """
+    return min(operations / (10 * entries + 1), 20_000)
+
+
 def densifies(entries: int) -> bool:
     """Whether a sparse matrix is so small that its bookkeeping would cost more than its zeros."""
     return entries <= 2**16

@@ -14,6 +14,7 @@ from dar.errors import listing, warn
 from dar.inputs.effects import Factor
 from dar.latent.family import profiled, without_strata
 from dar.latent.terms import EliminatedTerm, Fixed, Random, Ridge
+from dar.linalg.elimination import Elimination
 from dar.linalg.vectors import SparseVector
 
 
@@ -68,7 +69,8 @@ def all_coefficients(
     outcome = problem.rows.outcome
     if aside is not None:
         outcome = outcome._replace(weights=aside.weights * ~aside.separated)
-    loss = profiled(problem.family.make_loss(outcome), problem.family, terms, outcome)
+    elimination = Elimination([term.block() for term in terms])
+    loss = profiled(problem.family.make_loss(outcome), problem.family, elimination, outcome)
     for coef in coefs:
         slopes, intercept = problem.in_user_units(coef)
         tables, ridge_by_row = [], 0.0

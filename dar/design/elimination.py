@@ -20,10 +20,10 @@ from dar.latent.terms import (
     Ridge,
     absorbed_rank,
     factor_term,
-    is_constant_within,
     uninformative_rows,
 )
 from dar.linalg.elimination import Whitening
+from dar.linalg.null_space import is_constant_within
 from dar.linalg.transformed import with_rows_mapped
 from dar.solver.line_search import minimize_along
 from dar.solver.objectives import RowObjective

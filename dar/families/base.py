@@ -170,6 +170,14 @@ class BaseFamily(ABC):
         count = float(outcome.weights.sum())
         return -count * math.log(2 * math.pi * dispersion) / 2 if self.has_dispersion else 0.0
 
+    def latent_variance(self, outcome: Outcome, dispersion: float) -> float:
+        """A row's own noise on the predictor's scale, which `Fit.icc` sets the effects against.
+
+        The default is the dispersion. The built-in families follow Nakagawa, Johnson and Schielzeth
+        (2017).
+        """
+        return dispersion
+
     def bias_factors(self, predictor: Floats) -> Floats | None:
         """The b for which maximum likelihood has the bias (XᵀWX)⁻¹Xᵀ(hb), if that is corrected.
 

@@ -49,6 +49,9 @@ class Binomial(Family):
     def loglik_constant(self, outcome: Outcome, dispersion: float) -> float:
         return log_binomial_coefficients(outcome)
 
+    def latent_variance(self, outcome: Outcome, dispersion: float) -> float:
+        return np.pi**2 / 3
+
     def check_outcome(self, y: Floats) -> None:
         if y.min() == y.max():
             raise InputError("y has only one class among the rows in use. Both are needed.")

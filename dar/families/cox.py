@@ -66,6 +66,9 @@ class Cox(BaseFamily):
         null, weight = added(np.zeros((1, len(outcome.y)))), outcome.weights[test].sum()
         return lambda predictors: 2 * (added(predictors) - null) / weight
 
+    def latent_variance(self, outcome: Outcome, dispersion: float) -> float:
+        return np.pi**2 / 6  # That of the log of an exponential time.
+
     def check_outcome(self, y: Floats) -> None:
         if not y[:, 2].any():
             raise InputError("y has no events among the rows in use: every one is censored.")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln, polygamma, xlogy
 
 from dar.arrays import Floats
 from dar.errors import InputError
@@ -40,6 +40,9 @@ class Gamma(Family):
     def loglik_constant(self, outcome: Outcome, dispersion: float) -> float:
         (y, weights), shape = outcome.used(), 1 / dispersion
         return float(weights @ (xlogy(shape, shape) - shape - gammaln(shape) - np.log(y)))
+
+    def latent_variance(self, outcome: Outcome, dispersion: float) -> float:
+        return float(polygamma(1, 1 / dispersion))
 
     def check_outcome(self, y: Floats) -> None:
         if y.min() <= 0:

@@ -85,6 +85,9 @@ class NegativeBinomial(Family):
     def with_shape(self, shape: Floats) -> Self:
         return replace(self, theta=math.exp(shape.item()))
 
+    def latent_variance(self, outcome: Outcome, dispersion: float) -> float:
+        return math.log1p(1 / np.average(outcome.y, weights=outcome.weights) + 1 / self._size)
+
     def check_outcome(self, y: Floats) -> None:
         check_counts(y, "negative binomial")
 

@@ -43,5 +43,8 @@ class Poisson(Family):
         y, weights = outcome.used()
         return float(weights @ (xlogy(y, y) - y - gammaln(y + 1)))
 
+    def latent_variance(self, outcome: Outcome, dispersion: float) -> float:
+        return float(np.log1p(1 / np.average(outcome.y, weights=outcome.weights)))
+
     def check_outcome(self, y: Floats) -> None:
         check_counts(y, self.name)

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+from scipy.special import gammaln, logsumexp
 
 from dar.arrays import Floats
 from dar.errors import InputError
-from dar.families.base import Family
+from dar.families.base import Family, Outcome
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +54,21 @@ class Tweedie(Family):
 
     def mean(self, eta: Floats) -> Floats:
         return np.exp(eta)
+
+    def loglik_constant(self, outcome: Outcome, dispersion: float) -> float:
+        """By Dunn and Smyth's (2005) series. Where its peak is wide, a few terms stand for all."""
+        (y, weights), a, b = outcome.used(), self.power - 1, 2 - self.power
+        y, weights, shape = y[y > 0, None], weights[y > 0], b / a
+        peak = y**b / (b * dispersion)
+        stride = np.maximum(np.floor(np.sqrt(peak * a) / 2), 1)
+        j = np.maximum(np.rint(peak) - 30 * stride, 1) + stride * np.arange(70)
+        log_base = shape * np.log(y / a) - (1 + shape) * np.log(dispersion) - np.log(b)
+        terms = j * log_base - gammaln(j + 1) - gammaln(j * shape) + np.log(stride / y) - peak / a
+        return float(weights @ logsumexp(terms, axis=1))
+
+    def latent_variance(self, outcome: Outcome, dispersion: float) -> float:
+        mean = np.average(outcome.y, weights=outcome.weights)
+        return float(np.log1p(dispersion * mean ** (self.power - 2)))
 
     def check_outcome(self, y: Floats) -> None:
         if y.min() < 0:

@@ -1,4 +1,6 @@
-"""How a refit's coefficients depend on the estimated variance of a GLM's random effect."""
+"""What the estimation of the variance components adds to the uncertainty of a refit."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -6,39 +8,40 @@ from dar.arrays import Floats
 from dar.inference.refit import Refit
 from dar.inference.subject import Setting
 from dar.latent.family import FamilyWithEffects
-from dar.latent.terms import Random
-from dar.latent.variances import Likelihood
-
-_STEP = 1e-3
+from dar.latent.restricted import RestrictedLikelihood
+from dar.latent.terms import Random, of_kind
+from dar.latent.variances import Components, Likelihood
 
 
 def joint_adjustment(setting: Setting, source: Refit) -> tuple[Floats, Floats]:
-    """The coefficients' change in one joint Newton step, and the variance that each gains.
+    """The coefficients' change in one joint Newton step, and the covariance that they gain.
 
     A conditional odds ratio grows with the variance of the effect, so its error must include that
     variance's. In least squares the two are orthogonal.
     """
-    family, none = setting.problem.family, np.zeros(len(source.coef))
+    family, rows, count = setting.problem.family, setting.rows, len(source.coef)
     if not isinstance(family, FamilyWithEffects) or not any(
-        isinstance(t, Random) and t.root.item() > 0.02 for t in family.terms
+        term.is_estimated and np.abs(term.root).max() > 0.02
+        for term in of_kind(family.terms, Random)
     ):
-        return none, none
-    outcome = setting.rows.outcome
-    likelihood = Likelihood(family.terms, family.base, outcome, estimates_theta=False)
-    place = [type(term) for term in family.terms if term.is_estimated].index(Random)
-    values, gradients = [], []
-    for step in (-_STEP, 0.0, _STEP):
-        parameters = likelihood.parameters + step * (np.arange(len(likelihood.parameters)) == place)
-        loss = likelihood.loss(parameters)
-        deviance = likelihood.deviance(parameters, loss, source.predictor)
-        values.append(deviance / (2 * outcome.weights.sum()))
-        gradients.append(source.values @ loss.gradient(source.predictor))
-    mixed = (gradients[2] - gradients[0]) / (2 * _STEP)
-    change = -source.inverse @ mixed
-    curvature = (values[0] - 2 * values[1] + values[2]) / _STEP**2 + mixed @ change
-    if not curvature > 0:
-        return none, none
-    # A penalized fit estimated the variance beside shrunken coefficients, so it gets a step too.
-    slope = 0.0 if setting.subject.is_unpenalized else (values[2] - values[0]) / (2 * _STEP)
-    step = -slope / curvature
-    return change * np.clip(step, -0.3, 0.3), change**2 / (curvature * outcome.weights.sum())
+        return np.zeros(count), np.zeros(count)
+    given = Components(family.terms, family.base)
+    likelihood = Likelihood(given, rows.outcome, source.values, rows.offset, source.coef)
+    found = likelihood.expansion(likelihood.start, setting.loss)
+    covariance = found.covariance
+    # A penalized fit estimated the variances beside other coefficients, so they get a step too.
+    step = -covariance @ found.gradient / 2 * (not setting.subject.is_unpenalized)
+    return np.clip(step, -0.3, 0.3) @ found.slopes, np.diag(
+        found.slopes.T @ covariance @ found.slopes
+    )
+
+
+def satterthwaite(setting: Setting, source: Refit) -> Callable[[Floats], float] | None:
+    """The degrees of freedom of any contrast of a linear mixed model's columns, or else None."""
+    problem = setting.source
+    if not setting.is_linear or not any(term.is_estimated for term in problem.eliminated):
+        return None
+    columns = problem.rows.columns.take(source.columns)
+    return RestrictedLikelihood(
+        problem.eliminated, problem.family, problem.rows.outcome, columns
+    ).satterthwaite()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -10,15 +11,23 @@ from dar.errors import InputError
 from dar.families import BaseFamily, Family, Outcome
 from dar.families.base import HeldOut, is_least_squares
 from dar.latent.conditional import ConditionalLoss
-from dar.latent.marginal import MarginalLoss, has_marginal_loss
-from dar.latent.profiled import Frailty, ProfiledLoss
-from dar.latent.terms import EliminatedTerm, Fixed, Random
+from dar.latent.laplace import LaplaceLoss, log_determinant
+from dar.latent.marginal import MarginalLoss
+from dar.latent.profiled import ProfiledLoss
+from dar.latent.terms import EliminatedTerm, FactorTerm, Fixed, Random, Ridge, of_kind
 from dar.linalg.elimination import Elimination
+from dar.moments import dense
 from dar.solver.loss import Loss
+
+# With more ridge-penalized features than this, β is taken at its joint mode with the effects. The
+# determinant's slope in β would cost the cube of their number at every step.
+_MOST_FEATURES = 300
+
+Method = Literal["conditional", "quadrature", "laplace", "mode"]
 
 
 class FamilyWithEffects(BaseFamily):
-    """Each term is conditioned on, integrated out or minimized out, as suits the family.
+    """Some terms are conditioned on or integrated out, by `method`. The others are minimized out.
 
     Absorbed effects of a Cox model are not among the terms, as they have become strata.
     """
@@ -27,15 +36,17 @@ class FamilyWithEffects(BaseFamily):
         self.base, self.terms = base, tuple(terms)
         self.outcome_kind, self.has_intercept = base.outcome_kind, base.has_intercept
         self.is_partial_likelihood = base.is_partial_likelihood
-        # At most one term is conditioned on or integrated out. The others are minimized out.
-        has_fixed = any(isinstance(term, Fixed) for term in terms)
-        self.is_conditional = has_fixed and base.has_conditional_likelihood
-        inner_kind = Fixed if self.is_conditional else Random if base.has_intercept else None
-        self._inner = next((term for term in terms if type(term) is inner_kind), None)
-        self._profiled = [term for term in terms if term is not self._inner]
-        self.is_deviance = base.is_deviance and base.has_intercept and not self.is_conditional
-        self.error_name = "deviance" if base.has_intercept else "partial deviance"
-        if self._inner is not None:
+        self.dispersion = terms[0].dispersion
+        # A ridge of a declared size is a penalty, and no part of the likelihood.
+        self._random = [t for t in terms if isinstance(t, Random) or t.is_estimated]
+        self.method, self._inner = _method(base, of_kind(terms, Fixed), self._random)
+        self._profiled = [t for t in terms if not any(t is each for each in self._inner)]
+        self.is_conditional = self.method == "conditional"
+        self.is_deviance = base.is_deviance and not (
+            base.is_partial_likelihood or self.is_conditional
+        )
+        self.error_name = "partial deviance" if base.is_partial_likelihood else "deviance"
+        if self._inner:
             self.error_name = f"{'conditional' if self.is_conditional else 'marginal'} deviance"
 
     @property
@@ -46,21 +57,34 @@ class FamilyWithEffects(BaseFamily):
         self.base.check_outcome(y)
 
     def make_loss(self, outcome: Outcome) -> Loss:
-        if (term := self._inner) is None or term.codes is None:
-            loss = self.base.make_loss(outcome)
-        elif self.is_conditional:
-            loss = ConditionalLoss(outcome, term.codes)
-        else:
-            assert isinstance(self.base, Family)
-            loss = MarginalLoss(self.base, outcome, term.codes, term.root.item() ** 2)
+        loss = self._inner_loss(outcome)
         if not self._profiled:
             return loss
-        return profiled(loss, self.base, self._profiled, outcome, self._elimination)
+        return profiled(loss, self.base, self._outer_elimination, outcome)
+
+    def deviance(self, outcome: Outcome, loss: Loss, predictor: Floats) -> float:
+        """−2 log-likelihood, with the random effects integrated out. `loss` is `make_loss`'s."""
+        value = 2 * outcome.weights.sum() * loss.value(predictor) / self.dispersion
+        if not self.is_conditional:
+            value -= 2 * self.base.loglik_constant(outcome, self.dispersion)
+        if self.is_marginal or not np.isfinite(value):
+            return float(value)
+        assert isinstance(loss, ProfiledLoss)
+        mode = loss.minimum(predictor).predictor
+        if self.is_conditional:
+            information = outcome.weights.sum() * loss.inner.row_information(mode)
+            return float(value + self._random_elimination.factor(information).log_determinant)
+        return float(value + log_determinant(self.base, outcome, self._random_elimination, mode))
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether the loss's minimum is that of the deviance too."""
+        return self.method in ("quadrature", "laplace") or not self._random
 
     def held_out_error(self, outcome: Outcome, train: Ints, test: Ints) -> HeldOut:
         """What the test rows add to the training rows' loss, each with its own best effects."""
-        shares_levels = self.base.is_partial_likelihood or any(
-            term.codes is None or np.isin(term.codes[test], term.codes[train]).any()
+        shares_levels = self.is_partial_likelihood or any(
+            not isinstance(term, FactorTerm) or np.isin(term.codes[test], term.codes[train]).any()
             for term in self.terms
         )
         signed = [(1, np.union1d(train, test)), (-1, train)] if shares_levels else [(1, test)]
@@ -74,35 +98,67 @@ class FamilyWithEffects(BaseFamily):
         )
 
     def criterion_terms(self, outcome: Outcome, mean_loss: float) -> tuple[float, float]:
+        if self.base.has_dispersion and self._random:  # It was estimated with the variances.
+            count = float(outcome.weights.sum())
+            return 2 * count * mean_loss / self.dispersion, count
         return self.base.criterion_terms(outcome, mean_loss)
 
+    def _inner_loss(self, outcome: Outcome) -> Loss:
+        if not self._inner:
+            return self.base.make_loss(outcome)
+        term = self._inner[0]
+        if isinstance(term, Fixed):
+            return ConditionalLoss(outcome, term.codes)
+        assert isinstance(self.base, Family)
+        if self.method == "quadrature" and isinstance(term, Random):
+            return MarginalLoss(self.base, outcome, term.codes, term.root.item() ** 2)
+        return LaplaceLoss(self.base, outcome, self._random_elimination, self.dispersion)
+
     @cached_property
-    def _elimination(self) -> Elimination:
+    def _outer_elimination(self) -> Elimination:
         return Elimination([term.block() for term in self._profiled])
+
+    @cached_property
+    def _random_elimination(self) -> Elimination:
+        if len(self._random) == len(self._profiled) == len(self.terms):
+            return self._outer_elimination
+        blocks = (term.block() for term in self._random)
+        return Elimination([block._replace(values=dense(block.values)) for block in blocks])
+
+
+def _method(
+    family: BaseFamily, fixed: Sequence[Fixed], random: Sequence[EliminatedTerm]
+) -> tuple[Method, Sequence[EliminatedTerm]]:
+    """The method, and the terms that it takes."""
+    if fixed and family.has_conditional_likelihood:
+        return "conditional", fixed
+    features = sum(len(term.columns) for term in of_kind(random, Ridge))
+    # The information of a loss of y − η is constant, and then so is the determinant.
+    if (
+        not random
+        or features > _MOST_FEATURES
+        or family.is_partial_likelihood
+        or family.is_location
+    ):
+        return "mode", ()
+    is_one_intercept = not features and sum(len(term.columns) for term in random) == 1
+    return "quadrature" if is_one_intercept and not family.has_dispersion else "laplace", random
 
 
 def profiled(
-    loss: Loss,
-    family: BaseFamily,
-    terms: Sequence[EliminatedTerm],
-    outcome: Outcome,
-    elimination: Elimination | None = None,
+    loss: Loss, family: BaseFamily, elimination: Elimination, outcome: Outcome
 ) -> ProfiledLoss:
-    """The loss with these terms minimized out. A Cox model's random effect is a gamma frailty."""
-    elimination = elimination or Elimination([term.block() for term in terms])
-    is_frailty, frailty = np.zeros(len(elimination.ridge), bool), None
-    for term, own in zip(terms, elimination.split(is_frailty), strict=True):
-        if isinstance(term, Random) and family.is_partial_likelihood:
-            own[:] = True
-            frailty = Frailty(is_frailty, max(term.root.item(), 1e-6))
-    return ProfiledLoss(loss, elimination, float(outcome.weights.sum()), frailty)
+    """A loss of this family, with effects minimized out."""
+    unit = 1.0
+    if family.is_location and not is_least_squares(family):
+        y, weights = outcome.used()
+        unit = float(weights @ np.abs(y - np.median(y)) / weights.sum()) or 1.0
+    return ProfiledLoss(loss, elimination, float(outcome.weights.sum()), unit)
 
 
 def without_strata(terms: Sequence[EliminatedTerm], family: BaseFamily) -> list[EliminatedTerm]:
     """The terms, less the absorbed effects of a Cox model, which its outcome holds as strata."""
-    return [
-        term for term in terms if not family.is_partial_likelihood or not isinstance(term, Fixed)
-    ]
+    return [t for t in terms if not (family.is_partial_likelihood and isinstance(t, Fixed))]
 
 
 def check_terms(family: BaseFamily, terms: Sequence[EliminatedTerm], outcome: Outcome) -> None:
@@ -144,24 +200,16 @@ def _can_eliminate(family: BaseFamily, outcome: Outcome) -> bool:
 
 def _why_refused(family: BaseFamily, fixed: int, random: int) -> str | None:
     """For so many fixed and random intercepts and slopes."""
-    if is_least_squares(family):
-        return None
-    is_cox, is_binary = family.is_partial_likelihood, family.outcome_kind == "binary"
+    is_binary = family.outcome_kind == "binary"
     if fixed and is_binary and not family.has_conditional_likelihood:
         return (
             f"absorb would bias a {family.name} fit, which has no conditional likelihood. "
             'Use family="binomial".'
         )
-    if random and not (is_cox or has_marginal_loss(family)):
+    if fixed > 1 and (family.is_partial_likelihood or is_binary):
         return (
-            f"random cannot be used with the {family.name} family. It is for the gaussian, "
-            "binomial, poisson, negative_binomial and cox families."
-        )
-    if random > 1 or (fixed > 1 and (is_cox or is_binary)):
-        return (
-            f"{'random' if random > 1 else 'absorb'} takes one factor, with no slopes, for the "
-            f"{family.name} family. Make the others categorical columns of X, and name them in "
-            "unpenalized."
+            f"absorb takes one factor, with no slopes, for the {family.name} family. Make the "
+            "others categorical columns of X, and name them in unpenalized."
         )
     if fixed and random and is_binary:
         return "absorb and random cannot both be used with the binomial family. Keep one."

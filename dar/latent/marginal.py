@@ -9,6 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from dar.arrays import Floats, Ints
 from dar.families import Family, Outcome
@@ -32,10 +33,6 @@ class _Integrals(NamedTuple):
     loadings: Floats
 
 
-def has_marginal_loss(family: object) -> bool:
-    return isinstance(family, Family) and type(family).softplus_form is not Family.softplus_form
-
-
 class MarginalLoss(Loss):
     may_flatten = False
 
@@ -45,12 +42,14 @@ class MarginalLoss(Loss):
         self.rows = used[np.argsort(codes[used], kind="stable")]
         self.starts = np.flatnonzero(np.diff(codes[self.rows], prepend=-1, append=-1))
         y, counts = outcome.y[self.rows], outcome.weights[self.rows]
-        sizes, self.shift = family.softplus_form(y) or (y, 0.0)
-        at_zero = np.where(sizes > 0, sizes * np.log(2), 1.0)
-        self._constant = counts @ (family.loss(y, np.full(len(y), -self.shift)) - at_zero)
         self._codes = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
-        self._signs = np.ones(len(y))
-        if family.has_conditional_likelihood:
+        self._family, self._form = family, family.softplus_form(y)
+        sizes, self.shift = self._form or (y, 0.0)
+        self._constant, self._signs = 0.0, np.ones(len(y))
+        if self._form:
+            at_zero = np.where(sizes > 0, sizes * np.log(2), 1.0)
+            self._constant = counts @ (family.loss(y, np.full(len(y), -self.shift)) - at_zero)
+        if self._form and family.has_conditional_likelihood:
             # The kernel caps large odds, so a long tail must point down. The loss is symmetric, and
             # clusters of mostly ones are mirrored.
             is_mirrored = (np.bincount(self._codes, counts * (y - 0.5)) > 0)[self._codes]
@@ -58,6 +57,11 @@ class MarginalLoss(Loss):
         self._data, self._modes = (y, sizes, counts), np.zeros(len(self.starts) - 1)
         self._rule = _rule(_FEWEST_NODES * 2 ** bisect(_DOUBLINGS, self.variance))
         self._last: _Integrals | None = None
+
+    def resume(self, other: Loss) -> None:
+        """Start the next search for the modes where that of a like loss ended."""
+        assert isinstance(other, MarginalLoss)
+        self._modes = other._modes.copy()
 
     def value(self, predictor: Floats) -> float:
         return float(self._constant - self._integrals(predictor).likelihoods.sum()) / self.total
@@ -100,10 +104,48 @@ class MarginalLoss(Loss):
         return last
 
     def _integrate(self, own: Floats, rank: int) -> _Integrals:
+        if not self._form:
+            return self._integrate_in_numpy(own, rank)
         size = len(own)
         out = np.empty(len(self._modes)), np.empty(size), np.empty(size), np.empty((size, rank))
         integrate((own, *self._data), self.starts, self.variance, self._rule, self._modes, out)
         return _Integrals(own, *out)
+
+    def _integrate_in_numpy(self, own: Floats, rank: int) -> _Integrals:
+        """What the kernel does, for any family."""
+        (y, _, counts), (nodes, log_weights), codes = self._data, self._rule, self._codes
+        family, firsts, variance = self._family, self.starts[:-1], self.variance
+        modes, high = np.nan_to_num(self._modes), np.full(len(firsts), np.inf)
+        low = -high
+        for _ in range(100):
+            at = own + modes[codes]
+            slope = modes / variance + np.add.reduceat(counts * family.gradient(y, at), firsts)
+            precision = 1 / variance + np.add.reduceat(counts * family.curvature(y, at), firsts)
+            low, high = np.where(slope > 0, low, modes), np.where(slope > 0, modes, high)
+            step = np.clip(slope / precision, -3, 3)
+            is_kept = (low < modes - step) & (modes - step < high) | (np.abs(step) < 1e-7)
+            modes = np.where(is_kept, modes - step, (low + high) / 2)
+            if not np.abs(step).max() > 1e-7:
+                break
+        self._modes, widths = modes, np.sqrt(2 / precision)
+        effects = modes[:, None] + widths[:, None] * nodes
+        grid = np.repeat(y, len(nodes)), (own[:, None] + effects[codes]).ravel()
+        losses, slopes, curvatures = (
+            counts[:, None] * method(*grid).reshape(len(y), -1)
+            for method in (family.loss, family.gradient, family.curvature)
+        )
+        logs = log_weights - effects**2 / (2 * variance) - np.add.reduceat(losses, firsts)
+        totals = logsumexp(logs, axis=1)
+        posterior = np.exp(logs - totals[:, None])
+        slopes, curvatures = (np.where(posterior[codes] > 0, x, 0) for x in (slopes, curvatures))
+        loadings = np.empty((len(y), 0))
+        if rank:
+            roots = np.sqrt(posterior)[:, :, None]
+            polynomials = np.linalg.qr(roots * np.vander(nodes, rank + 1, increasing=True))[0]
+            loadings = np.einsum("ik,ikd->id", slopes, (roots * polynomials[:, :, 1:])[codes])
+        means = (np.einsum("ik,ik->i", posterior[codes], x) for x in (slopes, curvatures))
+        likelihoods = totals + np.log(widths / np.sqrt(2 * np.pi * variance))
+        return _Integrals(own, likelihoods, next(means), next(means), loadings)
 
 
 @cache

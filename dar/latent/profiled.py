@@ -4,54 +4,64 @@ Its gradient is L's at the minimum, and with H as L's Hessian, its own is H − 
 """
 
 from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import islice
 
 import numpy as np
 
-from dar.arrays import Bools, Floats
+from dar.arrays import Floats
 from dar.kernels.acceleration import anderson
 from dar.linalg.elimination import Elimination, Factorization
+from dar.linalg.null_space import NullSpace
 from dar.linalg.systems import conjugate_gradients
+from dar.runtime import raise_if_cancelled
 from dar.solver.loss import Hessian, Loss, hessian_times
 
-_MOST_STEPS = 200
+_MOST_STEPS = 300
 _ANDERSON_DEPTH = 10
-_LONGEST_STEP = 4.0  # In any row's predictor. An exponential's quadratic model holds no further.
+# In units of a row's predictor. An exponential's quadratic model holds no further than the second.
+_LONG_STEP, _LONGEST_STEP = 0.2, 4.0
 
 
-class Frailty(NamedTuple):
-    """Effects whose exponentials are gamma, with mean 1 and variance `scale`²."""
-
-    where: Bools
-    scale: float
-
-
-class _Minimum(NamedTuple):
+@dataclass
+class Minimum:
     given: Floats
     effects: Floats
     predictor: Floats  # With the effects.
-    gradient: Floats
+    gradient: Floats  # NaN if the search did not converge, so that no solver accepts the point.
+    factors: Factorization | None = None  # At this very point, once they have been needed.
 
 
 class ProfiledLoss(Loss):
-    """`total` is the count of rows that `inner` averages over, which weighs the prior."""
+    """`total` is the count of rows that `inner` averages over, which weighs the prior.
+
+    `unit` is the change of a predictor over which the loss bends.
+    """
 
     def __init__(
-        self, inner: Loss, elimination: Elimination, total: float, frailty: Frailty | None = None
+        self, inner: Loss, elimination: Elimination, total: float, unit: float = 1.0
     ) -> None:
-        self.inner, self.elimination = inner, elimination
-        self.total, self.frailty = total, frailty
+        self.inner, self.elimination, self.total, self.unit = inner, elimination, total, unit
         self.weights = inner.weights
         self.is_quadratic = inner.is_quadratic
         self.can_diverge = inner.can_diverge
         self.may_flatten = inner.may_flatten
         self._used = self.weights > 0
-        self._factors: Factorization | None = None
-        self._recent: tuple[_Minimum, ...] = ()  # The next search starts from the first.
+        self._factors: Factorization | None = None  # The latest, which may be stale.
+        self._start = np.zeros(len(elimination.ridge))
+        self._recent: tuple[Minimum, ...] = ()
+
+    def resume(self, other: Loss) -> None:
+        """Start the next search where that of a like loss, at nearby variances, ended."""
+        assert isinstance(other, ProfiledLoss)
+        self._start, self._factors = other._start, other._factors
+        getattr(self.inner, "resume", id)(other.inner)
 
     def value(self, predictor: Floats) -> float:
         found = self.minimum(predictor)
+        if np.isnan(found.gradient[0]):
+            return np.inf
         return self._penalized(found.predictor, found.effects)
 
     def gradient(self, predictor: Floats) -> Floats:
@@ -59,7 +69,7 @@ class ProfiledLoss(Loss):
 
     def hessian(self, predictor: Floats) -> Hessian:
         found = self.minimum(predictor)
-        linearized = cache(lambda: self._linearized(found.predictor, found.effects))
+        linearized = cache(lambda: self._linearized(found.predictor, self._factors_at(found)))
 
         def product(vectors: Floats) -> Floats:
             hessian, solve = linearized()
@@ -73,7 +83,7 @@ class ProfiledLoss(Loss):
         found, elimination = self.minimum(predictor), self.elimination
         # Only what the fixed effects leave of the direction has any influence.
         if not elimination.ridge.all():
-            hessian, solve = self._linearized(found.predictor, found.effects)
+            hessian, solve = self._linearized(found.predictor, self._factors_at(found))
             curved = hessian_times(hessian, direction[None])
             effects = solve(self.total * elimination.pool(curved.T))
             direction = direction - elimination.spread(effects[:, 0] * (elimination.ridge == 0))
@@ -82,91 +92,138 @@ class ProfiledLoss(Loss):
     def row_information(self, predictor: Floats) -> Floats:
         return self.inner.row_information(self.minimum(predictor).predictor)
 
-    def log_determinant(self, predictor: Floats) -> float:
-        """That of DᵀHD + Λ, for Laplace's approximation of the integral over the effects."""
-        found = self.minimum(predictor)
-        return self._factorization(found.predictor, found.effects).log_determinant
-
-    def minimum(self, given: Floats) -> _Minimum:
+    def minimum(self, given: Floats) -> Minimum:
         """By Newton's method on H's diagonal, with Anderson's acceleration for the rest of H.
 
-        A factorization is kept for as long as the steps are short.
+        A factorization is kept for as long as the steps are short and gain quickly.
         """
         for known in self._recent:
             if np.array_equal(known.given, given):
                 return known
-        elimination, factors = self.elimination, self._factors
-        effects = self._recent[0].effects if self._recent else np.zeros(len(elimination.ridge))
+        elimination, factors, effects = self.elimination, self._factors, self._start
         history, count, least = np.empty((2, _ANDERSON_DEPTH, len(effects))), 0, np.inf
+        predictor = given + elimination.spread(effects)
         for _ in range(_MOST_STEPS):
-            predictor = given + elimination.spread(effects)
+            raise_if_cancelled()
             gradient = self.inner.gradient(predictor)
-            slope = self.total * elimination.pool(gradient) + self._prior(effects)[1]
+            slope = self.total * elimination.pool(gradient) + elimination.ridge * effects
             if not np.isfinite(slope).all():
-                return _Minimum(given, effects, predictor, np.full(len(given), np.nan))
-            factors = factors or self._factorization(predictor, effects)
-            step = factors.solve(slope[:, None])[:, 0]
-            size = self.total * np.abs(gradient).sum() ** (1 + self.is_quadratic)
-            decrement = float(slope @ step)  # Twice what is left to gain, in the units of `size`.
-            if decrement <= 1e-24 * size or least / 2 < decrement <= 1e-18 * size:
                 break
-            least, is_long = min(least, decrement), self._longest(step) > 0.2
-            if is_long or count == _ANDERSON_DEPTH:
-                factors, count = self._factorization(predictor, effects), 0
-                step = factors.solve(slope[:, None])[:, 0]
-            if is_long:
-                effects = effects - self._step_length(given, effects, step) * step
+            if factors is None:
+                effects, predictor = self._swept(effects, predictor)
+                factors = self._factorization(predictor)
+                continue
+            step = factors.solve(slope[:, None])[:, 0]
+            size = self.total * np.abs(gradient).sum() ** (1 + self.is_quadratic) * self.unit
+            decrement = float(slope @ step)  # Twice what is left to gain, in the units of `size`.
+            rounding = 1e-30 * np.abs(effects).max() ** 2 * self.total
+            if decrement <= 1e-24 * size or least / 2 < decrement <= 1e-18 * size + rounding:
+                found = Minimum(given.copy(), effects, predictor, gradient)
+                self._recent, self._start = (found, *self._recent[:1]), effects
+                self._factors = factors
+                return found
+            least, longest = min(least, decrement), self._longest(elimination.spread(step))
+            if longest > _LONG_STEP or count == _ANDERSON_DEPTH:
+                is_slow, count = count == _ANDERSON_DEPTH, 0
+                effects, predictor, factors = self._safe_step(
+                    effects, predictor, is_far=longest > _LONGEST_STEP, is_slow=is_slow
+                )
             else:
                 guess = anderson(history[0], history[1], count, effects, effects - step)
                 effects, count = guess, count + 1
-        found = _Minimum(given.copy(), effects, predictor, gradient)
-        self._recent, self._factors = (found, *self._recent[:1]), factors
-        return found
+                predictor = given + elimination.spread(effects)
+        return Minimum(given, effects, predictor, np.full(len(given), np.nan))
 
-    def _longest(self, step: Floats) -> float:
-        """The largest change in a row's predictor, where that can spoil the quadratic model."""
-        return 0.0 if self.is_quadratic else np.abs(self.elimination.spread(step)[self._used]).max()
-
-    def _step_length(self, given: Floats, effects: Floats, step: Floats) -> float:
-        def value(length: float) -> float:
-            moved = effects - length * step
-            return self._penalized(given + self.elimination.spread(moved), moved)
-
-        longest, start = self._longest(step), value(0.0)
+    def _safe_step(
+        self, effects: Floats, predictor: Floats, *, is_far: bool, is_slow: bool
+    ) -> tuple[Floats, Floats, Factorization]:
+        """Newton's step from a new factorization, and with all of H if its diagonal `is_slow`."""
+        elimination = self.elimination
+        if is_far:
+            effects, predictor = self._swept(effects, predictor)
+        factors = self._factorization(predictor)
+        solve = self._linearized(predictor, factors)[1] if is_slow else factors.solve
+        pooled = elimination.pool(self.inner.gradient(predictor))
+        step = solve((self.total * pooled + elimination.ridge * effects)[:, None])[:, 0]
+        change, start = elimination.spread(step), self._penalized(predictor, effects)
+        longest = self._longest(change)
         length = min(_LONGEST_STEP / (longest + 1e-300), 1.0)
-        while length * longest > 0.1 and not value(length) <= start + 1e-13 * abs(start):
+        for _ in range(30):
+            if length * longest < _LONG_STEP / 2 and not self.may_flatten:
+                break
+            moved = self._penalized(predictor - length * change, effects - length * step)
+            if moved <= start + 1e-13 * abs(start):
+                break
             length /= 2
-        return length
+        return effects - length * step, predictor - length * change, factors
+
+    def _swept(self, effects: Floats, predictor: Floats) -> tuple[Floats, Floats]:
+        """Each fixed factor's intercepts in turn, moved to where an exponential loss is least.
+
+        For Poisson's loss this is iterative proportional fitting. It crosses orders of magnitude at
+        once, where Newton's method takes a step for each factor of e.
+        """
+        elimination = self.elimination
+        factors = [k for k, block in enumerate(elimination.blocks) if block.is_free]
+        for k in factors * (0 if self.is_quadratic else min(len(factors), 2)):
+            codes, width = elimination.blocks[k].codes, elimination.blocks[k].width
+            assert codes is not None
+            slopes = np.bincount(codes, self.inner.gradient(predictor))
+            curvatures = np.bincount(codes, self.inner.row_information(predictor))
+            steps = np.divide(-slopes, curvatures, out=0 * slopes, where=curvatures > 0)
+            start = self.inner.value(predictor)
+            for sign in (1, -1):
+                shifts = sign * np.log1p(np.maximum(sign * steps, -1 + 1e-12))
+                if self.inner.value(predictor + shifts[codes]) < start:
+                    effects, predictor = effects.copy(), predictor + shifts[codes]
+                    elimination.split(effects)[k][::width] += shifts
+                    break
+        return effects, predictor
+
+    def _longest(self, change: Floats) -> float:
+        """The largest change in a row's predictor, where that can spoil the quadratic model."""
+        return 0.0 if self.is_quadratic else np.abs(change[self._used]).max() / self.unit
 
     def _penalized(self, predictor: Floats, effects: Floats) -> float:
-        return self.inner.value(predictor) + self._prior(effects)[0] / self.total
+        prior = float(self.elimination.ridge @ effects**2) / 2
+        return self.inner.value(predictor) + prior / self.total
 
-    def _prior(self, effects: Floats) -> tuple[float, Floats, Floats]:
-        """Its −log density, with the first and second derivatives."""
-        curvature = self.elimination.ridge
-        values, slope = curvature * effects**2 / 2, curvature * effects
-        if self.frailty is not None:
-            (where, scale), curvature = self.frailty, curvature.copy()
-            slope[where] = np.expm1(scale * effects[where]) / scale
-            values[where] = (slope[where] - effects[where]) / scale
-            curvature[where] = np.exp(scale * effects[where])
-        return float(values.sum()), slope, curvature
+    @cached_property
+    def _null_space(self) -> NullSpace | None:
+        return self.elimination.null_space(self._used)
 
-    def _factorization(self, predictor: Floats, effects: Floats) -> Factorization:
-        information = self.total * np.nan_to_num(self.inner.row_information(predictor), posinf=0)
-        return Factorization(self.elimination.gram(information), self._prior(effects)[2])
+    def _factorization(self, predictor: Floats) -> Factorization:
+        information = self.total * self.inner.row_information(predictor)
+        information[~np.isfinite(information)] = 0
+        return self.elimination.factor(information, self._null_space)
+
+    def _factors_at(self, found: Minimum) -> Factorization:
+        if found.factors is None:
+            found.factors = self._factors = self._factorization(found.predictor)
+        return found.factors
 
     def _linearized(
-        self, predictor: Floats, effects: Floats
+        self, predictor: Floats, factors: Factorization
     ) -> tuple[Hessian, Callable[[Floats], Floats]]:
         """H, and the solver of DᵀHD + Λ."""
-        hessian, factors = self.inner.hessian(predictor), self._factorization(predictor, effects)
+        hessian, elimination = self.inner.hessian(predictor), self.elimination
         if not callable(hessian):
-            return hessian, factors.solve
-        elimination, ridge = self.elimination, self._prior(effects)[2][:, None]
+            information = self.inner.row_information(predictor)
+            if np.array_equal(hessian, information):
+                return hessian, factors.solve
+            # A level whose rows have all lost their curvature keeps a trace of it.
+            hessian = np.maximum(hessian, 1e-6 * information)
+            return hessian, elimination.factor(self.total * hessian, self._null_space).solve
 
         def product(vectors: Floats) -> Floats:
             curved = hessian_times(hessian, elimination.spread(vectors).T)
-            return self.total * elimination.pool(curved.T) + ridge * vectors
+            return self.total * elimination.pool(curved.T) + elimination.ridge[:, None] * vectors
 
-        return hessian, lambda right: conjugate_gradients(product, factors.solve, right, tol=1e-5)
+        def solve(right: Floats) -> Floats:
+            # It only steers steps and scales errors, so a few digits are enough.
+            *_, (solution, _) = islice(
+                conjugate_gradients(product, factors.solve, right, tol=1e-5), 1000
+            )
+            return solution
+
+        return hessian, solve

@@ -6,11 +6,11 @@ from typing import ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from dar.arrays import Bools, Floats, Ints, Labels, Matrix
 from dar.errors import InputError, listing
-from dar.linalg.elimination import Block
+from dar.linalg.elimination import Block, Elimination
+from dar.linalg.null_space import NullSpace, is_constant_within
 from dar.moments import mean_and_spread
 
 
@@ -166,44 +166,11 @@ def uninformative_rows(
 
 
 def absorbed_rank(terms: Sequence[EliminatedTerm], weights: Floats) -> int:
-    """The degrees of freedom that the fixed effects take.
-
-    Two factors share one for each connected set of their levels (Abowd, Creecy and Kramarz, 2002).
-    With more factors or with slopes there may be further overlap, which is not found.
-    """
-    used, rank, earlier = weights > 0, 0, list[Ints]()
-    for term in of_kind(terms, Fixed):
-        codes = pd.factorize(term.codes[used])[0]
-        rank += _own_rank(term.values[used], codes)
-        rank -= max((_connected_sets(codes, other) for other in earlier), default=0)
-        earlier.append(codes)
-    return rank
-
-
-def _own_rank(values: Floats, codes: Ints) -> int:
-    """That of one factor's intercepts and slopes."""
-    count, width = int(codes.max()) + 1, values.shape[1]
-    if width == 1:
-        return count
-    grams = (Block(values, codes, True).matrix().T @ values).reshape(count, width, width)
-    return int(np.linalg.matrix_rank(grams, 1e-10, hermitian=True).sum())
-
-
-def _connected_sets(first: Ints, second: Ints) -> int:
-    from scipy.sparse.csgraph import connected_components
-
-    count = first.max() + 1
-    size = count + second.max() + 1
-    links = sparse.csr_array((np.ones(len(first), bool), (first, count + second)), (size, size))
-    return connected_components(links, directed=False)[0]
+    """The degrees of freedom that the fixed effects take, without those that are redundant."""
+    blocks = [term.block() for term in of_kind(terms, Fixed)]
+    return NullSpace(Elimination(blocks), weights > 0).rank if blocks else 0
 
 
 def is_nested(inner: Ints, outer: Ints) -> bool:
     """Whether each level of `inner` lies within one of `outer`."""
     return is_constant_within(outer, inner)
-
-
-def is_constant_within(values: Floats | Ints, codes: Ints) -> bool:
-    some_value = np.zeros(codes.max() + 1, values.dtype)
-    some_value[codes] = values
-    return bool((some_value[codes] == values).all())

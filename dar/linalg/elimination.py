@@ -6,19 +6,24 @@ a block's prior covariance is folded into its columns. Batches of vectors come o
 """
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
+from functools import partial
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from dar.arrays import Floats, Ints, Matrix
+from dar.arrays import Bools, Floats, Ints, Matrix
+from dar.linalg.null_space import NullSpace
 from dar.linalg.systems import DenseCholesky, Iterative, SparseCholesky, System
+from dar.memory import require_memory
 from dar.moments import dense
 from dar.plan import choose_factorization, densifies
 
 # Free blocks are often collinear. So much of a ridge lets them factor, and refinement undoes it.
 _JITTER = 1e-9
+# Once their redundant columns are pinned at zero, the ridge need only outweigh rounding.
+_ROUNDING = 1e-15
 
 
 class Block(NamedTuple):
@@ -44,6 +49,15 @@ class Block(NamedTuple):
         columns = self.codes[:, None] * width + np.arange(width)
         entries = self.values.ravel(), columns.ravel(), width * np.arange(height + 1)
         return sparse.csr_array(entries, (height, self.size))
+
+    def level_grams(self, weights: Floats) -> Floats:
+        """The diagonal blocks of a factor's Gram matrix, which has no other entries."""
+        assert self.codes is not None
+        grams = np.empty((self.size // self.width, self.width, self.width))
+        for a, b in combinations_with_replacement(range(self.width), 2):
+            products = weights * self.values[:, a] * self.values[:, b]
+            grams[:, a, b] = grams[:, b, a] = np.bincount(self.codes, products)
+        return grams
 
 
 class Elimination:
@@ -89,20 +103,57 @@ class Elimination:
         ends = np.cumsum([self.blocks[k].size for k in self.order])[:-1]
         return [part for _, part in sorted(zip(self.order, np.split(effects, ends), strict=True))]
 
+    def joined(self, parts: Sequence[Floats]) -> Floats:
+        """The inverse of `split`."""
+        return np.concatenate([parts[k] for k in self.order])
+
     def gram(self, weights: Floats) -> "Gram":
         (first, rest), width = self._transposed, self.lead.width
         if self.lead.codes is None:
             diagonal = weights @ (self.first * self.first)
         else:
-            diagonal = first @ (weights[:, None] * self.lead.values)
-        weighted = sparse.diags_array(weights) @ self.rest if rest.shape[0] else self.rest
-        cross, corner = first @ weighted, rest @ weighted
+            diagonal = self.lead.level_grams(weights)
+        if not sparse.issparse(self.rest):
+            roots = np.sqrt(weights)[:, None]
+            halved = roots * self.rest  # Its product with itself takes half the operations.
+            corner = halved.T @ halved
+            cross = first @ np.multiply(roots, halved, out=halved)
+        else:
+            weighted = self.rest.copy()
+            weighted.data *= np.repeat(weights, np.diff(weighted.indptr))
+            cross, corner = first @ weighted, rest @ weighted
         if densifies(cross.shape[0] * cross.shape[1] + corner.shape[0] ** 2):
             cross, corner = dense(cross), dense(corner)
         return Gram(diagonal.reshape(-1, width, width), cross, corner)
 
-    def factor(self, weights: Floats) -> "Factorization":
-        return Factorization(self.gram(weights), self.ridge)
+    def null_space(self, used: Bools) -> NullSpace | None:
+        """That of the free blocks, unless they plainly have none beyond the empty levels."""
+        free = [block for block in self.blocks if block.is_free]
+        if sum(block.width for block in free) < 2:
+            return None
+        return NullSpace(self if len(free) == len(self.blocks) else Elimination(free), used)
+
+    def factor(self, weights: Floats, null_space: NullSpace | None = None) -> "Factorization":
+        gram = self.gram(weights)
+        if null_space is None:
+            return gram.factor(self.ridge)
+        pinned, diagonal = np.zeros(len(self.ridge)), gram.diagonal()
+        free = [k for k, block in enumerate(self.blocks) if block.is_free]
+        places = self.split(np.arange(len(pinned)))
+        columns = null_space.elimination.joined([places[k] for k in free])
+        pinned[columns] = null_space.pinned(diagonal[columns])
+        return gram.factor(self.ridge, pinned)
+
+    def leverages(self, factors: "Factorization") -> Floats:
+        """dᵀ(DᵀWD + Λ)⁻¹d, for each row d of D."""
+        assert self.lead.codes is not None or not self.lead.size
+        lead, cross, corner = factors.inverse_blocks()
+        found = _row_forms(self.rest, corner, self.rest)
+        if (codes := self.lead.codes) is not None:
+            values = self.lead.values
+            found += np.einsum("ia,iab,ib->i", values, lead[codes], values)
+            found += 2 * _row_forms(self.first, cross, self.rest)
+        return found
 
     def inverse_sums(self, factors: "Factorization") -> list[Floats]:
         """For each block as given, the sum over its levels of their own parts of the inverse."""
@@ -125,41 +176,67 @@ class Gram(NamedTuple):
     cross: Matrix
     corner: Matrix
 
+    def factor(self, ridge: Floats, pinned: Floats | None = None) -> "Factorization":
+        return Factorization(self, ridge, pinned)
+
+    def diagonal(self) -> Floats:
+        return np.concatenate([_diagonals(self.lead).ravel(), self.corner.diagonal()])
+
 
 class Factorization:
     """DᵀWD + Λ = LLᵀ, for L = [[L₁, 0], [Eᵀ, L₂]] with a block diagonal L₁."""
 
-    def __init__(self, gram: Gram, ridge: Floats) -> None:
+    def __init__(self, gram: Gram, ridge: Floats, pinned: Floats | None = None) -> None:
+        """`pinned` marks the redundant free columns, whose effects are then exactly zero."""
         lead, cross, corner = gram
         count, width, _ = lead.shape
-        lead_ridge, rest_ridge = ridge[: count * width], ridge[count * width :]
+        size, jitter, self._pinned_logs = count * width, _JITTER, 0.0
         entries = corner.nnz if sparse.issparse(corner) else corner.size
-        method = choose_factorization(len(rest_ridge), entries, is_free=not ridge.any())
-        # Whether no column needs the jitter.
-        self.is_exact = bool(
-            ridge.all() or (width == 1 and (method == "iterative" or rest_ridge.all()))
-        )
+        method = choose_factorization(len(ridge) - size, entries, is_free=not ridge.any())
+        if pinned is not None:
+            added = pinned * gram.diagonal()
+            jitter, ridge = _ROUNDING, ridge + added
+            self._pinned_logs = float(np.log(added[added > 0]).sum())
         lead_ridge = _jittered(
-            lead_ridge.reshape(count, width), _diagonals(lead), _JITTER if width > 1 else 0.0
+            ridge[:size].reshape(count, width), _diagonals(lead), jitter if width > 1 else 0.0
         )
         self._first = _roots(lead + lead_ridge[..., None] * np.eye(width))
         self._lead_shift = np.sqrt(lead_ridge)
         self._inverse = _inverses(self._first)
         self._link = blockwise(self._inverse, cross)
+
+        rest_ridge, diagonal = ridge[size:], corner.diagonal()
+        factor = partial(_cholesky, ridge=rest_ridge, diagonal=diagonal, jitter=jitter)
         self._second: System
         if method == "iterative":
-            self._second = Iterative(corner, self._link)
-            return
-        schur = corner - self._link.T @ self._link
-        rest_ridge = _jittered(rest_ridge, corner.diagonal(), _JITTER)
-        if method == "sparse" and sparse.issparse(schur):
-            self._second = SparseCholesky(schur, rest_ridge)
+            jittered = _jittered(rest_ridge, diagonal, jitter)
+            self._second = Iterative(corner, self._link, jittered, factor)
         else:
-            self._second = DenseCholesky(schur, rest_ridge)
+            self._second = factor(corner - self._link.T @ self._link if size else corner)
 
     @property
     def log_determinant(self) -> float:
-        return 2 * float(np.log(_diagonals(self._first)).sum()) + self._second.log_determinant
+        """Without any pinned columns."""
+        first = 2 * float(np.log(_diagonals(self._first)).sum())
+        return first + self._second.log_determinant - self._pinned_logs
+
+    def inverse_blocks(self) -> tuple[Floats, Matrix, Matrix]:
+        """The inverse, in the three parts that a `Gram` has."""
+        corner, width = self._second.inverse(), self._first.shape[1]
+        solved = blockwise(self._inverse.swapaxes(1, 2), self._link)
+        if not sparse.issparse(corner):
+            height, size = solved.shape
+            require_memory("The effects' inverse", height, size, "Use factors with fewer levels.")
+        cross = -(solved @ corner)
+        lead = self._inverse.swapaxes(1, 2) @ self._inverse
+        for a, b in product(range(width), repeat=2):
+            lead[:, a, b] -= (solved[a::width] * cross[b::width]).sum(axis=1)
+        return lead, cross, corner
+
+    @property
+    def is_accurate(self) -> bool:
+        """Whether a solve needs no refinement."""
+        return isinstance(self._second, Iterative) or not self._link.shape[1]
 
     @property
     def has_inverse(self) -> bool:
@@ -183,7 +260,7 @@ class Factorization:
         if len(first) == len(right):
             return blockwise(transposed, first)
         reduced = right[len(first) :] - self._link.T @ first
-        second = self._second.solve(reduced, np.linalg.norm(first, axis=0))
+        second = self._second.solve(reduced)
         return np.concatenate([blockwise(transposed, first - self._link @ second), second])
 
     def forward(self, right: Floats, *, shifted: bool = False) -> Floats:
@@ -217,14 +294,16 @@ class Whitening:
     def __init__(self, blocks: Sequence[Block], weights: Floats) -> None:
         def stage(group: Sequence[Block]) -> tuple[Elimination, Factorization]:
             elimination = Elimination(group, weights)
-            return elimination, elimination.factor(weights)
+            is_free = not elimination.ridge.any()
+            null_space = elimination.null_space(weights > 0) if is_free else None
+            return elimination, elimination.factor(weights, null_space)
 
         self.weights = weights[:, None]
         self._stages: list[tuple[Elimination, Factorization]] = []
-        # Free blocks are first projected off on their own. A second pass undoes the jitter.
+        # Free blocks are first projected off on their own. A second pass restores digits.
         if free := [block for block in blocks if block.is_free]:
             elimination, factors = stage(free)
-            self._stages += [(elimination, factors)] * (1 if factors.is_exact else 2)
+            self._stages += [(elimination, factors)] * (1 if factors.is_accurate else 2)
         if len(free) < len(blocks):
             self._stages.append(stage(blocks))
 
@@ -263,6 +342,36 @@ def blockwise(blocks: Floats, right: Matrix) -> Matrix:
         return right
     parts = right.reshape(count, width, -1)
     return (blocks * parts if width == 1 else blocks @ parts).reshape(right.shape)
+
+
+def _cholesky(schur: Matrix, ridge: Floats, diagonal: Floats, jitter: float) -> System:
+    """Where rounding has left the matrix indefinite, the free columns' jitter is raised."""
+    entries = schur.nnz if sparse.issparse(schur) else schur.size
+    is_sparse = choose_factorization(len(ridge), entries, is_free=False) == "sparse"
+    system = SparseCholesky if is_sparse and sparse.issparse(schur) else DenseCholesky
+    while True:
+        try:
+            return system(
+                schur, np.maximum(_jittered(ridge, diagonal, jitter), _ROUNDING * diagonal)
+            )
+        except np.linalg.LinAlgError:
+            if (jitter := 100 * jitter) > 1:
+                raise
+            ridge = np.maximum(ridge, jitter * diagonal)
+
+
+def _row_forms(left: Matrix, middle: Matrix, right: Matrix) -> Floats:
+    """The diagonal of left @ middle @ rightᵀ. A sparse side has as many entries in each row."""
+    if not sparse.issparse(right):
+        return np.einsum("ij,ij->i", dense(left @ middle), right)
+    height, found = left.shape[0], np.zeros(left.shape[0])
+    sides = (
+        zip(side.indices.reshape(height, -1).T, side.data.reshape(height, -1).T, strict=True)
+        for side in (left, right)
+    )
+    for (rows, first), (columns, second) in product(*sides):
+        found += first * second * np.ravel(dense(middle[rows, columns]))
+    return found
 
 
 def _jittered(ridge: Floats, diagonal: Floats, share: float) -> Floats:

@@ -1,18 +1,21 @@
 """Three ways to solve a symmetric positive definite system. Right sides come one per column."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from dar.arrays import Floats, Ints, Matrix
-from dar.errors import ConvergenceWarning, warn
 from dar.memory import require_memory
 from dar.moments import dense
+from dar.plan import iterations_before_factoring
 from dar.runtime import raise_if_cancelled
 
-_MOST_ITERATIONS = 20_000
+# Iterations that are tried before the cost of a factorization is even looked into.
+_FIRST_ITERATIONS = 150
+_FEWER_LEVELS = "Use factors with fewer levels."
 
 
 class System(ABC):
@@ -20,9 +23,11 @@ class System(ABC):
 
     log_determinant: float
 
-    def solve(self, right: Floats, size: Floats) -> Floats:
-        """`size` is that of the terms that `right` was reduced from, which sets its rounding."""
+    def solve(self, right: Floats) -> Floats:
         return self.backward(self.forward(right))
+
+    @abstractmethod
+    def inverse(self) -> Matrix: ...
 
     @abstractmethod
     def forward(self, right: Floats, *, shifted: bool = False) -> Floats:
@@ -35,10 +40,15 @@ class System(ABC):
 
 class DenseCholesky(System):
     def __init__(self, matrix: Matrix, ridge: Floats) -> None:
-        require_memory(
-            "The effects' equations", len(ridge), len(ridge), "Use factors with fewer levels."
+        require_memory("The effects' equations", len(ridge), len(ridge), _FEWER_LEVELS)
+        from scipy.linalg import cholesky
+
+        whole = np.array(dense(matrix), order="C")
+        whole[np.diag_indices(len(ridge))] += ridge
+        # The transposes keep LAPACK from copying.
+        self.lower = (
+            cholesky(whole.T, overwrite_a=True, check_finite=False).T if len(whole) else whole
         )
-        self.lower = np.linalg.cholesky(dense(matrix) + np.diag(ridge))
         self.shift = np.sqrt(ridge)
         self.log_determinant = 2 * float(np.log(self.lower.diagonal()).sum())
 
@@ -74,10 +84,29 @@ class SparseCholesky(System):
         whole = sparse.csc_array(matrix + sparse.diags_array(ridge))
         factors = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         pivots = factors.U.diagonal()
+        if not pivots.min() > 0:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        self._whole, self._factors = whole, factors
         self.places, self.order = factors.perm_c.copy(), np.argsort(factors.perm_c)
         self.lower = sparse.csr_array(factors.L @ sparse.diags_array(np.sqrt(pivots)))
         self.shifted = sparse.csr_array(self.lower + sparse.diags_array(np.sqrt(ridge[self.order])))
         self.log_determinant = float(np.log(pivots).sum())
+
+    def solve(self, right: Floats) -> Floats:
+        return self._factors.solve(right)
+
+    def inverse(self) -> sparse.csr_array:
+        """It is zero between unconnected sets of columns, so one solve serves a column of each."""
+        from scipy.sparse.csgraph import connected_components
+
+        sets = connected_components(self._whole, directed=False)[1]
+        order, sizes = np.argsort(sets, kind="stable"), np.bincount(sets)
+        require_memory("The effects' inverse", len(sets), sizes.max(), _FEWER_LEVELS)
+        firsts, probes = np.cumsum(sizes) - sizes, np.zeros((len(sets), sizes.max()))
+        probes[order, np.arange(len(sets)) - firsts[sets[order]]] = 1
+        rows, places = (np.arange(sizes.max()) < sizes[sets, None]).nonzero()
+        entries = self.solve(probes)[rows, places], (rows, order[firsts[sets[rows]] + places])
+        return sparse.csr_array(entries, self._whole.shape)
 
     def forward(self, right: Floats, *, shifted: bool = False) -> Floats:
         from scipy.sparse.linalg import spsolve_triangular
@@ -93,25 +122,63 @@ class SparseCholesky(System):
 
 
 class Iterative(System):
-    """corner − linkᵀlink, which is never formed. It may be singular, and it has no factor."""
+    """corner − linkᵀlink + diag(ridge), by conjugate gradients for as long as they are cheaper.
 
-    def __init__(self, corner: Matrix, link: Matrix) -> None:
-        self.corner, self.link = corner, link
+    They are slow where few rows link the levels, or the weights span many orders of magnitude. The
+    matrix is then formed and factored after all, so no solution is ever left unfinished.
+    """
+
+    def __init__(
+        self, corner: Matrix, link: Matrix, ridge: Floats, factor: Callable[[Matrix], System]
+    ) -> None:
+        self.corner, self.link, self.ridge, self._factor = corner, link, ridge[:, None], factor
         self.transposed = link.T.tocsr() if sparse.issparse(link) else link.T
-        self.inverse = 1 / np.where(corner.diagonal() > 0, corner.diagonal(), np.inf)[:, None]
+        left = np.maximum(corner.diagonal() - (link * link).sum(axis=0), 0)
+        self.diagonal = left[:, None] + self.ridge
+        self._direct: System | None = None
 
-    def solve(self, right: Floats, size: Floats) -> Floats:
-        return conjugate_gradients(
-            lambda vectors: self.corner @ vectors - self.transposed @ (self.link @ vectors),
-            lambda vectors: self.inverse * vectors,
-            right.reshape(len(right), -1),
-            floor=1e-13 * size,
-        ).reshape(right.shape)
+    def solve(self, right: Floats) -> Floats:
+        if self._direct is None:
+            batch = right.reshape(len(right), -1)
+            steps = conjugate_gradients(self._product, lambda each: each / self.diagonal, batch)
+            for count, (solution, is_done) in enumerate(steps):
+                if is_done:
+                    return solution.reshape(right.shape)
+                if count >= _FIRST_ITERATIONS and count * batch.shape[1] >= self._patience:
+                    break
+        return self._factored.solve(right)
 
     def forward(self, right: Floats, *, shifted: bool = False) -> Floats:
-        raise TypeError("Only free effects are solved by iteration, and they need no factor.")
+        return self._factored.forward(right, shifted=shifted)
 
-    backward = forward
+    def backward(self, right: Floats, *, shifted: bool = False) -> Floats:
+        return self._factored.backward(right, shifted=shifted)
+
+    def inverse(self) -> Matrix:
+        return self._factored.inverse()
+
+    def _product(self, vectors: Floats) -> Floats:
+        through_lead = self.transposed @ (self.link @ vectors)
+        return self.corner @ vectors - through_lead + self.ridge * vectors
+
+    @property
+    def _factored(self) -> System:
+        self._direct = self._direct or self._factor(self._matrix)
+        return self._direct
+
+    @cached_property
+    def _matrix(self) -> Matrix:
+        return self.corner - self.transposed @ self.link
+
+    @cached_property
+    def _patience(self) -> float:
+        """From the band of the matrix in the Cuthill-McKee order, which bounds a factor's fill."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        pattern = sparse.csr_array(self._matrix) + sparse.eye_array(len(self.ridge))
+        places = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+        bands = places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
+        return iterations_before_factoring(np.square(bands, dtype=float).sum(), self.link.size)
 
 
 def conjugate_gradients(
@@ -120,31 +187,30 @@ def conjugate_gradients(
     right: Floats,
     *,
     tol: float = 1e-11,
-    floor: Floats | float = 0.0,
-) -> Floats:
-    """For all columns at once, which SciPy's cannot do. Errors are in the preconditioner's norm."""
+) -> Iterator[tuple[Floats, bool]]:
+    """The iterates, and whether each meets `tol` in the preconditioner's norm.
+
+    It takes all columns at once, which SciPy's cannot do. It ends early if rounding has left the
+    matrix no curvature.
+    """
     solution, residual = np.zeros(right.shape), right.copy()
     direction = precondition(residual)
     square = np.einsum("ij,ij->j", residual, direction)
-    goal = np.maximum(tol**2 * square, np.square(floor))
-    for _ in range(_MOST_ITERATIONS):
-        if not (is_open := square > goal).any():
-            return solution
+    goal = tol**2 * square
+    while (is_open := square > goal).any():
+        yield solution, False
         raise_if_cancelled()
         image = product(direction)
         curvature = np.einsum("ij,ij->j", direction, image)
-        is_open &= curvature > 1e-14 * square  # Else what is left lies in the null space.
+        if not (curvature > 1e-14 * square)[is_open].all():
+            return
         length = np.where(is_open, square, 0) / np.where(is_open, curvature, 1)
         solution += length * direction
         residual -= length * image
         scaled, last = precondition(residual), np.where(is_open, square, 1)
         square = np.einsum("ij,ij->j", residual, scaled) * is_open
         direction = scaled + square / last * direction
-    warn(
-        "The effects did not converge. Their factors are linked by very few rows.",
-        ConvergenceWarning,
-    )
-    return solution
+    yield solution, True
 
 
 def independent_columns(gram: Floats, least: float) -> Ints:

@@ -1,0 +1,66 @@
+"""The likelihood of a fit, and what it says about the variance components."""
+
+import numpy as np
+import pandas as pd
+
+from dar.arrays import Ints
+from dar.design.parameters import has_variances, likelihood_of, refitted_columns
+from dar.design.problem import Problem
+from dar.errors import InputError
+from dar.estimators.solved import Solved
+from dar.families.base import is_least_squares
+from dar.latent.components import profile_intervals
+from dar.latent.family import FamilyWithEffects
+from dar.latent.restricted import RestrictedLikelihood
+from dar.linalg.vectors import SparseVector
+
+
+def log_likelihood(solved: Solved) -> float | None:
+    """At the fit's coefficients, with every constant. A loss with kinks has none.
+
+    Random effects are integrated out, and a linear mixed model's is the restricted one, of its
+    columns.
+    """
+    given, problem = solved.model.problem, solved.problem
+    if solved.model.sample.summed is not None:
+        return None
+    outcome, base = given.rows.outcome, given.family
+    if base.finishing_loss(outcome) is not None:
+        return None
+    # Weights that count no rows are precisions, which lm and lmer put into the constant.
+    weights = outcome.used()[1]
+    logs = float(np.log(weights).sum()) / 2 * (is_least_squares(base) and (weights % 1).any())
+    if is_least_squares(base) and has_variances(given):
+        chosen = _refitted(solved)
+        return logs + _restricted(given, chosen).loglik(given.scaling.scale[chosen])
+    family, predictor = problem.family, problem.rows.predictor(solved.coef)
+    loss = problem.rows.make_loss(family)
+    if isinstance(family, FamilyWithEffects) and (has_variances(given) or family.is_conditional):
+        return -family.deviance(outcome, loss, predictor) / 2
+    mean = loss.value(predictor)
+    dispersion = max(2 * mean, 1e-300) if base.has_dispersion else 1.0
+    return float(
+        logs + base.loglik_constant(outcome, dispersion) - weights.sum() * mean / dispersion
+    )
+
+
+def variance_intervals(solved: Solved, level: float) -> pd.DataFrame:
+    """From the likelihood of the refit by which the variances were estimated."""
+    problem = solved.model.problem
+    if not has_variances(problem):
+        raise InputError("This fit has no variance components. Fit it with random.")
+    chosen = _refitted(solved)
+    if is_least_squares(problem.family):
+        return profile_intervals(_restricted(problem, chosen), level)
+    coef = SparseVector(chosen, solved.coef.dense(len(problem.names))[chosen])
+    return profile_intervals(likelihood_of(problem, solved.model.options.family, coef), level)
+
+
+def _refitted(solved: Solved) -> Ints:
+    return refitted_columns(solved.model.problem, solved.coef, solved.is_free.nonzero()[0])
+
+
+def _restricted(problem: Problem, chosen: Ints) -> RestrictedLikelihood:
+    rows = problem.rows
+    columns = rows.columns.take(chosen)
+    return RestrictedLikelihood(problem.eliminated, problem.family, rows.outcome, columns)
