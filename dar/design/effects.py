@@ -1,19 +1,20 @@
 """The values of the eliminated effects at a fit, and their part in predictions."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Labels
+from dar.arrays import Floats, Ints
 from dar.design.elimination import SetAside
 from dar.design.problem import Problem
-from dar.errors import listing, warn
+from dar.errors import InputError, listing, warn
 from dar.inputs.effects import Factor
-from dar.latent.family import profiled, without_strata
-from dar.latent.terms import EliminatedTerm, Fixed, Random, Ridge
+from dar.inputs.labels import match_labels
+from dar.latent.family import effect_losses, without_strata
+from dar.latent.terms import FactorTerm, Fixed, Random, Ridge, of_kind
 from dar.linalg.elimination import Elimination
 from dar.linalg.vectors import SparseVector
 
@@ -23,29 +24,41 @@ class EffectTable:
     name: Hashable
     is_random: bool
     table: pd.DataFrame  # A row for each level: its intercept, then its slopes.
+    # A change of the fixed effects that no fitted row sees, if there is one beyond a constant.
+    aliasing: pd.DataFrame | None = None
 
     def predict(self, factor: Factor) -> Floats:
         """A new level gets no effect, which is the average."""
-        places = self.table.index.get_indexer(factor.labels)
-        if places.min() < 0:
-            self._warn_of_new_levels(pd.unique(factor.labels[places < 0]))
-        values = np.vstack([self.table, np.zeros(self.table.shape[1])])[places]
-        return values[:, 0] + (values[:, 1:] * factor.slopes).sum(axis=1)
-
-    def _warn_of_new_levels(self, labels: Labels) -> None:
-        """New levels are what a random effect is for, unless they are old ones of another type."""
-        if not self.is_random:
+        places = match_labels(self.table.index, factor.labels, repr(self.name))
+        if places.min() < 0 and not self.is_random:
             warn(
-                f"{self.name!r} has the level {listing(labels)}, whose absorbed effect was not "
-                "fitted. Its rows are predicted with the average effect."
+                f"{self.name!r} has the level {listing(pd.unique(factor.labels[places < 0]))}, "
+                "whose absorbed effect was not fitted. Its rows are predicted with the average "
+                "effect."
             )
-        elif type(labels[0]) is not type(self.table.index[0]):
-            known = set(map(str, self.table.index))
-            if twins := [label for label in labels if str(label) in known]:
-                warn(
-                    f"{self.name!r} has the new level {listing(twins)}, which differs from a "
-                    "fitted one only in type, and so gets no effect. Convert the labels."
-                )
+        return _by_row(self.table, places, factor, 0.0)
+
+
+def check_connected(given: Sequence[tuple[EffectTable, Factor]]) -> None:
+    """Refuse new rows whose fixed effects have no sum that the fitted rows determine."""
+    parts = []
+    for effect, factor in given:
+        if effect.aliasing is not None:
+            places = match_labels(effect.aliasing.index, factor.labels, repr(effect.name))
+            parts.append((effect.name, factor, _by_row(effect.aliasing, places, factor, np.nan)))
+    sizes = sum(1 + np.abs(changes) for *_, changes in parts)
+    if len(rows := np.flatnonzero(np.abs(sum(changes for *_, changes in parts)) > 1e-5 * sizes)):
+        levels = ", ".join(f"{name!r} {listing(f.labels[rows[:1]])}" for name, f, _ in parts)
+        raise InputError(
+            f"The fitted rows do not determine the absorbed effects of row {rows[0]} ({levels}): "
+            "no chain of rows connects those levels, or a level has too few rows for its slopes. "
+            'Leave such rows out, or use kind="structural".'
+        )
+
+
+def _by_row(table: pd.DataFrame, places: Ints, factor: Factor, if_new: float) -> Floats:
+    values = np.vstack([table, np.full(table.shape[1], if_new)])[places]
+    return values[:, 0] + (values[:, 1:] * factor.slopes).sum(axis=1)
 
 
 class Coefficients(NamedTuple):
@@ -69,31 +82,52 @@ def all_coefficients(
     outcome = problem.rows.outcome
     if aside is not None:
         outcome = outcome._replace(weights=aside.weights * ~aside.separated)
-    elimination = Elimination([term.block() for term in terms])
-    loss = profiled(problem.family.make_loss(outcome), problem.family, elimination, outcome)
+    losses = effect_losses(problem.family, terms, outcome)
+    aliasing = _aliasing(of_kind(terms, Fixed), outcome.weights) if aside else {}
     for coef in coefs:
         slopes, intercept = problem.in_user_units(coef)
-        tables, ridge_by_row = [], 0.0
-        found = loss.minimum(problem.rows.predictor(coef))
-        for term, own in zip(terms, loss.elimination.split(found.effects), strict=True):
+        predictor = given = problem.rows.predictor(coef)
+        found, tables, ridge_by_row = dict[int, Floats](), [], 0.0
+        for own_terms, loss in losses:
+            minimum = loss.minimum(predictor)
+            if np.isnan(minimum.gradient[0]):
+                raise InputError(
+                    f"The effects of {listing(term.name for term in own_terms)} did not converge. "
+                    "Look for extreme values in y, the weights or the offset."
+                )
+            predictor = minimum.predictor
+            found |= zip(map(id, own_terms), loss.elimination.split(minimum.effects), strict=True)
+        for term in terms:
+            own = found[id(term)]
             values = own.reshape(-1, len(term.root)) @ (term.to_user_units @ term.root).T
             if isinstance(term, Ridge):
                 slopes = np.append(slopes, values)
                 ridge_by_row += term.block().values @ own
             else:
                 table, mean = _table(term, values, outcome.weights, outcome.y, aside)
-                tables.append(table)
+                tables.append(replace(table, aliasing=aliasing.get(term.name)))
                 intercept += mean
-        yield Coefficients(
-            slopes, intercept, tuple(tables), found.predictor - found.given, ridge_by_row
-        )
+        yield Coefficients(slopes, intercept, tuple(tables), predictor - given, ridge_by_row)
+
+
+def _aliasing(terms: Sequence[Fixed], weights: Floats) -> dict[Hashable, pd.DataFrame]:
+    elimination = Elimination([term.block() for term in terms])
+    if (null_space := elimination.null_space(weights > 0)) is None:
+        return {}
+    found = {}
+    for term, own in zip(terms, elimination.split(null_space.sample()), strict=True):
+        values = own.reshape(-1, len(term.root))
+        totals = np.bincount(term.codes, weights)
+        # The factors' means add up to zero, so taking them off changes no row's sum.
+        values[:, 0] -= weights @ (term.block().matrix() @ own) / weights.sum()
+        found[term.name] = pd.DataFrame(values @ term.to_user_units.T, term.levels)[totals > 0]
+    return found if max(np.abs(each.to_numpy()).max() for each in found.values()) > 1e-6 else {}
 
 
 def _table(
-    term: EliminatedTerm, values: Floats, weights: Floats, y: Floats, aside: SetAside | None
+    term: FactorTerm, values: Floats, weights: Floats, y: Floats, aside: SetAside | None
 ) -> tuple[EffectTable, float]:
     """Fixed effects are centred on the rows, and their mean goes to the intercept."""
-    assert term.codes is not None
     totals, mean = np.bincount(term.codes, weights), 0.0
     is_known = totals > 0
     if isinstance(term, Fixed) and aside is not None:

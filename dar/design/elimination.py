@@ -45,7 +45,7 @@ def factor_terms(
 ) -> list[EliminatedTerm]:
     terms: list[EliminatedTerm] = [
         factor_term(
-            each.name, *factor, each.slopes, outcome.weights, is_random=each.option == "random"
+            each.name, *factor, each.slope_names, outcome.weights, is_random=each.option == "random"
         )
         for each, factor in zip(schema.factors, data.factors, strict=True)
     ]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dar.arrays import Floats, Labels
 from dar.errors import InputError, suggestion
-from dar.inputs.columns import as_numbers
+from dar.inputs.columns import as_codes, as_numbers, holds_numbers, levels_of
 from dar.inputs.rows import RowReader
 from dar.inputs.types import Column, ColumnOrName
 from dar.moments import dense
@@ -30,7 +30,8 @@ class Effect:
         columns.
     slopes : list of column names or columns, optional
         Each level gets its own slope on these, beside its own intercept. A named column stays a
-        covariate, whose β is the average of random slopes.
+        covariate, whose β is the average of random slopes. A categorical has a slope for each
+        level but the first.
 
     Examples
     --------
@@ -52,8 +53,18 @@ class FactorSchema(NamedTuple):
     option: str  # "absorb" or "random".
     column: Hashable | None  # Of X, if it was named.
     is_groups: bool
-    slopes: tuple[Hashable, ...]
+    slopes: tuple[Hashable, ...]  # As they were given.
     slopes_are_columns: bool
+    slope_levels: tuple[tuple[Hashable, ...], ...] = ()  # For each slope, if any is categorical.
+
+    @property
+    def slope_names(self) -> tuple[Hashable, ...]:
+        """Those of the slopes' columns. A categorical has one for each level but the first."""
+        return tuple(
+            own
+            for name, levels in zip_longest(self.slopes, self.slope_levels)
+            for own in ([f"{name}[{level}]" for level in levels[1:]] if levels else [name])
+        )
 
 
 class Factor(NamedTuple):
@@ -112,7 +123,7 @@ def read_new_factors(
                     "new rows' as you did when fitting."
                 )
             by = effect.by if effect else np.zeros(reader.count)
-            factor = _read_effect(reader, Effect(by, slopes=slopes), option, groups)[1]
+            factor = _read_effect(reader, Effect(by, slopes=slopes), option, groups, schema)[1]
             found.append(
                 factor if effect else Factor(np.full(reader.count, _NO_LABEL), factor.slopes)
             )
@@ -154,7 +165,11 @@ def _as_effects(given: object, option: str, reader: RowReader) -> list[Effect]:
 
 
 def _read_effect(
-    reader: RowReader, effect: Effect, option: str, groups: Labels | None
+    reader: RowReader,
+    effect: Effect,
+    option: str,
+    groups: Labels | None,
+    fitted: FactorSchema | None = None,
 ) -> tuple[FactorSchema, Factor]:
     by, column = effect.by, None
     if by is True or by is np.True_:
@@ -169,12 +184,13 @@ def _read_effect(
     name = getattr(by, "name", None) if column is None else column
     if column is None and not (name and isinstance(name, str)):
         name = "groups"
-    slopes = _slopes_of(effect, reader)
-    read = [_read_slope(reader, slope, f"A slope of {option}", k) for k, slope in enumerate(slopes)]
-    slope_names = tuple(own for own, _ in read)
-    are_columns = all(isinstance(slope, _Name) for slope in slopes)
-    values = np.column_stack([np.empty((reader.count, 0)), *(each for _, each in read)])
-    schema = FactorSchema(name, option, column, is_groups, slope_names, are_columns)
+    slopes, what = _slopes_of(effect, reader), f"A slope of {option}"
+    read = [_read_slope(reader, slope, what, k) for k, slope in enumerate(slopes)]
+    levels = fitted.slope_levels if fitted else _slope_levels(read, what)
+    coded = (_coded(slope, own or (), what) for slope, own in zip_longest(read, levels))
+    values = np.column_stack([np.empty((reader.count, 0)), *coded])
+    names, are_columns = tuple(own for own, _ in read), all(isinstance(s, _Name) for s in slopes)
+    schema = FactorSchema(name, option, column, is_groups, names, are_columns, levels)
     return schema, Factor(labels, values)
 
 
@@ -233,7 +249,7 @@ def _slopes_of(effect: Effect, reader: RowReader) -> list[Hashable | Column]:
 
 def _read_slope(
     reader: RowReader, slope: Hashable | Column, what: str, place: int
-) -> tuple[Hashable, Floats]:
+) -> tuple[Hashable, pd.Series]:
     name: Hashable
     if not isinstance(slope, _Name):
         name = getattr(slope, "name", None) or f"slope{place + 1}"
@@ -242,10 +258,31 @@ def _read_slope(
         name, column = slope, reader.named(slope)
     else:
         name, column = _unnamed_column(reader, slope, what)
+    return name, column
+
+
+def _slope_levels(
+    slopes: Sequence[tuple[Hashable, pd.Series]], what: str
+) -> tuple[tuple[Hashable, ...], ...]:
+    found = []
+    for name, column in slopes:
+        label = f"{what}, {name!r},"
+        found.append(() if holds_numbers(column, label) else levels_of(column, label))
+        if len(found[-1]) == 1:
+            raise InputError(f"{label} is constant. Drop it.")
+    return tuple(found) if any(found) else ()
+
+
+def _coded(slope: tuple[Hashable, pd.Series], levels: Sequence[Hashable], what: str) -> Floats:
+    """The numbers, or a dummy for each level but the first."""
+    name, column = slope
+    if levels:
+        codes = as_codes(column, levels, f"{what}, {name!r},")[:, None]
+        return np.where(codes < 0, np.nan, codes == np.arange(1, len(levels)))
     values = as_numbers(column, what)
     if np.isinf(values).any():
         raise InputError(f"{what}, {name!r}, holds an infinite value. Fix or drop that row.")
-    return name, values
+    return values
 
 
 def _unnamed_column(reader: RowReader, slope: Hashable, what: str) -> tuple[str, pd.Series]:

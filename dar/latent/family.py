@@ -60,7 +60,7 @@ class FamilyWithEffects(BaseFamily):
         loss = self._inner_loss(outcome)
         if not self._profiled:
             return loss
-        return profiled(loss, self.base, self._outer_elimination, outcome)
+        return _profiled_loss(loss, self.base, self._outer_elimination, outcome)
 
     def deviance(self, outcome: Outcome, loss: Loss, predictor: Floats) -> float:
         """−2 log-likelihood, with the random effects integrated out. `loss` is `make_loss`'s."""
@@ -145,7 +145,7 @@ def _method(
     return "quadrature" if is_one_intercept and not family.has_dispersion else "laplace", random
 
 
-def profiled(
+def _profiled_loss(
     loss: Loss, family: BaseFamily, elimination: Elimination, outcome: Outcome
 ) -> ProfiledLoss:
     """A loss of this family, with effects minimized out."""
@@ -154,6 +154,26 @@ def profiled(
         y, weights = outcome.used()
         unit = float(weights @ np.abs(y - np.median(y)) / weights.sum()) or 1.0
     return ProfiledLoss(loss, elimination, float(outcome.weights.sum()), unit)
+
+
+def effect_losses(
+    family: BaseFamily, terms: Sequence[EliminatedTerm], outcome: Outcome
+) -> list[tuple[Sequence[EliminatedTerm], ProfiledLoss]]:
+    """Losses whose minima, each given those before, are the estimates and modes of the effects.
+
+    Fixed effects maximize the marginal likelihood as β does, so they come before random ones.
+    """
+    found: list[tuple[Sequence[EliminatedTerm], ProfiledLoss]] = []
+    whole = FamilyWithEffects(family, terms)
+    if whole.method in ("quadrature", "laplace") and whole._profiled:
+        outer = whole.make_loss(outcome)
+        assert isinstance(outer, ProfiledLoss)
+        found, terms = [(whole._profiled, outer)], whole._inner
+    elimination = Elimination([term.block() for term in terms])
+    return [
+        *found,
+        (terms, _profiled_loss(family.make_loss(outcome), family, elimination, outcome)),
+    ]
 
 
 def without_strata(terms: Sequence[EliminatedTerm], family: BaseFamily) -> list[EliminatedTerm]:

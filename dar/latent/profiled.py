@@ -102,7 +102,7 @@ class ProfiledLoss(Loss):
                 return known
         elimination, factors, effects = self.elimination, self._factors, self._start
         history, count, least = np.empty((2, _ANDERSON_DEPTH, len(effects))), 0, np.inf
-        predictor = given + elimination.spread(effects)
+        predictor, is_slow = given + elimination.spread(effects), False
         for _ in range(_MOST_STEPS):
             raise_if_cancelled()
             gradient = self.inner.gradient(predictor)
@@ -123,15 +123,16 @@ class ProfiledLoss(Loss):
                 self._factors = factors
                 return found
             least, longest = min(least, decrement), self._longest(elimination.spread(step))
-            if longest > _LONG_STEP or count == _ANDERSON_DEPTH:
-                is_slow, count = count == _ANDERSON_DEPTH, 0
-                effects, predictor, factors = self._safe_step(
-                    effects, predictor, is_far=longest > _LONGEST_STEP, is_slow=is_slow
-                )
-            else:
+            if longest <= _LONG_STEP and count < _ANDERSON_DEPTH:
                 guess = anderson(history[0], history[1], count, effects, effects - step)
-                effects, count = guess, count + 1
-                predictor = given + elimination.spread(effects)
+                moved = given + elimination.spread(guess)
+                if not count or self._longest(moved - predictor) <= 2 * _LONG_STEP:
+                    effects, predictor, count = guess, moved, count + 1
+                    continue
+            is_slow, count = is_slow or longest <= _LONG_STEP, 0
+            effects, predictor, factors = self._safe_step(
+                effects, predictor, is_far=longest > _LONGEST_STEP, is_slow=is_slow
+            )
         return Minimum(given, effects, predictor, np.full(len(given), np.nan))
 
     def _safe_step(

@@ -1,4 +1,4 @@
-"""Unpenalized models of public data, as `make_reference.R` fits them in lme4 and survival."""
+"""Unpenalized models of public data, as `make_reference.R` fits them in R."""
 
 import json
 import sys
@@ -21,8 +21,16 @@ TABLES = {
     ),
     "Fatalities": lambda: data("AER", "Fatalities").assign(rate=lambda d: 1e4 * d.fatal / d["pop"]),
     "Contraception": lambda: data("mlmRev", "Contraception").assign(
-        use=lambda d: 1 * (d.use == "Y"), livch=lambda d: "n" + d.livch
+        use=lambda d: 1 * (d.use == "Y"),
+        livch=lambda d: "n" + d.livch,
+        u=lambda d: 1 * (d.urban == "Y"),
     ),
+    "VerbAgg": lambda: data("lme4", "VerbAgg").assign(y=lambda d: 1 * (d.r2 == "Y")),
+    "grouseticks": lambda: data("lme4", "grouseticks").assign(
+        height=lambda d: (d.HEIGHT - 460) / 36, year=lambda d: "y" + d.YEAR.astype(str)
+    ),
+    "Machines": lambda: data("nlme", "Machines").drop(index=[0, 1, 9, 22, 40, 41, 50]),
+    "cgd": lambda: data("survival", "cgd"),
     "cbpp": lambda: data("lme4", "cbpp").assign(share=lambda d: d.incidence / d["size"]),
     "epil": lambda: data("MASS", "epil"),
     "kidney": lambda: data("survival", "kidney"),
@@ -85,6 +93,60 @@ MODELS = {
         "y",
         "lbase trt V4 subject",
         {"random": "subject", "family": "negative_binomial"},
+    ),
+    "crossed logistic": (
+        "VerbAgg",
+        "y",
+        "Gender btype situ id item",
+        {"random": ["id", "item"], "family": "binomial"},
+    ),
+    "nested poisson": (
+        "grouseticks",
+        "TICKS",
+        "year height BROOD LOCATION",
+        {"random": ["BROOD", "LOCATION"], "family": "poisson"},
+    ),
+    "absorbed and nested": (
+        "grouseticks",
+        "TICKS",
+        "height year BROOD LOCATION",
+        {"absorb": "year", "random": ["BROOD", "LOCATION"], "family": "poisson"},
+    ),
+    "nested negative binomial": (
+        "grouseticks",
+        "TICKS",
+        "year height BROOD LOCATION",
+        {"random": ["BROOD", "LOCATION"], "family": dar.families.NegativeBinomial(3.0)},
+    ),
+    "logistic slope": (
+        "Contraception",
+        "use",
+        "age u livch district",
+        {"random": dar.Effect("district", slopes=["u"]), "family": "binomial"},
+    ),
+    "probit slope": (
+        "Contraception",
+        "use",
+        "age u livch district",
+        {"random": dar.Effect("district", slopes=["u"]), "family": "probit"},
+    ),
+    "probit": (
+        "Contraception",
+        "use",
+        "age urban livch district",
+        {"random": "district", "family": "probit"},
+    ),
+    "factor slope": (
+        "Machines",
+        "score",
+        "Machine Worker",
+        {"random": dar.Effect("Worker", slopes=["Machine"])},
+    ),
+    "nested frailties": (
+        "cgd",
+        ["tstart", "tstop", "status"],
+        "treat age id center",
+        {"random": ["id", "center"], "family": "cox"},
     ),
     "frailty": ("kidney", SURVIVAL, "age sex id", {"random": "id", "family": "cox"}),
     "matched": (

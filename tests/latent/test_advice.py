@@ -28,17 +28,6 @@ def test_a_late_treatment_keeps_its_mean_unless_a_screen_is_given():
     assert screened.nuisance_coef.empty and "empty, so it changes nothing" in str(screened)
 
 
-def test_free_dummies_of_the_held_out_clusters_point_to_absorb():
-    made = dar.simulate.clustered(m=40, p=20)
-    with pytest.warns(dar.DarWarning, match="pass absorb=True"):
-        dar.fit(
-            made.X.assign(unit=pd.Categorical(made.groups)),
-            made.y,
-            groups=made.groups,
-            unpenalized="unit",
-        )
-
-
 @pytest.mark.parametrize("h", ["cluster_means", "subgroup_indicators", "subgroup_distances"])
 def test_learned_subgroups_leave_a_species_its_effect(h):
     table = data("palmerpenguins", "penguins").dropna()
@@ -46,27 +35,12 @@ def test_learned_subgroups_leave_a_species_its_effect(h):
     assert dar.fit(X, table.body_mass_g, h=h).coef["species[Gentoo]"] > 500
 
 
-def test_a_forgotten_column_of_labels_is_pointed_out():
-    made = dar.simulate.clustered(m=40, p=20)
-    with pytest.warns(dar.DarWarning, match="pass groups='herd'"):
-        dar.fit(made.X.assign(herd=made.groups), made.y, h="cluster_means")
-
-
-@pytest.mark.parametrize("h", ["pca", "factor_scores"])
-def test_too_few_components_point_to_spectral(h):
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(200, 100)) + rng.normal(size=(200, 8)) @ rng.normal(size=(8, 100))
-    dar.fit(X, X[:, 0], h=h, lambda1=0.1)
-    with pytest.warns(dar.DarWarning, match='h="spectral"'):
-        dar.fit(X, X[:, 0], h=dar.feature_map(h, count=2), lambda1=0.1)
-
-
 def test_the_printout_says_what_is_left_undone():
     made = dar.simulate.clustered("independent", m=100, p=20)
     plain, mixed = (
         str(dar.fit(made.X, made.y, groups=made.groups, random=each)) for each in (None, True)
     )
-    assert "shrunken. dar.infer" in plain and "Add random=True or absorb=True" in plain
+    assert "Add random=True or absorb=True" in plain
     assert "not modelled" not in mixed and "Variances" in mixed
     assert "not modelled" not in str(dar.fit(made.X, made.y - made.latent, groups=made.groups))
 
@@ -75,8 +49,8 @@ def test_the_printout_says_what_is_left_undone():
     ("options", "advice"),
     [
         ({"absorb": "year"}, "not modelled. Add them to random or absorb."),
-        ({"family": "probit"}, "not modelled."),
-        ({"family": "gamma"}, "not modelled. Add absorb=True."),
+        ({"family": "probit"}, "not modelled. Add random=True."),
+        ({"family": "gamma"}, "Add random=True or absorb=True."),
         ({"family": "binomial", "h": "spectral"}, "Add random=True or absorb=True."),
     ],
 )
@@ -94,17 +68,8 @@ def test_cluster_means_beside_absorbed_clusters_are_said_to_be_idle():
     assert "the absorbed effects leave it no variation" in str(fit)
 
 
-def test_labels_of_another_type_warn():
+def test_labels_of_another_type_are_matched():
     table = TABLES["sleepstudy"]()
     fit = dar.fit(table[["Days", "Subject"]], table.Reaction, random="Subject", lambda1=0)
     fit.predict(table.assign(Subject="new"))
-    with pytest.warns(dar.DarWarning, match="'308'.* only in type"):
-        fit.predict(table.astype({"Subject": str}))
-
-
-def test_a_new_cluster_of_one_row_warns():
-    made = dar.simulate.clustered(m=100, p=20)
-    fit = dar.fit(made.X[:360], made.y[:360], h="cluster_means", groups=made.groups[:360])
-    assert "In use" in str(fit) and len(fit.predict(made.X[:1], groups=made.groups[:1])) == 1
-    with pytest.warns(dar.DarWarning, match="a size as small as 1,"):
-        fit.predict(made.X[-1:], groups=made.groups[-1:])
+    assert (fit.predict(table.astype({"Subject": str})) == fit.predict(table)).all()

@@ -17,8 +17,7 @@ import dar
 GROUPS = np.random.default_rng(0).integers(24, size=160)
 PERIODS = np.arange(160) % 5
 ABSORBING = ["gaussian", "binomial", "poisson", "gamma", "negative_binomial", "cox"]
-RANDOM = [family for family in ABSORBING if family != "gamma"]
-OPTIONS = [(f, "absorb") for f in ABSORBING] + [(f, "random") for f in RANDOM]
+OPTIONS = [(f, "absorb") for f in ABSORBING] + [(f, "random") for f in ABSORBING]
 
 
 def clustered_case(family, extras):
@@ -84,7 +83,7 @@ def test_a_logistic_lasso_with_a_random_intercept_is_optimal():
 
 def test_held_out_clusters_are_scored_within():
     case, ids = clustered_case("gaussian", "w"), GROUPS % 4
-    fit = case.fit(absorb=GROUPS, cv=ids, lambda1=[0.3, 0.03])
+    fit = case.fit(absorb=GROUPS, cv=ids, lambda1=[0.3, 0.03], relax=False)
     plain = case.but(
         X=demeaned(case.X, case.shares, GROUPS), y=demeaned(case.y, case.shares, GROUPS)
     )
@@ -121,7 +120,7 @@ def test_every_option_combines_for_dense_and_sparse_x(family, option, penalty, r
 @pytest.mark.parametrize(("family", "option"), OPTIONS)
 def test_a_path_holds_the_fits(family, option):
     case = clustered_case(family, "h")
-    fit = case.fit(**{option: GROUPS}, cv=3)
+    fit = case.fit(**{option: GROUPS}, cv=3, relax=False)
     place = list(fit.path.lambda1).index(fit.lambda1)
     np.testing.assert_allclose(
         [fit.path.intercept[place], *fit.path.coef.iloc[place]],
@@ -134,7 +133,7 @@ def test_a_path_holds_the_fits(family, option):
 @pytest.mark.parametrize(("family", "option"), [each for each in OPTIONS if each[0] != "cox"])
 def test_whole_weights_repeat_rows(family, option):
     case, counts = clustered_case(family, ""), np.arange(160) % 3
-    weighted = case.fit(**{option: GROUPS}, weights=counts, lambda1=0)
+    weighted = case.fit(**{option: GROUPS}, weights=counts, weight_type="frequency", lambda1=0)
     repeated = case.but(X=case.X.repeat(counts, 0), y=case.y.repeat(counts)).fit(
         **{option: GROUPS.repeat(counts)}, lambda1=0
     )
@@ -148,8 +147,6 @@ def test_known_clusters_get_their_effect_and_new_ones_none():
     fit, labels = case.fit(groups=GROUPS, random=True, lambda1=0.05), np.array([3, 99])
     gained = fit.predict(case.X[:2], groups=labels) - fit.predict(case.X[:2], kind="structural")
     np.testing.assert_allclose(gained, [fit.effects["groups"][3], 0], atol=1e-12)
-    with pytest.raises(dar.InputError, match="groups is needed"):
-        fit.predict(case.X)
     with pytest.warns(dar.DarWarning, match="level 99, whose absorbed effect was not fitted"):
         case.fit(groups=GROUPS, absorb=True, lambda1=0.05).predict(case.X[:2], groups=labels)
 
@@ -178,14 +175,8 @@ def test_an_absorbed_covariate_is_reported():
     [
         ("quantile", {"absorb": GROUPS}, "absorb needs a smooth loss"),
         ("quantile", {"h": "spectral"}, "h='spectral' needs a smooth loss"),
-        ("gamma", {"random": GROUPS}, "random cannot be used with the gamma"),
         ("binomial", {"absorb": [GROUPS, PERIODS]}, "absorb takes one factor"),
         ("binomial", {"absorb": GROUPS, "weights": np.linspace(1, 2, 160)}, "weights vary within"),
-        (
-            "poisson",
-            {"random": dar.Effect(GROUPS, slopes=["x0"])},
-            "random takes one factor, with no slopes",
-        ),
         ("gaussian", {"absorb": True}, "none are given"),
         ("gaussian", {"absorb": GROUPS, "random": GROUPS}, "repeats the factor"),
         (
@@ -216,7 +207,7 @@ def test_spectral_is_the_lasso_after_the_trim_transform():
     )
     left, sizes = left[:, :59], sizes[:59]
     trim = np.eye(60) - left * np.maximum(1 - np.median(sizes) / sizes, 0) @ left.T
-    options = {"lambda1": [0.2, 0.1, 0.05], "cv": np.arange(60) % 5}
+    options = {"lambda1": [0.2, 0.1, 0.05], "cv": np.arange(60) % 5, "relax": False}
     fit = case.fit(h="spectral", **options)
     by_hand = dar.fit(trim @ case.X, trim @ case.y, **options)
     np.testing.assert_allclose(
@@ -293,7 +284,7 @@ def test_a_map_can_declare_its_features_free():
 
 def test_the_plugin_penalty_is_the_fixed_point_of_its_loadings():
     data = dar.simulate.clustered("independent", m=150, p=60)
-    fit = dar.fit(data.X, data.y, groups=data.groups, absorb=True, tune="plugin")
+    fit = dar.fit(data.X, data.y, groups=data.groups, absorb=True, tune="plugin", relax=False)
     X, y = (demeaned(np.asarray(each), np.ones(600), data.groups) for each in (data.X, data.y))
     chosen = fit.coef.to_numpy() != 0
     residual = y - X[:, chosen] @ np.linalg.lstsq(X[:, chosen], y, rcond=None)[0]
