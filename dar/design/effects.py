@@ -27,6 +27,11 @@ class EffectTable:
     # A change of the fixed effects that no fitted row sees, if there is one beyond a constant.
     aliasing: pd.DataFrame | None = None
 
+    def __post_init__(self) -> None:
+        if self.aliasing is not None:  # A level that a saved model leaves out must go here too.
+            kept = self.aliasing[self.aliasing.index.isin(self.table.index)]
+            object.__setattr__(self, "aliasing", kept if len(kept) else None)
+
     def predict(self, factor: Factor) -> Floats:
         """A new level gets no effect, which is the average."""
         places = match_labels(self.table.index, factor.labels, repr(self.name))
@@ -43,9 +48,11 @@ def check_connected(given: Sequence[tuple[EffectTable, Factor]]) -> None:
     """Refuse new rows whose fixed effects have no sum that the fitted rows determine."""
     parts = []
     for effect, factor in given:
-        if effect.aliasing is not None:
+        if effect.aliasing is not None and factor.is_labelled:
             places = match_labels(effect.aliasing.index, factor.labels, repr(effect.name))
             parts.append((effect.name, factor, _by_row(effect.aliasing, places, factor, np.nan)))
+        elif not effect.is_random:  # Its average effect stands in, as for a new level.
+            return
     sizes = sum(1 + np.abs(changes) for *_, changes in parts)
     if len(rows := np.flatnonzero(np.abs(sum(changes for *_, changes in parts)) > 1e-5 * sizes)):
         levels = ", ".join(f"{name!r} {listing(f.labels[rows[:1]])}" for name, f, _ in parts)

@@ -8,12 +8,12 @@ import pandas as pd
 
 from dar.arrays import Floats, Ints
 from dar.design.model import Model
-from dar.design.parameters import variance_table
 from dar.design.problem import Problem
 from dar.design.samples import Rows
 from dar.errors import listing
 from dar.estimators.penalized.estimate import Tuned, Tuning
 from dar.estimators.solved import Solved
+from dar.latent.components import boundary_terms, variance_table
 from dar.latent.family import open_options
 from dar.latent.terms import EliminatedTerm, Fixed, Random, Ridge, is_nested
 from dar.penalties import Lasso, Penalty
@@ -106,6 +106,8 @@ def effect_facts(solved: Solved) -> Iterator[Fact]:
         yield "Variances", ", ".join(f"{name} {value:.4g}" for name, value in variances.items())
     for first, second, value in correlations:
         yield "Correlation", f"{value:.3f}, of {first} and {second}"
+    if names := boundary_terms(solved.components):
+        yield "Singular", f"{listing(names)}: a variance of 0, or a correlation of ±1"
 
 
 def _factor_text(term: EliminatedTerm) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats, Matrix
-from dar.design.effects import EffectTable, all_coefficients
+from dar.design.effects import EffectTable, all_coefficients, check_connected
 from dar.design.model import Model
 from dar.design.nuisance import new_features
 from dar.design.outcome import joint_strata
@@ -93,6 +93,7 @@ class FittedModel:
         link, shift, variance = self._structural(data), NOTHING, np.zeros(len(data))
         parts = [*self._latent(data, missing)] if self.recipe.blocks else []
         given = {s.name: (s, factor) for s, factor in zip(factors, data.factors, strict=True)}
+        check_connected([(each, given[each.name][1]) for each in self.effects])
         for part in [*parts, *(self._effect(each, *given[each.name]) for each in self.effects)]:
             link, variance = link + part.link, variance + part.variance
             shift = shift.plus(part.shift)

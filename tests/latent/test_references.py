@@ -107,6 +107,8 @@ def test_combined_factors_equal_their_labels_and_are_saved(untidy, tmp_path):
     untidy.loc[untidy.index[0], "batch"] = np.nan
     options = {"lambda1": 0, "missing": "drop"}
     X, complete = untidy[["beertax", "year", "batch"]], untidy.iloc[1:]
+    # A file leaves out the levels of one row.
+    complete = complete[complete.duplicated(["year", "batch"], keep=False)]
     fit = dar.fit(X, untidy.rate, absorb="year:batch", **options)
     by_labels = dar.fit(X[["beertax"]], untidy.rate, absorb=10 * X.year + X.batch, **options)
     fit.save(tmp_path / "fit.dar")

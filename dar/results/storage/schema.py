@@ -145,6 +145,7 @@ def _write_factor(factor: FactorSchema) -> Record:
         is_groups=factor.is_groups,
         slopes=factor.slopes,
         slopes_are_columns=factor.slopes_are_columns,
+        slope_levels=factor.slope_levels,
     )
 
 
@@ -156,6 +157,7 @@ def _read_factor(record: Record) -> FactorSchema:
         is_groups=record["is_groups"],
         slopes=record["slopes"],
         slopes_are_columns=record["slopes_are_columns"],
+        slope_levels=record["slope_levels"],
     )
 
 
@@ -203,6 +205,7 @@ def _write_effect(effect: EffectTable, average: EffectAverage) -> Record:
         name=effect.name,
         is_random=effect.is_random,
         table=effect.table,
+        aliasing=effect.aliasing,
         mean=average.mean,
         covariance=average.covariance,
         distribution=_write_distribution(average.distribution),
@@ -210,7 +213,12 @@ def _write_effect(effect: EffectTable, average: EffectAverage) -> Record:
 
 
 def _read_effect(record: Record) -> EffectTable:
-    return EffectTable(name=record["name"], is_random=record["is_random"], table=record["table"])
+    return EffectTable(
+        name=record["name"],
+        is_random=record["is_random"],
+        table=record["table"],
+        aliasing=record["aliasing"],
+    )
 
 
 def _read_effect_average(record: Record) -> EffectAverage:

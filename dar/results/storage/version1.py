@@ -50,7 +50,7 @@ def migrated(content: Json, arrays: list[Floats]) -> Record:
             matrices=[_coding(each) for each in schema["ready"]],
             outcome=schema["outcome"],
             classes=schema["classes"],
-            factors=schema["factors"],
+            factors=tuple(Record(each, slope_levels=()) for each in schema["factors"]),
             formula=schema["formula"] and formula_from_version1(schema["formula"]),
         ),
         covariates=recipe["kept"],
@@ -178,7 +178,7 @@ def _effect(effect: Record, variances: pd.Series) -> Record:
         mean[1:] = fixed_average(table, np.ones(len(table))).mean[1:]
     elif len(mean) == 1:
         covariance = np.array([[variances[effect["name"]]]])
-    return Record(effect, mean=mean, covariance=covariance, distribution=None)
+    return Record(effect, mean=mean, covariance=covariance, distribution=None, aliasing=None)
 
 
 def _baseline(baseline: Record) -> Record:
