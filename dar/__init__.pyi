@@ -9,6 +9,7 @@ from . import toolkit as toolkit
 from .api.fit import fit as fit
 from .api.fit import path as path
 from .api.regress import regress as regress
+from .api.select import select as select
 from .causal.result import TreatmentEffect as TreatmentEffect
 from .causal.sensitivity import Sensitivity as Sensitivity
 from .causal.sensitivity import sensitivity as sensitivity
@@ -42,5 +43,6 @@ from .registry.lookup import k_matrix as k_matrix
 from .results.fit import Fit as Fit
 from .results.fit import load as load
 from .results.path import Path as Path
+from .results.selection import Selection as Selection
 
 __version__: str

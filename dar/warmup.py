@@ -27,6 +27,7 @@ def main() -> None:
                     X[:, :150], outcome, family=family, penalty=penalty, k="cov", lambda2=0.01, cv=3
                 )
         dar.fit(X[:, :20], y, blocks=np.arange(20) // 5, cv=3)
+        dar.select(X[:, :20], y)
         clusters = np.arange(len(y)) // 6
         dar.fit(X[:, :5], y > 0, family="binomial", cv=3, absorb=clusters)
         dar.fit(X[:, :5], y > 0, family="binomial", cv=3, random=clusters)

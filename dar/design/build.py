@@ -59,11 +59,13 @@ def build_model(
     paths: int = 1,
     is_unpenalized: bool = False,
     adds_random: bool = False,
+    weighs_features: bool = False,
 ) -> tuple[Model, Callable[[Ints], Problem] | None]:
     """Also returns the way to rebuild H from a fold's rows, if a map uses the outcome.
 
     `paths` counts the full fit and the folds that are to come. With `adds_random`, clusters get a
-    random intercept if the model has no effects and allows one.
+    random intercept if the model has no effects and allows one. With `weighs_features`, they get
+    it beside other effects too, and H is to be random, so it takes no covariate's β away.
     """
     parts, k, family = nuisance.read_h(options.h), read_k(options.k), options.family
     everyone, schema, given = _read(raw, options, parts)
@@ -75,7 +77,7 @@ def build_model(
     data, sources, clusters, fill = _labelled(everyone, schema, options, parts, free)
     design = sources.design
     outcome, strata = checked_outcome(data, family)
-    if adds_random and not schema.factors and clusters.are_units:
+    if clusters.are_units and (weighs_features or (adds_random and not schema.factors)):
         proposed = with_cluster_effect(data, schema, design.groups, "random")
         if can_estimate(*proposed, family, outcome):
             data, schema = proposed
@@ -113,7 +115,7 @@ def build_model(
         plan,
         tuple(effects),
     )
-    problem = _without_reproduced(problem)
+    problem = problem if weighs_features else _without_reproduced(problem)
 
     def rebuild(train: Ints) -> Problem:
         """The problem with another H, sharing its X."""

@@ -22,13 +22,17 @@ from dar.moments import mean_and_spread
 def with_cluster_effect(
     data: Dataset, schema: Schema, labels: Labels, option: str
 ) -> tuple[Dataset, Schema]:
-    """As `random=True` or `absorb=True` gives them."""
+    """As `random=True` or `absorb=True` gives them, beside any other factors."""
+    codes = pd.factorize(labels)[0]
+    if any(np.array_equal(pd.factorize(each.labels)[0], codes) for each in data.factors):
+        return data, schema
     column = schema.taken.get("groups")
     name = "groups" if column is None else column
     factor = Factor(labels, np.empty((len(labels), 0)))
+    own = FactorSchema(name, option, column, True, (), True)
     return (
-        replace(data, factors=(factor,)),
-        replace(schema, factors=(FactorSchema(name, option, column, True, (), True),)),
+        replace(data, factors=(*data.factors, factor)),
+        replace(schema, factors=(*schema.factors[: len(data.factors)], own)),
     )
 
 

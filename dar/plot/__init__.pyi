@@ -1,6 +1,7 @@
 from .estimates import distortion as distortion
 from .estimates import latent as latent
 from .estimates import survival as survival
+from .inclusion import inclusion as inclusion
 from .intervals import coefficients as coefficients
 from .intervals import effects as effects
 from .intervals import sensitivity as sensitivity

@@ -1,0 +1,127 @@
+"""How much more a coefficient's score varies than the working model says, and what follows.
+
+Serial correlation, varying slopes and unequal spread all make some scores noisier. Each score's
+inflation λ is the ratio of its CR2 variance (Bell and McCaffrey, 2002) to the model's. That ratio
+is itself noisy, so its distribution over the covariates is estimated on a grid, by empirical Bayes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dar.arrays import Floats
+from dar.design.units import Units
+from dar.estimators.posterior.whitened import Whitened
+
+_GRID = 2 ** (np.arange(31) / 3)
+# The prior on the grid counts as two covariates, of which one is not inflated.
+_PRIOR = np.append(1.0, _GRID[1:] ** -1 / np.sum(_GRID[1:] ** -1))
+
+
+class Sandwich(NamedTuple):
+    variances: Floats
+    df: Floats
+
+
+def sandwich(directions: Floats, residual: Floats, units: Units) -> Sandwich:
+    """The robust variance of the product of `residual` with each row of length 1."""
+    if units.are_clusters:
+        scores = (units.summing * residual) @ directions.T
+        shares = units.summing @ (directions * directions).T
+    else:
+        scores, shares = (directions * residual).T, (directions * directions).T
+    copies = np.maximum(units.copies, 1)[:, None]
+    scores -= shares * scores.sum(axis=0)
+    leverages = shares / copies
+    variances = (scores * scores / (copies * np.maximum(1 - leverages, 1e-6))).sum(axis=0)
+    concentration = np.maximum(np.einsum("ij,ij->j", shares, leverages), 1e-300)
+    return Sandwich(variances, np.clip(1 / concentration - 1, 0, units.count))
+
+
+class Inflation:
+    """The posterior of each score's λ, from estimates that are λ·χ²/df."""
+
+    def __init__(self, ratios: Floats, df: Floats) -> None:
+        logs = -df[:, None] / 2 * (np.log(_GRID) + ratios[:, None] / _GRID)
+        likelihoods, prior = special.softmax(logs, axis=1), _PRIOR
+        for _ in range(30):
+            prior = _PRIOR + prior * ((1 / (likelihoods @ prior)) @ likelihoods)
+        self.shares = likelihoods * prior / (likelihoods @ prior)[:, None]
+
+    @property
+    def typical(self) -> Floats:
+        return np.exp(self.shares @ np.log(_GRID))
+
+    def average(self, function: Callable[[float], Floats]) -> Floats:
+        """The posterior mean of a function of λ."""
+        pairs = zip(self.shares.T, _GRID, strict=True)
+        return np.sum([share * function(value) for share, value in pairs], axis=0)
+
+    def log_tails(self, z: Floats) -> Floats:
+        """The log of the chance that a score with no effect behind it exceeds |z|."""
+        tails = special.log_ndtr(-np.abs(z)[:, None] / np.sqrt(_GRID))
+        return special.logsumexp(tails + np.log(np.maximum(self.shares, 1e-300)), axis=1)
+
+    def at(self, z: Floats) -> Floats:
+        """The known λ that would leave z as surprising as it is. Past 7 that no longer matters."""
+        z = np.clip(np.abs(z), 1, None)
+        effective = -special.ndtri_exp(self.log_tails(z))
+        z = np.where(effective > 7, 7 * z / effective, z)
+        return (z / special.ndtri_exp(self.log_tails(z))) ** 2
+
+
+def as_normal(t: Floats, df: Floats) -> Floats:
+    """The z with the tail of Student's t."""
+    tails = special.stdtr(df, -np.abs(t))
+    return np.where(tails > 1e-300, -special.ndtri(tails), np.minimum(np.abs(t), 37))
+
+
+def with_chance_errors(vectors: Floats, directions: Floats, factors: Floats) -> Floats:
+    """The Gram matrix of `vectors`, if the noise along each direction is `factors` times as large.
+
+    Each direction gets a random coefficient. Correlated directions inflate each other, so the
+    variances are deconvolved from the factors by Richardson and Lucy's iteration.
+    """
+    from scipy.linalg import solve_triangular
+
+    correlations, excess = directions @ directions.T, factors - 1
+    squares, variances = correlations**2, excess.copy()
+    for _ in range(30):
+        variances *= squares @ (excess / (squares @ variances)) / squares.sum(axis=1)
+    root = np.sqrt(variances)
+    lower = np.linalg.cholesky(np.eye(len(root)) + correlations * np.outer(root, root))
+    removed = solve_triangular(lower, root[:, None] * (directions @ vectors.T), lower=True)
+    return vectors @ vectors.T - removed.T @ removed
+
+
+def overstatements(whitened: Whitened, directions: Floats, z: Floats, fitted: Floats) -> Floats:
+    """For each direction, z² over its likelihood ratio statistic, where that is the smaller.
+
+    The working regression overstates the evidence for a rare column, above all if the outcome is
+    rare too. `fitted` is the part of each z that the predictor holds already.
+    """
+    from scipy.optimize import minimize_scalar
+
+    working, outcome = whitened.working, whitened.rows.outcome
+    loss, count = working.family.make_loss(outcome), outcome.weights.sum()
+    predictor, (own, trusted) = working.predictor, working.information()
+    value, gradient = loss.value(predictor), loss.gradient(predictor)
+    steps = whitened.pulled_back(directions) / np.where(
+        working.weights > 0, working.weights, np.inf
+    )
+
+    def ratio(step: Floats, score: float, start: float) -> float:
+        scale = count * (trusted @ step**2) / max(own @ step**2, 1e-300)
+        of_effects, slope = max(1 - working.weights @ step**2, 0), gradient @ step
+
+        def objective(t: float) -> float:
+            curved = scale * (loss.value(predictor + t * step) - value - t * slope)
+            return min(curved + of_effects * t * t / 2 - t * (score + start), 1e100)
+
+        ends = sorted([start, start + 3 * score])
+        least = minimize_scalar(objective, bounds=ends, options={"xatol": abs(score) / 100}).fun
+        return score**2 / max(2 * (objective(start) - least), 1e-3 * score**2)
+
+    return np.maximum([ratio(*each) for each in zip(steps, z, -fitted, strict=True)], 1)

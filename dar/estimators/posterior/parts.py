@@ -1,0 +1,131 @@
+"""The parts of the latent effect: random effects whose variances the marginal likelihood weighs."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dar.arrays import Floats, Ints
+from dar.design.model import Model
+from dar.estimators.posterior import plan
+from dar.estimators.posterior.rows import Rows
+from dar.estimators.posterior.whitened import Whitened, basis_of
+from dar.estimators.posterior.working import Working
+from dar.latent.terms import EliminatedTerm, Fixed, Ridge, ridge_term
+
+DENSE = "kinship"
+_PROBES = 96
+_START = 0.3  # The root of a new part.
+
+
+class Features(NamedTuple):
+    """A block of H that is not ridge-penalized."""
+
+    name: Hashable
+    columns: Ints
+    is_free: bool
+    is_of_clusters: bool  # Whether it summarizes the clusters, and is constant within them.
+
+
+def features_of(model: Model, rows: Rows, within_shares: Floats) -> list[Features]:
+    problem, found = model.problem, list[Features]()
+    are_units = model.recipe.clusters.are_units
+    start, used = problem.p, {term.name for term in rows.terms}
+    for block in (block for block in model.recipe.blocks if not block.is_ridge):
+        columns, start = start + np.arange(len(block.names)), start + len(block.names)
+        columns = columns[np.isfinite(problem.factor[columns])]
+        is_free = bool(block.feature_map and block.feature_map.penalty == "free")
+        columns = columns[(problem.factor[columns] > 0) | is_free]
+        needs_groups = bool(block.feature_map and block.feature_map.needs_groups)
+        name, copy = block.label, 1
+        while name in used:
+            copy += 1
+            name = f"{block.label}#{copy}"
+        used.add(name)
+        is_of_clusters = needs_groups and are_units and not within_shares[columns].any()
+        found.append(Features(name, columns, is_free, is_of_clusters))
+    return found
+
+
+def own_means(model: Model, features: Ints, rng: np.random.Generator) -> Ints:
+    """For each covariate, the feature among these that is its cluster mean, or else −1.
+
+    The two have proportional products with any vectors that are constant within clusters.
+    """
+    problem, weights = model.problem, model.problem.rows.outcome.weights
+    if not len(features):
+        return np.full(problem.p, -1)
+    codes = model.units().codes
+    probes = rng.normal(size=(2, codes.max() + 1))[:, codes]
+    probes = (probes - (probes @ weights)[:, None] / weights.sum()) * weights
+    marks = problem.rows.columns.cross(np.append(np.arange(problem.p), features), probes.copy())
+    own, others = np.split(np.arctan2(*marks), [problem.p])
+    order = np.argsort(others)
+    nearest = order[np.minimum(np.searchsorted(others[order], own - 1e-9), len(order) - 1)]
+    return np.where(np.abs(others[nearest] - own) <= 1e-9, features[nearest], -1)
+
+
+def ridge_part(rows: Rows, name: Hashable, columns: Ints, *, by_cluster: bool) -> Ridge | None:
+    """Normal coefficients of one variance on these columns, or None if that is too large.
+
+    Only their covariance matters, so more columns than rows, or than clusters, give way to a root.
+    """
+    from scipy.linalg import lapack
+
+    own: Ints | slice = slice(None)
+    height, weights = rows.columns.height, rows.outcome.weights
+    if by_cluster := by_cluster and rows.clusters is not None:
+        assert rows.clusters is not None
+        height = len(own := np.unique(rows.clusters, return_index=True)[1])
+    if not len(columns) or not plan.holds_part(len(weights), min(height, len(columns))):
+        return None
+    if len(columns) <= height:
+        values = rows.columns.take(columns).T
+    else:
+        gram = np.zeros((height, height))
+        for strip in np.array_split(columns, len(columns) * len(weights) // 2**21 + 1):
+            part = np.ascontiguousarray(rows.columns.take(strip)[:, own])
+            gram += part.T @ part
+        lower, pivots, rank, _ = lapack.dpstrf(gram, tol=1e-9 * gram.diagonal().mean(), lower=1)
+        values = np.tril(lower)[np.argsort(pivots), :rank]
+        values = values[rows.clusters] if by_cluster else values
+    values = values - weights @ values / weights.sum()
+    term = ridge_term(str(name), range(values.shape[1]), values, weights, None)
+    return replace(term, root=np.array([[_START]])) if values.size else None
+
+
+def dense_score(whitened: Whitened, columns: Ints, rng: np.random.Generator) -> float:
+    """The efficient score test's z for a dense part on these columns, which need not be formed.
+
+    Residuals drawn under the null give the score's distribution, given those of the other parts.
+    """
+    working = whitened.working
+    chosen = whitened.take(working.chosen)
+    basis = basis_of(chosen, 1e-10 * working.weights.sum())
+    vectors = np.vstack([whitened.y, whitened.noise(_PROBES, rng)])
+    vectors -= vectors @ basis.T @ basis
+    vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-150)
+    own, back = (whitened.cross(columns, vectors) ** 2).sum(axis=1), whitened.pulled_back(vectors)
+    others = [
+        ((back @ term.block(scaled=False).matrix()) ** 2).sum(axis=1)
+        for term in working.terms
+        if term.is_estimated and term.root.any()
+    ]
+    design = np.column_stack([np.ones(len(own)), *(each / each.mean() for each in others)])
+    residuals = own - design @ np.linalg.lstsq(design[1:], own[1:], None)[0]
+    return float(residuals[0] / max(residuals[1:].std(), 1e-9 * own.mean(), 1e-300))
+
+
+def evidence(working: Working, names: Sequence[Hashable]) -> float:
+    """The fall in the restricted log-likelihood without the parts of these names."""
+    others = [t for t in working.terms if isinstance(t, Fixed) or t.name not in names]
+    if sum(t.root.any() for t in others) == sum(t.root.any() for t in working.terms):
+        return 0.0
+    return max(working.weighed(others).deviance - working.deviance, 0) / 2
+
+
+def variance_of(term: EliminatedTerm, weights: Floats) -> float:
+    """What the term adds to the variance of a row, over the dispersion."""
+    values = term.block().values
+    return float((weights @ (values * values)).sum() / weights.sum())

@@ -1,0 +1,221 @@
+"""What the draws say, in the user's names and units."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dar.arrays import Floats, Ints
+from dar.design.model import Model
+from dar.estimators.posterior.chains import Draws, typical_draw
+from dar.estimators.posterior.parts import DENSE, Features, evidence, variance_of
+from dar.estimators.posterior.rounds import Round
+from dar.estimators.posterior.rows import Candidates, cluster_term
+from dar.estimators.posterior.screening import scan
+from dar.estimators.posterior.sets import DUPLICATE, canonical_correlations, credible_sets
+from dar.estimators.posterior.whitened import orthonormalizing
+from dar.estimators.posterior.working import Working, may_overdisperse
+from dar.latent.terms import Fixed, Ridge
+
+SET_COLUMNS = [
+    "lead",
+    "members",
+    "probability",
+    "purity",
+    "estimate",
+    "lower",
+    "upper",
+    "between",
+    "conditional",
+]
+
+
+@dataclass(frozen=True)
+class Posterior:
+    model: Model
+    covariates: Candidates  # All that were offered, also those that nothing is left of.
+    sets: pd.DataFrame
+    inclusion: Floats
+    coef: Floats
+    estimates: Floats
+    p_values: Floats
+    parts: pd.DataFrame
+    level: float
+    any_effect: float  # The probability that some covariate has one.
+    error: float  # The largest Monte Carlo error of an inclusion probability.
+    converged: bool
+    is_capped: bool  # Whether a limit on the columns, sampled or with effects, was reached.
+    is_within: bool
+    too_large: list[Hashable]  # The parts that were left out for their size.
+    adds_dense_part: bool  # Whether it is a part that the model lacks.
+    working: Working  # With the parts as they were weighed.
+    blocks: Sequence[Features]
+    features: Ints  # Those of H that a fit of the leads needs beside them.
+
+
+def summarized(
+    model: Model,
+    last: Round,
+    draws: Draws,
+    level: float,
+    offered: Candidates,
+    blocks: Sequence[Features],
+    free_parts: Sequence[tuple[Features, Ridge]],
+    means: Ints,
+    too_large: list[Hashable],
+) -> Posterior:
+    screen, regression, problem = last.screen, last.regression, model.problem
+    screened, sampled, rows = screen.candidates, regression.candidates, last.working.rows
+    inclusion = special.expit(np.log(screen.odds))
+    coef = np.zeros(len(problem.names))
+    coef[screened.columns] = inclusion[screened.owners] * screen.estimates
+    is_left_out = (inclusion[~screen.is_sampled] > 0.5).any()
+    inclusion[screen.is_sampled] = draws.has_effect.mean(axis=0)
+    coef[sampled.columns] = draws.coef.mean(axis=0) @ regression.basis
+
+    overstated = np.ones(len(screened))
+    overstated[screen.is_sampled] = np.maximum.reduceat(regression.overstated, sampled.starts[:-1])
+    estimates, p_values = scan(last.whitened, screen, overstated)
+    estimates /= problem.scaling.scale[screened.columns[screened.starts[:-1]]]
+    sets = _sets(model, last, draws, level, p_values[screen.is_sampled])
+
+    covariates, is_covariate = offered.only(~offered.is_feature), ~screened.is_feature
+    is_known = covariates.holding(screened.columns)
+
+    def by_covariate(values: Floats, otherwise: float) -> Floats:
+        out = np.full(len(covariates), otherwise)
+        out[is_known] = values[is_covariate]
+        return out
+
+    typical = sampled.only(typical_draw(draws.has_effect) & ~sampled.is_feature).columns
+    working = _weighed(last.working, typical, free_parts)
+    leads = sampled.only(np.array([name in set(sets["lead"]) for name in sampled.names]))
+    leads = leads.only(~leads.is_feature)
+    features = sampled.only(sampled.is_feature & (inclusion[screen.is_sampled] > 0.5)).columns
+    own = means[leads.columns[working.is_within[leads.columns]]]
+    sizes = np.diff(draws.coef.indptr)
+    is_full = regression.most < len(sampled.columns) and np.mean(sizes >= regression.most) > 0.05
+    is_absorbed = rows.clusters is not None and isinstance(
+        cluster_term(rows.terms, rows.clusters), Fixed
+    )
+    return Posterior(
+        model,
+        covariates,
+        sets,
+        by_covariate(inclusion, 0.0),
+        (coef / problem.scaling.scale)[: problem.p],
+        by_covariate(estimates, np.nan),
+        by_covariate(p_values, np.nan),
+        _parts(working, blocks),
+        level,
+        float(draws.has_effect[:, ~sampled.is_feature].any(axis=1).mean()),
+        draws.error,
+        draws.converged,
+        bool(is_left_out or is_full),
+        bool(working.is_within.any() or is_absorbed),
+        too_large,
+        DENSE in {t.name for t in working.terms} - {t.name for t in rows.terms},
+        working,
+        blocks,
+        np.union1d(features, own[own >= 0]),
+    )
+
+
+def _sets(model: Model, last: Round, draws: Draws, level: float, p_values: Floats) -> pd.DataFrame:
+    regression, rows = last.regression, last.working.rows
+    sampled, gram, weights = regression.candidates, regression.target.gram, rows.outcome.weights
+    starts, is_covariate = sampled.starts, ~sampled.is_feature
+    raw = rows.columns.take(sampled.columns)
+    raw = (raw - (raw @ weights)[:, None] / weights.sum()) * np.sqrt(weights)
+    raw = orthonormalizing(raw, starts) @ raw
+
+    @cache
+    def correlations(c: int) -> tuple[Floats, Floats]:
+        """As the columns were given, and beside the parts."""
+        own = slice(starts[c], starts[c + 1])
+        given = canonical_correlations(raw[own] @ raw.T, starts, c)
+        return given, canonical_correlations(gram[own, :-1], starts, c)
+
+    def closeness(c: int) -> Floats:
+        return np.maximum(*correlations(c)) * is_covariate
+
+    found, records = credible_sets(draws.has_effect & is_covariate, closeness, level), []
+    for members, probability in found:
+        lead, first = members[0], starts[members[0]]
+        twins = members[correlations(lead)[1][members] > DUPLICATE]
+        estimate = error = np.nan
+        if (sampled.widths[twins] == 1).all():
+            values = draws.coef[:, starts[twins]] @ np.sign(gram[first, starts[twins]])
+            unit = (
+                regression.basis[first, first] / model.problem.scaling.scale[sampled.columns[first]]
+            )
+            values = unit * values[values != 0]
+            estimate, error = values.mean(), values.std() * np.sqrt(regression.narrowing[first])
+        margin = error * special.ndtri((1 + level) / 2)
+        own = sampled.columns_of(lead)
+        others = [sampled.columns_of(each.members[0]) for each in found if each.members[0] != lead]
+        records.append(
+            (
+                sampled.names[lead],
+                [sampled.names[c] for c in members],
+                probability,
+                correlations(lead)[0][members].min(),
+                estimate,
+                estimate - margin,
+                estimate + margin,
+                rows.is_collapsed or regression.between[first : starts[lead + 1]].mean() > 0.5,
+                _is_conditional(last, own, others, p_values[members].min()),
+            )
+        )
+    table = pd.DataFrame(records, columns=SET_COLUMNS)
+    kinds = dict.fromkeys(SET_COLUMNS[2:7], float) | dict.fromkeys(SET_COLUMNS[7:], bool)
+    return table.astype(kinds)
+
+
+def _is_conditional(last: Round, own: Ints, others: Sequence[Ints], p_value: float) -> bool:
+    """Whether the set does not stand out alone, and has far more evidence given the other leads."""
+    if not others or p_value < 0.05 / np.count_nonzero(~last.screen.candidates.is_feature):
+        return False
+    gain = last.regression.gain
+    return gain(own, np.empty(0, int)) < gain(own, np.concatenate(others)) / 2
+
+
+def _weighed(
+    working: Working, chosen: Ints, free_parts: Sequence[tuple[Features, Ridge]]
+) -> Working:
+    """With every feature in its part, and none among the chosen or the free columns."""
+    free = working.rows.free
+    for block, _ in free_parts:
+        free = np.setdiff1d(free, block.columns)
+    working = replace(working, rows=replace(working.rows, free=free), chosen=chosen)
+    found = working.weighed([*working.terms, *(part for _, part in free_parts)])
+    return replace(
+        working, terms=found.terms, dispersion=found.residual_variance, deviance=found.deviance
+    )
+
+
+def _parts(working: Working, blocks: Sequence[Features]) -> pd.DataFrame:
+    rows, weights = working.rows, working.rows.outcome.weights
+    terms = [term for term in working.terms if not isinstance(term, Fixed)]
+    found = {t.name: (variance_of(t, weights), evidence(working, [t.name])) for t in terms}
+    found |= {block.name: (0.0, 0.0) for block in blocks if block.name not in found}
+    own = working.information()[0]
+    noise = rows.copies.sum() / own.sum()
+    if may_overdisperse(rows):
+        found["overdispersion"] = working.overdispersion, _overdispersion_evidence(working)
+    table = pd.DataFrame(found.values(), list(found), ["share", "evidence"], float)
+    table["share"] /= table["share"].sum() + noise
+    return table.rename_axis("part")
+
+
+def _overdispersion_evidence(working: Working) -> float:
+    if not working.overdispersion:
+        return 0.0
+    own, used = working.information()[0], working.weights > 0
+    plain = replace(working, weights=working.trust * np.maximum(own, working.floor))
+    without = plain.weighed(working.terms, is_known=True).deviance
+    change = np.log(plain.weights[used] / working.weights[used]) @ working.rows.copies[used]
+    return max(without - change - working.deviance, 0) / 2
