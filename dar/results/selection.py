@@ -135,7 +135,7 @@ class Selection(Printed):
                     f"confounding. If many small effects are real, h={h} leaves it out."
                 ),
             )
-        for message, _ in _troubles(found):
+        for _, message in _troubles(found):
             yield "Warning", message
 
     def _finding(self) -> str:
@@ -153,7 +153,7 @@ class Selection(Printed):
 def make_selection(found: Posterior) -> Selection:
     from scipy.stats import false_discovery_control
 
-    for message, category in _troubles(found):
+    for category, message in _troubles(found):
         warn(message, category)
     names, p_values = as_index(found.covariates.names), found.p_values
     q_values, is_tested = p_values.copy(), ~np.isnan(p_values)
@@ -180,31 +180,25 @@ def selected_columns(selection: Selection, *, members: bool) -> set[Hashable]:
     return set(found.model.recipe.owners[np.append(own.columns, free)])
 
 
-def _troubles(found: Posterior) -> Iterator[tuple[str, type[DarWarning]]]:
+def _troubles(found: Posterior) -> Iterator[tuple[type[DarWarning], str]]:
     if not found.converged:
         yield (
-            (
-                f"The {CHAINS} chains still disagree after {MOST_DRAWS:,} draws each, so a probability "
-                f"may be off by {2 * found.error:.2f}. Drop columns that are sums of others, or join "
-                "them with blocks."
-            ),
             ConvergenceWarning,
+            f"The {CHAINS} chains still disagree after {MOST_DRAWS:,} draws each, so a probability "
+            f"may be off by {2 * found.error:.2f}. Drop columns that are sums of others, or join "
+            "them with blocks.",
         )
     if found.is_capped:
         yield (
-            (
-                "More covariates have effects than the sampler can hold, so some signals are missing. "
-                "The effects are not sparse: use dar.fit."
-            ),
             ConvergenceWarning,
+            "More covariates have effects than the sampler can hold, so some signals are missing. "
+            "The effects are not sparse: use dar.fit.",
         )
     if found.too_large:
         yield (
-            (
-                f"The part {listing(found.too_large)} is too large to weigh, and was left out. "
-                'A narrower map, such as h="pca", can stand in for it.'
-            ),
             DarWarning,
+            f"The part {listing(found.too_large)} is too large to weigh, and was left out. "
+            'A narrower map, such as h="pca", can stand in for it.',
         )
 
 
