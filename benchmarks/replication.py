@@ -1,6 +1,6 @@
 """The paper's Tables 1 and 2 by its own protocol, beside the published figures.
 
-python benchmarks/replication.py [--parts table1 table2 proxies recommended] [--replications N]
+python benchmarks/replication.py [--parts table1 table2 proxies] [--replications N]
 
 A run can be stopped and started again: finished replications are kept in benchmarks/results.
 """
@@ -18,6 +18,7 @@ import dar
 HERE = Path(__file__).parent
 KEYS = ["setting", "method", "rule"]
 RULES = ("min", "1se")
+PAPER = {"random": False, "relax": False, "rule": "1se"}
 UPDATES = {"one-step": None, "iterated at min": "min", "iterated at 1se": "1se"}
 CAUSAL = {
     setting: partial(dar.simulate.causal, setting)
@@ -27,7 +28,7 @@ CAUSAL = {
 
 def table1(options):
     methods = {"lasso": {"cv": selection.ROW_FOLDS}} | {
-        name: {"h": "cluster_means", "iterate": rule, "cv": selection.ROW_FOLDS}
+        name: {"h": "cluster_means", "iterate": rule, "cv": selection.ROW_FOLDS} | PAPER
         for name, rule in UPDATES.items()
     }
     ours = studies.resumed("table1", selection.CELLS, methods, options, rules=RULES).groupby(KEYS)
@@ -61,7 +62,7 @@ def table2(options):
 
 def causal_estimates(data):
     """Every row of Table 2. The rows share one first stage, which takes most of the time."""
-    fit = partial(dar.fit, y=data.y, unpenalized=data.treatment, progress=False)
+    fit = partial(dar.fit, y=data.y, unpenalized=data.treatment, progress=False, **PAPER)
     raw = data.X[data.z + data.w]
     X = data.X.drop(columns=raw.columns)
     scores = features(data, "sparse_pca", columns=X.columns.drop(data.treatment))
@@ -91,7 +92,7 @@ def with_free_proxies(data):
     free = [data.treatment, *data.z, *data.w]
     scores = features(data, "sparse_pca", columns=data.X.columns.drop(free))
     X, h = data.X.drop(columns=free[1:]), [data.X[free[1:]], scores]
-    fit = dar.fit(X, data.y, h=h, unpenalized=free, rule="min", progress=False)
+    fit = dar.fit(X, data.y, h=h, unpenalized=free, rule="min", relax=False, progress=False)
     return {"bias": (fit.coef - data.coef)[data.treatment]}
 
 
@@ -99,10 +100,6 @@ def features(data, name, **options):
     feature_map = dar.feature_map(name, **options)
     design = dar.Design(data.X.to_numpy(), columns=tuple(data.X.columns))
     return feature_map.transform(design, feature_map.summarize(design))
-
-
-def recommended(options):
-    selection.relaxed(options)
 
 
 def read_published(number):
@@ -115,4 +112,4 @@ def beside(values, published, digits):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, {part.__name__: part for part in (table1, table2, proxies, recommended)})
+    studies.main(__doc__, {part.__name__: part for part in (table1, table2, proxies)})
