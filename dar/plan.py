@@ -33,7 +33,13 @@ class Plan:
     column_cost: int = 1  # The entries read for each nonzero coefficient, at each λ.
     interpolates_gradients: bool = False  # Whether only the ends of a block read all columns.
     repays_threads: bool = False
+    fold_slack: float = 1.0  # How many times `tol` a fold, which is only scored, may be off.
     batches_evenly: bool = False  # Whether every fold must join a batch that shares its reading.
+
+    @property
+    def generic(self) -> "Plan":
+        """For a single solution, which repays no Gram matrix of all columns."""
+        return Plan(most_cholesky=self.most_cholesky)
 
     def block_length(self, working_set: int, nonzeros: int, *, may_stop: bool) -> int:
         """How many values of λ to solve together. Lengths divide each other, so folds keep step."""
@@ -84,6 +90,7 @@ def choose_plan(shape: Shape) -> Plan:
         interpolates_gradients=rows * columns >= 10**6,
         # Below these sizes the time goes to Python, where threads only get in each other's way.
         repays_threads=rows * columns >= 200_000 and (columns >= 800 or not uses_gram),
+        fold_slack=1000.0 if rows * columns >= 10**6 else 1.0,
         batches_evenly=columns > 2 * rows,
     )
 

@@ -120,7 +120,7 @@ def test_separation_names_its_column():
 
 
 def test_one_positive_cannot_be_cross_validated():
-    with pytest.warns(dar.DarWarning, match="training rows of a fold y has only one class"):
+    with pytest.raises(dar.InputError, match="only one class"):
         dar.fit(make_case("binomial").X, np.arange(80) == 0, family="binomial")
 
 

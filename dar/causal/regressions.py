@@ -63,4 +63,4 @@ class Regressions:
         penalized = (factor > 0) & np.isfinite(factor)
         unit = np.where(penalized, factor, factor[penalized].min(initial=1.0))
         regularizer = Regularizer(factor / unit, unit, everything < 0, self.ones)
-        return start([(objective, regularizer)], Plan(uses_gram=True), _TOL)[0]
+        return start([(objective, regularizer, _TOL)], Plan(uses_gram=True))[0]

@@ -130,6 +130,13 @@ class FoldProblem:
     def objective(self) -> Objective:
         return self.data.objective
 
+    @property
+    def tol(self) -> float:
+        """A nonconvex fold keeps the full precision, which may decide its local minimum."""
+        is_rough = self.own_data.tests and self.regularizer.is_convex
+        tol = self.problem.tol
+        return max(min(tol * self.problem.plan.fold_slack, 1e-3), tol) if is_rough else tol
+
     @cached_property
     def regularizer(self) -> Regularizer:
         """A fold's own standard deviations enter here, as units, so no fold needs a copy of Z."""
@@ -209,5 +216,4 @@ class FoldProblem:
 
 
 def start_paths(folds: Sequence[FoldProblem]) -> list[PathState]:
-    problem = folds[0].problem
-    return start([(fold.objective, fold.regularizer) for fold in folds], problem.plan, problem.tol)
+    return start([(f.objective, f.regularizer, f.tol) for f in folds], folds[0].problem.plan)

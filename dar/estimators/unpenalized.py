@@ -12,7 +12,6 @@ from dar.design.problem import Problem
 from dar.estimators.certificate import certified, warn_if_unsolved
 from dar.estimators.solved import NO_PENALTY, Solved
 from dar.latent.variances import warn_if_unbounded
-from dar.plan import Plan
 from dar.solver.path import Solution, solve
 
 _MOST_TURNS = 100
@@ -55,9 +54,8 @@ def _with_only(problem: Problem, columns: Ints | None) -> Problem:
 
 def _solve(model: Model) -> tuple[Solved, Solution]:
     problem = eliminate(model.problem)
-    # One solution of a few columns repays no Gram matrix of them all.
     is_few = 2 * np.isfinite(problem.factor).sum() < len(problem.factor)
-    plan = Plan(most_cholesky=problem.plan.most_cholesky) if is_few else problem.plan
+    plan = problem.plan.generic if is_few else problem.plan
     (full,) = replace(problem, plan=plan).fold_problems()
     solution = certified(full, NO_PENALTY, solve([full.start_path()], NO_PENALTY)[0])
     is_free = np.isfinite(full.regularizer.factor)

@@ -217,6 +217,32 @@ class Newton:
             whole = whole + self.quadratic.products(*states.coef.trimmed())
         return Point(coefs, whole.take(columns, axis=1), states, whole)
 
+    def least_squares(self, batch: SparseVector) -> SparseVector | None:
+        """The minimum over each row's nonzero and free columns, if the stored Gram matrix gives it.
+
+        The rows must lie in the working set, as recent points of the path do.
+        """
+        if not isinstance(objective := self.objective, GramObjective):
+            return None
+        if type(inner := self._inner_solver()) is not CholeskySolver:
+            return None
+        columns = self.working_set
+        coefs = np.zeros((len(batch.values), objective.moments.size))
+        coefs[:, batch.support] = batch.values
+        coefs = coefs.take(columns, axis=1)
+        gram, products = (
+            inner.system.gram[: len(columns), : len(columns)],
+            objective.products[columns],
+        )
+        is_chosen = (coefs != 0) | (self.regularizer.factor[columns] == 0)
+        thresholds, gradients = np.where(is_chosen, 0.0, np.inf), coefs @ gram - products
+        is_new = np.append(True, (is_chosen[1:] != is_chosen[:-1]).any(axis=1))
+        for k in np.flatnonzero(is_new):
+            coefs[k] = inner.minimize(coefs[k], gradients[k], thresholds[k], self.slack)
+        coefs = coefs[np.flatnonzero(is_new)[is_new.cumsum() - 1]]
+        worst = descent.worst_violations(coefs, coefs @ gram - products, thresholds, self.slack)
+        return SparseVector(columns, coefs).trimmed() if worst.max() <= 1 else None
+
     def separating_columns(self) -> Ints:
         """The columns along which full Newton steps run away from an apparent optimum, if any.
 

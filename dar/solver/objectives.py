@@ -50,8 +50,8 @@ class Objective(ABC):
     def approximate_gradients(self, batches: Sequence[State]) -> tuple[Floats, Floats]:
         """The gradient of all columns at each state of some batches, and a bound on its error."""
 
-    def diverges(self, before: State, after: State) -> bool:
-        """Whether a Newton step from an apparent optimum shows that there is none."""
+    def diverges(self, before: State, after: State, far: float = 0.3) -> bool:
+        """Whether a step from an apparent optimum moves a predictor so far that there is none."""
         return False
 
     def adapted(self, state: State) -> "Objective":
@@ -103,11 +103,11 @@ class RowObjective(Objective):
     def can_diverge(self) -> bool:
         return self.loss.can_diverge
 
-    def diverges(self, before: RowState, after: RowState) -> bool:
+    def diverges(self, before: RowState, after: RowState, far: float = 0.3) -> bool:
         # Under separation the loss has an exponential tail, where each Newton step moves the
         # predictor by about 1 however small the gradient has become.
         moved = np.abs(after.predictor - before.predictor)[self.loss.weights > 0]
-        return self.can_diverge and not moved.max() < 0.3
+        return self.can_diverge and not moved.max() < far
 
     def adapted(self, state: RowState) -> Objective:
         loss = self.loss.adapted(state.predictor)

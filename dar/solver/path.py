@@ -227,11 +227,9 @@ class PathState:
         self.rounding = _ROUNDING * newton.objective.magnitude(self.state) + 1e-300
 
 
-def start(
-    problems: Sequence[tuple[Objective, Regularizer]], plan: Plan, tol: float
-) -> list[PathState]:
-    """Paths at their intercept-only fits. If there are several, they must share their columns."""
-    paths = [PathState(*problem, plan, tol) for problem in problems]
+def start(problems: Sequence[tuple[Objective, Regularizer, float]], plan: Plan) -> list[PathState]:
+    """Paths at their intercept-only fits, each with its tolerance. They share their columns."""
+    paths = [PathState(objective, penalty, plan, tol) for objective, penalty, tol in problems]
     _update_gradients(paths)
     return paths
 

@@ -14,6 +14,8 @@ from dar.solver.objectives import Objective
 from dar.solver.path import PathState, Solution, Status
 from dar.solver.regularizer import Lambdas, Regularizer
 
+_FAR = 3.0
+
 
 class Refitter:
     """Follows a path, and updates a Cholesky factor of its own as the selection changes."""
@@ -45,8 +47,13 @@ class Refitter:
         newton.retarget(self.path.target(thresholds, lambdas))
         newton.move_to(SparseVector(chosen, start.dense(len(thresholds))[chosen]))
         newton.prune(newton.point.gradient)
+        before = newton.point.state
         newton.descend()
-        self._last = chosen, self.path.solution(newton, lambdas, may_diverge=True)
+        # Separation shows itself on the way from the last refit, as a long move of some predictor.
+        may_diverge = start is selection or newton.objective.diverges(
+            before, newton.point.state, _FAR
+        )
+        self._last = chosen, self.path.solution(newton, lambdas, may_diverge=may_diverge)
         return self._last[1]
 
 

@@ -59,7 +59,7 @@ def test_learned_subgroups_predict_their_own_rows(data):
 
 def test_at_solves_exactly_between_and_beyond_the_grid():
     case = make_case("poisson", "hkwo")
-    fit = case.fit()
+    fit = case.fit(relax=False)
     for other in (fit.at(0.0777), fit.at(1e-5), fit.at(50)):
         lambdas = other.lambda1, other.lambda2, other.lambda3
         assert violation(case, other.intercept, all_coef(other), lambdas) <= 1e-6

@@ -68,6 +68,7 @@ def test_each_plan_solves_one_problem_alike(plan, monkeypatch):
         "h": dar.feature_map("cluster_means", screen=None),
         "groups": groups,
         "lambda1": GRID,
+        "random": False,
     }
     options["k"] = dar.LowRank(np.arange(20.0), np.zeros((20, 1)))
     expected, (choices, method) = case.fit(**options), PLANS[plan]
@@ -146,8 +147,8 @@ def test_a_kernel_that_lies_cannot_report_a_small_kkt(monkeypatch):
         return len(block.extrapolation_steps)
 
     monkeypatch.setattr(kernel, "propose", lying)
-    with pytest.warns(dar.ConvergenceWarning, match="stopped short"):
-        assert make_case("cox").fit(lambda1=0.02).kkt > 1
+    with pytest.raises(dar.InputError, match="stopped short"):
+        make_case("cox").fit(lambda1=0.02)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])

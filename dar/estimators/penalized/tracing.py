@@ -86,17 +86,24 @@ class _Recorder:
     def __init__(self, fold: FoldProblem, path: PathState, spec: PathSpec) -> None:
         self.fold, self.path, self.spec, self.count = fold, path, spec, 0
         is_scored = fold.data.tests or spec.criterion
-        self.refitter = Refitter(path) if spec.relax and is_scored else None
+        self.refits = spec.relax and bool(is_scored)
         self.null_scores = [0.0] * len(fold.data.tests)
         if not fold.problem.family.is_deviance:
             (self.null_scores,) = self._errors(path.state.select(None), 1)
         self.ahead: deque[Record] = deque()
 
+    @cached_property
+    def refitter(self) -> Refitter:
+        return Refitter(self.path)
+
     def add(self, segment: Segment, states: State) -> None:
         places = range(len(segment.kkt))
         refits: Sequence[SparseVector | None] = [None] * len(places)
-        if self.refitter is None and not self.spec.criterion:
+        if not self.refits and not self.spec.criterion:
             scores: Sequence[list[float]] = self._errors(states, len(places))
+        elif not self.spec.criterion and (batch := self.path.newton.least_squares(segment.coef)):
+            scores = self._errors(self.path.newton.objective.at(batch), len(places))
+            refits = [SparseVector(batch.support, values) for values in batch.values]
         else:
             found = (
                 self._score(segment.solution(k), states.select(k), self.count + k) for k in places
@@ -117,7 +124,7 @@ class _Recorder:
     ) -> tuple[list[float], SparseVector | None]:
         """The scores of one point, or of its refit, which then comes too."""
         coef, lambdas, refit = solution.coef, self.spec.grid[index], None
-        if self.refitter is not None:
+        if self.refits:
             found = self.refitter.refit(coef, lambdas)
             if found.status is Status.SOLVED:
                 coef, state, refit = found.coef, self.refitter.newton.point.state, found.coef

@@ -20,11 +20,13 @@ from dar.estimators.penalized.iteration import iterate
 from dar.estimators.penalized.plugin import with_design_effects, with_plugin_penalty
 from dar.estimators.penalized.search import Curve
 from dar.estimators.penalized.tables import chosen_point
+from dar.estimators.penalized.tracing import refit_of
 from dar.estimators.solved import Solved
 from dar.inputs.types import RuleLike
+from dar.latent.terms import Ridge
 from dar.latent.variances import warn_if_unbounded
 from dar.linalg.vectors import SparseVector
-from dar.plan import Plan
+from dar.solver.path import Status
 
 
 def tune(
@@ -55,7 +57,7 @@ def tune(
         problem, values = with_family_parameters(problem, unknown, None)
     if has_variances(problem):
         tuned = _with_variances(replace(model, problem=problem), options, traced, is_searched)
-        if tuned.components is not None:
+        if tuned.components is not None and not _refits_variances(model, options):
             warn_if_unbounded(tuned.components)
         return tuned
     # A tuned λ can jump between neighbours, so there the parameters need only settle roughly.
@@ -83,7 +85,7 @@ def solved_at(tuned: Tuned, curve: Curve, lambda1: float, rule: RuleLike | None)
     is_free = (regularizer.thresholds(estimate.lambdas) == 0)[:size]
     if regularizer.ridge is not None and estimate.lambdas.lambda3:
         is_free &= regularizer.ridge.diagonal()[:size] == 0
-    return Solved(
+    solved = Solved(
         tuned.model,
         tuned.problem,
         estimate.coef,
@@ -94,6 +96,42 @@ def solved_at(tuned: Tuned, curve: Curve, lambda1: float, rule: RuleLike | None)
         tuned.components,
         estimate.lambdas,
         Tuning(tuned, curve, estimate, rule),
+    )
+    if estimate.is_relaxed and tuned.components and _refits_variances(tuned.model, tuned.options):
+        return _with_own_variances(solved)
+    return solved
+
+
+def _refits_variances(model: Model, options: TuningOptions) -> bool:
+    """Whether one search serves, because the refit of its choice estimates the variances anew.
+
+    The paired rule compares refits within each fold, and hardly depends on the variances. Under
+    other rules, and for a ridge, which competes with the sparse effects, they take turns with it.
+    """
+    has_ridge = any(isinstance(term, Ridge) for term in model.problem.eliminated)
+    is_paired = options.rule == "paired" and options.is_cross_validated(model.options)
+    return options.relax and is_paired and not (options.iterate or has_ridge)
+
+
+def _with_own_variances(solved: Solved) -> Solved:
+    """The mixed model of the selected columns. The quadratics stay."""
+    assert solved.tuning is not None
+    model, (coef, free) = solved.model, _without_ridge(solved.tuning.tuned, solved.coef)
+    source, _, components = with_variances(model.problem, model.options.family, coef, free)
+    problem = eliminate(source)
+    scalar = replace(problem.covariates, groups=None), *problem.terms[1:]
+    (full,) = replace(problem, terms=scalar, plan=problem.plan.generic).fold_problems()
+    refit = refit_of(full, solved.lambdas, solved.coef)
+    if refit.status is not Status.SOLVED:
+        return solved
+    warn_if_unbounded(components)
+    return replace(
+        solved,
+        model=replace(model, problem=source),
+        problem=problem,
+        coef=refit.coef,
+        kkt=max(solved.kkt, refit.kkt),
+        components=components,
     )
 
 
@@ -112,6 +150,8 @@ def _with_variances(
     if is_searched and options.tune != "plugin":
         coef, free = _selection(_plugin_fit(model, options))
         problem, values, components = with_variances(problem, unknown, coef, free)
+        if _refits_variances(model, options):
+            return replace(traced(problem), components=components)
     turns_left = 3 if is_searched else 10
     while True:
         tuned, last_values, last_coef = traced(problem), values, coef
@@ -128,7 +168,6 @@ def _with_variances(
 
 def _plugin_fit(model: Model, options: TuningOptions) -> Tuned:
     """On the generic route, since one solution repays no Gram matrix."""
-    plan = Plan(most_cholesky=model.problem.plan.most_cholesky)
     plugin = options._replace(
         lambda1=None,
         lambda2=(0.0,),
@@ -138,14 +177,17 @@ def _plugin_fit(model: Model, options: TuningOptions) -> Tuned:
         relax=False,
         progress=False,
     )
-    plain = replace(model, problem=replace(model.problem, plan=plan))
+    plain = replace(model, problem=replace(model.problem, plan=model.problem.plan.generic))
     return _traced(plain, plugin, (), None)
 
 
 def _selection(tuned: Tuned) -> tuple[SparseVector, Ints]:
-    """The reported coefficients and the free columns, without any that are under a ridge."""
-    curve, regularizer = tuned.curves[0], tuned.full.regularizer
-    support, values = _reported(tuned)
+    return _without_ridge(tuned, _reported(tuned))
+
+
+def _without_ridge(tuned: Tuned, coef: SparseVector) -> tuple[SparseVector, Ints]:
+    """The coefficients and the free columns, without any that are under a ridge."""
+    curve, regularizer, (support, values) = tuned.curves[0], tuned.full.regularizer, coef
     is_free = regularizer.thresholds(curve.rule.at(curve.lambda1[-1])) == 0
     is_kept = np.ones(len(is_free), bool)
     if regularizer.ridge is not None:

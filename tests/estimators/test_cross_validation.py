@@ -51,7 +51,11 @@ def test_the_rules():
 def test_the_full_search_applies_1se_along_the_best_slice():
     case = make_case("gaussian", "hk", n=150)
     fit = case.fit(
-        lambda1=np.geomspace(1, 0.01, 15), lambda2=[0, 0.1, dar.Ratio(1)], lambda3=[0.01, 0.2]
+        lambda1=np.geomspace(1, 0.01, 15),
+        lambda2=[0, 0.1, dar.Ratio(1)],
+        lambda3=[0.01, 0.2],
+        relax=False,
+        rule="1se",
     )
     best = fit.cv.loc[fit.cv["score"].idxmin()]
     assert len(fit.cv) == 90

@@ -51,5 +51,5 @@ def test_a_criterion_has_no_1se_rule():
     case = make_case("gaussian", "h")
     with pytest.raises(dar.InputError, match="standard errors"):
         case.fit(tune="bic").at("1se")
-    with pytest.raises(dar.InputError, match="standard errors"):
+    with pytest.raises(dar.InputError, match="folds"):
         case.fit(tune="bic", iterate="1se")
