@@ -106,6 +106,7 @@ def clustered_fit(case, groups=GROUPS, folds=FOLDS, **more):
     family = dar.families.Cox(ties="breslow") if case.family == "cox" else FAMILIES[case.family]
     means = dar.feature_map("cluster_means", screen=0.5)
     options = {"h": means, "k": "cov", "lambda1": [0.1, 0.05, 0.02], "lambda2": 0.02}
+    options |= {"random": False, "relax": False}
     return case.fit(family=family, groups=groups, cv=folds, rule="min", **options | more)
 
 
@@ -136,11 +137,11 @@ def test_the_labels_of_clusters_do_not_matter_even_to_the_folds(case, labels):
 
 
 @given(cases, st.integers(0, 99))
-def test_whole_weights_are_repeated_rows(case, seed):
+def test_frequencies_are_repeated_rows(case, seed):
     counts = np.random.default_rng(seed).integers(4, size=80)
     rows = np.repeat(np.arange(80), counts)
     repeated = clustered_fit(case.but(X=case.X[rows], y=case.y[rows]), GROUPS[rows], FOLDS[rows])
-    weighted = clustered_fit(case.but(weights=counts))
+    weighted = clustered_fit(case.but(weights=counts), weight_type="frequency")
     close(all_coef(weighted), all_coef(repeated))
     close(weighted.cv["score"], repeated.cv["score"])
 

@@ -1,5 +1,6 @@
 """`fit` and `path`: read the arguments, build H and K, tune, and report."""
 
+from collections.abc import Callable
 from functools import partial
 
 from dar.design.build import build_model
@@ -182,21 +183,12 @@ def fit(
         random_state=random_state,
         weight_type=weight_type,
     )
-    tuning = read_path_options(options, lambda1, lambda2, lambda3, n_jobs=n_jobs, progress=progress)
-    tuning = read_tuning(
-        options,
-        tuning,
-        tune=tune,
-        cv=cv,
-        rule=rule,
-        relax=relax,
-        iterate=iterate,
-        absorb=absorb,
-        random=random,
-    )
+    grids = read_path_options(options, lambda1, lambda2, lambda3, n_jobs=n_jobs, progress=progress)
+    choices = partial(read_tuning, tune=tune, cv=cv, rule=rule, relax=relax, iterate=iterate)
     raw = RawData(X, y, groups, weights, offset, strata, absorb, random)
-    with running(tuning.n_jobs):
-        return make_fit(chosen(_tuned(raw, options, tuning), tuning.rule))
+    with running(grids.n_jobs):
+        tuned = _tuned(raw, options, partial(choices, options, grids))
+        return make_fit(chosen(tuned, tuned.options.rule))
 
 
 def path(
@@ -271,12 +263,16 @@ def path(
     tuning = read_path_options(options, lambda1, lambda2, lambda3, n_jobs=n_jobs, progress=progress)
     raw = RawData(X, y, groups, weights, offset, strata, absorb, random)
     with running(tuning.n_jobs):
-        tuned = _tuned(raw, options, tuning)
+        tuned = _tuned(raw, options, lambda _: tuning)
         warn_of_trouble(tuned, tuned.curves[0], None)
         return make_path(tuned, tuned.curves[0])
 
 
-def _tuned(raw: RawData, options: ModelOptions, tuning: TuningOptions) -> Tuned:
+def _tuned(
+    raw: RawData, options: ModelOptions, tuning_for: Callable[[RawData], TuningOptions]
+) -> Tuned:
+    """The defaults of the tuning depend on the effects."""
+    tuning = tuning_for(raw)
     if is_dask(raw.X):
         from dar.distributed.tuning import tune_distributed
 
@@ -289,7 +285,7 @@ def _tuned(raw: RawData, options: ModelOptions, tuning: TuningOptions) -> Tuned:
     )
     model, rebuild = build(raw, options)
     if tuning.is_cross_validated(options) and (absorbing := absorbing_dummies(model, raw)):
-        model, rebuild = build(*absorbing)
+        (model, rebuild), tuning = build(*absorbing), tuning_for(absorbing[0])
     is_all_ridge = options.h is not None and all(block.is_ridge for block in model.recipe.blocks)
     if is_all_ridge and (tuning.iterate or tuning.lambda3 not in (None, (0,))):
         raise InputError(

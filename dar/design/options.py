@@ -9,10 +9,10 @@ import numpy as np
 from dar.errors import InputError
 from dar.families.base import BaseFamily
 from dar.inputs.checks import check_choice, check_count, check_flag, check_number, read_seed
+from dar.inputs.dataset import RawData
 from dar.inputs.types import (
     Blocks,
     Criterion,
-    Effects,
     Factors,
     FamilyLike,
     Features,
@@ -222,14 +222,13 @@ def read_path_options(
 def read_tuning(
     model: ModelOptions,
     path: TuningOptions,
+    raw: RawData,
     *,
     tune: Criterion,
     cv: Folds,
     rule: RuleLike | None,
     relax: bool | None,
     iterate: Iteration | None,
-    absorb: Effects | None = None,
-    random: Effects | None = None,
 ) -> TuningOptions:
     """The options of a path, with those that choose a point on it.
 
@@ -237,7 +236,7 @@ def read_tuning(
     and its λ1 is chosen by the paired rule.
     """
     check_choice("tune", tune, get_args(Criterion))
-    has_effects = any(each is not None and each is not False for each in (absorb, random))
+    has_effects = any(each is not None and each is not False for each in (raw.absorb, raw.random))
     is_tuned = iterate is None and len(path.lambda1 or ()) != 1
     is_assisted = is_tuned and (model.h is not None or has_effects)
     relax = is_assisted if relax is None else check_flag("relax", relax)
@@ -261,7 +260,7 @@ def read_tuning(
             raise InputError(
                 f'iterate={iterate.rule!r} needs the folds that tune={tune!r} lacks. Use "min".'
             )
-    adds_random = is_assisted and not has_effects and random is None
+    adds_random = is_assisted and not has_effects and raw.random is None
     return path._replace(
         tune=tune, cv=cv, rule=rule, relax=relax, iterate=iterate, adds_random=adds_random
     )

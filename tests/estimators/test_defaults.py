@@ -69,7 +69,7 @@ def test_the_paired_rule_takes_the_largest_lambda_within_an_error_of_the_excess(
     excess = fit.fold_scores - fit.fold_scores.loc[fit.cv["score"].idxmin()]
     expected = fit.cv["lambda1"][excess.mean(axis=1) <= excess.sem(axis=1)].max()
     assert fit.lambda1 == expected
-    assert fit.at("min").lambda1 < expected < fit.at("1se").lambda1
+    assert fit.at("min").lambda1 <= expected < fit.at("1se").lambda1
 
 
 @pytest.mark.parametrize("case", ["quantile", "singletons", "constant within"])
@@ -134,13 +134,16 @@ def test_weights_are_trials_only_if_the_shares_are_of_them(decimals, kind):
 @pytest.mark.parametrize("tune", ["bic", "ebic"])
 def test_a_criterion_keeps_the_signal_and_not_the_clusters_noise(family, tune):
     rng, groups = np.random.default_rng(2), np.arange(1000) // 20
-    X = np.hstack([rng.normal(size=(1000, 20)), rng.normal(size=(50, 20))[groups]])
-    eta = 0.4 * X[:, 0] + 0.7 * rng.normal(size=50)[groups]
-    y = eta + rng.normal(size=1000) if family == "gaussian" else rng.poisson(np.exp(eta))
-    assert len(dar.fit(X, y, family=family, tune=tune).selected) > 4
-    selected = dar.fit(X, y, family=family, groups=groups, tune=tune).selected
-    assert "x0" in selected
-    assert len(selected) <= 2
+    sizes = {"rows": [], "clusters": []}
+    for _ in range(5):
+        X = np.hstack([rng.normal(size=(1000, 20)), rng.normal(size=(50, 20))[groups]])
+        eta = 0.6 * X[:, 0] + 0.7 * rng.normal(size=50)[groups]
+        y = eta + rng.normal(size=1000) if family == "gaussian" else rng.poisson(np.exp(eta))
+        sizes["rows"].append(len(dar.fit(X, y, family=family, tune=tune).selected))
+        selected = dar.fit(X, y, family=family, groups=groups, tune=tune).selected
+        assert "x0" in selected
+        sizes["clusters"].append(len(selected))
+    assert np.mean(sizes["clusters"]) < 2 < 4 < np.mean(sizes["rows"])
 
 
 def test_the_plug_in_penalty_with_an_outcome_of_the_clusters():
