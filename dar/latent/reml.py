@@ -121,7 +121,7 @@ class Criterion:
         self._latest: tuple[Floats, Evaluation] | None = None
 
     def minimum(self, tolerance: float = 1e-11) -> Minimum:
-        """Scoring stops when it expects the deviance to fall by less than `tolerance`."""
+        """Scoring stops after a step that lowers the deviance by less than `tolerance`."""
         start, bound = packed_roots(self.terms), np.arcsinh(_LARGEST_RATIO)
         searched = [term for term in self.terms if term.is_estimated]
         has_gradient = len(start) > 0 and self.at(start).factors.has_inverse

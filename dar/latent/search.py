@@ -35,7 +35,7 @@ def minimize_by_scoring(
         roots = np.sqrt(np.maximum(values, 1e-6))
         root = (axes * roots).T
         step = least + nnls(root, -(axes.T @ gradient) / roots - root @ least)[0]
-        if -gradient @ step - np.sum((root @ step) ** 2) / 2 < tolerance:
+        if (gain := -gradient @ step - np.sum((root @ step) ** 2) / 2) < tolerance / 20:
             break
         length = 0.9 / max(step.max(), 0.9)
         for _ in range(12):
@@ -47,6 +47,8 @@ def minimize_by_scoring(
         else:
             break
         packed, value = trial, reached
+        if gain < tolerance:
+            break
     return packed
 
 

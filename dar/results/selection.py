@@ -42,12 +42,6 @@ class Selection(Printed):
         Each covariate's posterior probability of an effect.
     coef : Series
         The posterior means, in the covariates' units.
-    scan : DataFrame
-        Each covariate's `estimate`, `p_value` and Benjamini–Hochberg `q_value`, beside the parts
-        and no other covariate. They are NaN for one that is constant or absorbed.
-    parts : DataFrame
-        For each part of the latent effect, its `share` of the variance that the signals leave, and
-        its `evidence`: the fall in the log marginal likelihood without it.
     converged : bool
         Whether the independent chains agree.
 
@@ -62,8 +56,6 @@ class Selection(Printed):
     sets: pd.DataFrame
     inclusion: pd.Series
     coef: pd.Series
-    scan: pd.DataFrame
-    parts: pd.DataFrame
     converged: bool
     _posterior: Posterior = field(repr=False)
 
@@ -71,6 +63,30 @@ class Selection(Printed):
     def selected(self) -> list[Hashable]:
         """The leads' names."""
         return self.sets["lead"].tolist()
+
+    @cached_property
+    def scan(self) -> pd.DataFrame:
+        """Each covariate's `estimate`, `p_value` and Benjamini–Hochberg `q_value` on its own.
+
+        The model has the parts, and no other candidate. One that is constant or absorbed has NaN.
+        """
+        from scipy.stats import false_discovery_control
+
+        with running():
+            estimates, p_values = self._posterior.scan()
+        q_values, is_tested = p_values.copy(), self._posterior.is_tested
+        q_values[is_tested] = false_discovery_control(p_values[is_tested])
+        table = {"estimate": estimates, "p_value": p_values, "q_value": q_values}
+        return pd.DataFrame(table, self.inclusion.index)
+
+    @cached_property
+    def parts(self) -> pd.DataFrame:
+        """By part of the latent effect: its `share` of the variance that the signals leave, and
+        its `evidence`, which is the fall in the log marginal likelihood without it."""
+        shares = self._posterior.shares()
+        with running():
+            evidence = [self._posterior.evidence(part) for part in shares.index]
+        return shares.to_frame().assign(evidence=np.array(evidence, float))
 
     @cached_property
     def fit(self) -> Fit:
@@ -104,7 +120,7 @@ class Selection(Printed):
         return self.summary()
 
     def _facts(self) -> Iterator[Fact]:
-        found, sets, shares = self._posterior, self.sets, self.parts["share"]
+        found, sets, shares = self._posterior, self.sets, self._posterior.shares()
         if len(shares):
             listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
             yield "Parts", f"{listed} of the variance that the signals leave"
@@ -151,21 +167,12 @@ class Selection(Printed):
 
 
 def make_selection(found: Posterior) -> Selection:
-    from scipy.stats import false_discovery_control
-
     for category, message in _troubles(found):
         warn(message, category)
-    names, p_values = as_index(found.covariates.names), found.p_values
-    q_values, is_tested = p_values.copy(), ~np.isnan(p_values)
-    q_values[is_tested] = false_discovery_control(p_values[is_tested])
     return Selection(
         found.sets.copy(),
-        pd.Series(frozen(found.inclusion), names, name="inclusion"),
+        pd.Series(frozen(found.inclusion), as_index(found.covariates.names), name="inclusion"),
         pd.Series(frozen(found.coef), as_index(found.model.recipe.names), name="coef"),
-        pd.DataFrame(
-            {"estimate": found.estimates, "p_value": p_values, "q_value": q_values}, names
-        ),
-        found.parts,
         found.converged,
         found,
     )

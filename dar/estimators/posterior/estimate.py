@@ -46,8 +46,6 @@ def posterior(
     rows = replace(rows, free=np.setdiff1d(rows.free, twins))
     candidates = candidates_of(model)
     candidates = candidates.only(~candidates.holding(twins))
-    if candidates.is_feature.all():
-        raise InputError("Every covariate is unpenalized, so there is none to select among.")
     rounds, pooled = Rounds(candidates, rng), np.zeros_like(can_within)
     working = refitted(replace(working, rows=rows), working.terms, working.chosen, can_within)
     found = rounds.settled(working)

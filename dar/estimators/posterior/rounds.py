@@ -16,7 +16,7 @@ from dar.estimators.posterior.working import Working, refitted
 
 _MOST_ROUNDS = 6
 _SAME_FIT = 14.0  # The χ² by which two sets of columns may differ, and give one working model.
-_DENSE_SCORE, _DENSE_EVIDENCE = 2.0, 5.0
+_DENSE_SCORE, _DENSE_EVIDENCE = 2.5, 5.0
 _CONFOUNDING_EVIDENCE = 2.0
 
 

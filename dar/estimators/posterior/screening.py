@@ -1,78 +1,63 @@
-"""One pass over all candidates: each one's test on its own, and which the sampler must hold."""
+"""One pass over all candidates, which finds those that the sampler must hold.
+
+The others have almost no chance of an effect, beside the chosen columns or in place of one. The
+pass whitens no column, so it costs one product with X, whether that is dense or sparse.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from dar.arrays import Bools, Floats, Ints
+from dar.arrays import Bools, Floats
+from dar.errors import InputError
 from dar.estimators.posterior import plan
-from dar.estimators.posterior.inflation import Inflation, Sandwich, sandwich
 from dar.estimators.posterior.prior import log_bayes_factors, log_odds
 from dar.estimators.posterior.rows import Candidates
-from dar.estimators.posterior.whitened import Whitened, basis_of
-from dar.runtime import map_pieces, raise_if_cancelled
+from dar.estimators.posterior.whitened import Whitened
 
-_PROBES = 48  # They give a feature's information to a fifth, which is enough to rank it.
+_PROBES = 64  # They give what is left of a column to a sixth, which is enough to rank it.
 _NOTABLE = 9.0  # The z² from which a candidate is always sampled.
 _SURE = 16.0  # The z² from which a candidate is likely to have an effect.
 
 
 class Screen(NamedTuple):
-    """By column of the candidates, unless it says otherwise."""
-
     candidates: Candidates  # Those that the effects and the free columns leave something of.
-    information: Floats
-    scores: Floats
-    robust: Sandwich  # Of the scores over their roots of information. It is 0 for features.
-    variance: float  # Of the noise, given the chosen columns.
-    odds: Floats  # By candidate: of an effect, given the chosen columns.
-    estimates: Floats  # Given the chosen columns.
-    is_sampled: Bools  # By candidate.
+    variance: float  # Of the noise. It and the next two are given the chosen columns.
+    log_odds: Floats  # Of each candidate's effect.
+    estimates: Floats  # By column.
+    is_sampled: Bools
 
 
 def screened(whitened: Whitened, candidates: Candidates, rng: np.random.Generator) -> Screen:
-    working, rows = whitened.working, whitened.rows
+    working, rows, y = whitened.working, whitened.rows, whitened.y
     chosen = whitened.take(working.chosen)
     chosen /= np.maximum(np.linalg.norm(chosen, axis=1, keepdims=True), 1e-150)
-    vectors, is_feature = np.vstack([whitened.y, chosen]), candidates.is_feature[candidates.owners]
-    found = np.zeros((3 + len(vectors), len(is_feature)))
-    own = candidates.columns[~is_feature]
-
-    def measure(strip: Ints) -> Floats:
-        raise_if_cancelled()
-        values = whitened.take(strip, among=len(own))
-        squares, products = np.einsum("ij,ij->i", values, values), vectors @ values.T
-        values /= np.sqrt(np.maximum(squares, 1e-300))[:, None]
-        return np.vstack([squares, *sandwich(values, whitened.y, rows.units), products])
-
-    whitened.take(own[:1], among=len(own))  # Threads then share what this forms.
-    entries = len(own) * rows.columns.height
-    strips = np.array_split(own, min(entries // 2**19 + 1, len(own) // 8 + 1))
-    found[:, ~is_feature] = np.hstack(map_pieces(measure, strips, entries))
-    if is_feature.any():
-        probes = rng.choice([-1.0, 1.0], (_PROBES, rows.columns.height))
-        products = whitened.cross(candidates.columns[is_feature], np.vstack([probes, vectors]))
-        found[0, is_feature] = (products[:_PROBES] ** 2).mean(axis=0)
-        found[3:, is_feature] = products[_PROBES:]
-    is_left = found[0] > 1e-12 * working.weights.sum()
+    inverse = np.linalg.inv(chosen @ chosen.T + 1e-10 * np.eye(len(chosen)))
+    coef, vectors = inverse @ chosen @ y, np.vstack([y, rng.choice([-1.0, 1.0], (_PROBES, len(y)))])
+    vectors -= vectors @ chosen.T @ inverse @ chosen
+    variance = _noise_variance(whitened, vectors[0], len(chosen))
+    products = whitened.cross(candidates.columns, np.vstack([vectors, chosen]))
+    given, overlaps = products[0], products[len(vectors) :]
+    left, slopes = (products[1 : len(vectors)] ** 2).mean(axis=0), inverse @ overlaps
+    information = left + (slopes * overlaps).sum(axis=0)
+    is_left = information > 1e-12 * working.weights.sum()
     keep = np.bincount(candidates.owners, is_left, len(candidates)) > 0
-    found[0, ~is_left] = np.inf
-    found, candidates = found[:, keep[candidates.owners]], candidates.only(keep)
-    information, scores, overlaps = found[0], found[3], found[4:] / np.sqrt(found[0])
+    if candidates.is_feature[keep].all():
+        raise InputError(
+            "No covariate is left to select among: each is constant, unpenalized, or explained "
+            "by absorb and unpenalized."
+        )
+    left = np.where(is_left, np.maximum(left, 1e-4 * information), np.inf)
+    kept, candidates = keep[candidates.owners], candidates.only(keep)
+    given, left, slopes = given[kept], left[kept], slopes[:, kept]
 
-    inverse = np.linalg.inv(chosen @ chosen.T + 1e-8 * np.eye(len(chosen)))
-    coef, slopes = inverse @ chosen @ whitened.y, inverse @ overlaps
-    variance = noise_variance(whitened, whitened.y - coef @ chosen, len(chosen))
-    left = np.maximum(1 - (slopes * overlaps).sum(axis=0), 1e-4)
-    given = scores / np.sqrt(information) - coef @ overlaps
     best = squares = given**2 / left / variance
     for slope, own_coef, own_inverse in zip(slopes, coef, inverse.diagonal(), strict=True):
         # In place of a chosen column, less what that one has beyond being sure.
         instead = (given + slope * own_coef / own_inverse) ** 2 / (left + slope**2 / own_inverse)
         spare = max(own_coef**2 / own_inverse / variance - _SURE, 0)
         best = np.maximum(best, instead / variance - 0.9 * spare)
-    ranks = np.maximum.reduceat(best, candidates.starts[:-1]) if len(candidates) else best
+    ranks = np.maximum.reduceat(best, candidates.starts[:-1])
     total = np.bincount(candidates.owners, squares, len(candidates))
     ranks = np.maximum(ranks, total - candidates.widths + 1)
     ranks[held := candidates.holding(working.chosen)] = np.inf
@@ -83,47 +68,12 @@ def screened(whitened: Whitened, candidates: Candidates, rng: np.random.Generato
     kinds = candidates.is_feature.astype(int)
     prior = log_odds(np.bincount(kinds, minlength=2)[kinds], np.bincount(kinds, held, 2)[kinds])
     logs = prior + log_bayes_factors(total, candidates.widths)
-    estimates = given / left / np.sqrt(information)
-    robust = Sandwich(found[1], found[2])
-    return Screen(
-        candidates, information, scores, robust, variance, np.exp(logs), estimates, is_sampled
-    )
+    return Screen(candidates, variance, logs, given / left, is_sampled)
 
 
-def noise_variance(whitened: Whitened, residual: Floats, rank: int) -> float:
+def _noise_variance(whitened: Whitened, residual: Floats, rank: int) -> float:
     working = whitened.working
     if not working.family.has_dispersion:
         return max(working.dispersion, 1.0)
     squares = max(residual @ residual, 1e-11 * whitened.y @ whitened.y, 1e-300)
     return float(squares / max(whitened.df - rank, 1))
-
-
-def scan(whitened: Whitened, screen: Screen, overstated: Floats) -> tuple[Floats, Floats]:
-    """Each candidate's estimate and p-value with no other in the model. A block has no estimate.
-
-    `overstated` divides a candidate's statistic at least.
-    """
-    candidates, y = screen.candidates, whitened.y
-    first, widths = candidates.starts[:-1], candidates.widths
-    explained, ranks = (screen.scores**2 / screen.information)[first], np.ones(len(first))
-    for c in np.flatnonzero(widths > 1).tolist():
-        own = basis_of(whitened.take(candidates.columns_of(c)), 1e-10 * whitened.df)
-        explained[c], ranks[c] = np.sum((own @ y) ** 2), max(len(own), 1)
-    if whitened.working.family.has_dispersion:
-        df = np.maximum(whitened.df - ranks, 1)
-        variances = np.maximum(y @ y - explained, 1e-11 * y @ y) / df
-    else:
-        df, variances = np.full(len(first), 1e7), np.full(len(first), screen.variance)
-    ratios = screen.robust.variances / variances[candidates.owners]
-    is_covariate = ~candidates.is_feature
-    ratios, freedom = (np.add.reduceat(each, first) for each in (ratios, screen.robust.df))
-    freedom = np.minimum(freedom, whitened.rows.units.count * widths)
-    inflation = Inflation((ratios / widths)[is_covariate], freedom[is_covariate])
-    statistics = (explained / ranks / variances)[is_covariate]
-    ranks, df, overstated = ranks[is_covariate], df[is_covariate], overstated[is_covariate]
-    p_values = np.ones(len(first))
-    p_values[is_covariate] = np.maximum(
-        inflation.average(lambda grid: special.fdtrc(ranks, df, statistics / grid)),
-        special.fdtrc(ranks, df, statistics / overstated),
-    )
-    return np.where(widths == 1, (screen.scores / screen.information)[first], np.nan), p_values

@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Bools, Floats, Ints
 from dar.design.model import Model
 from dar.estimators.posterior.chains import Draws, typical_draw
 from dar.estimators.posterior.parts import DENSE, Features, evidence, variance_of
 from dar.estimators.posterior.rounds import Round
 from dar.estimators.posterior.rows import Candidates, cluster_term
-from dar.estimators.posterior.screening import scan
+from dar.estimators.posterior.scan import scan
 from dar.estimators.posterior.sets import DUPLICATE, canonical_correlations, credible_sets
 from dar.estimators.posterior.whitened import orthonormalizing
 from dar.estimators.posterior.working import Working, may_overdisperse
 from dar.latent.terms import Fixed, Ridge
 
+_OVERDISPERSION = "overdispersion"
 SET_COLUMNS = [
     "lead",
     "members",
@@ -40,9 +41,6 @@ class Posterior:
     sets: pd.DataFrame
     inclusion: Floats
     coef: Floats
-    estimates: Floats
-    p_values: Floats
-    parts: pd.DataFrame
     level: float
     any_effect: float  # The probability that some covariate has one.
     error: float  # The largest Monte Carlo error of an inclusion probability.
@@ -51,9 +49,38 @@ class Posterior:
     is_within: bool
     too_large: list[Hashable]  # The parts that were left out for their size.
     adds_dense_part: bool  # Whether it is a part that the model lacks.
+    sampled: Working  # As the draws were made from it.
+    is_tested: Bools  # Which covariates something is left of.
+    overstated: Floats  # For each of those.
     working: Working  # With the parts as they were weighed.
     blocks: Sequence[Features]
     features: Ints  # Those of H that a fit of the leads needs beside them.
+
+    def scan(self) -> Floats:
+        """The covariates' estimates on their own, and their p-values."""
+        own, found = (
+            self.covariates.only(self.is_tested),
+            np.full((2, len(self.covariates)), np.nan),
+        )
+        found[:, self.is_tested] = scan(self.sampled, own, self.overstated)
+        found[0, self.is_tested] /= self.model.problem.scaling.scale[own.columns[own.starts[:-1]]]
+        return found
+
+    def shares(self) -> pd.Series:
+        """Each part's share of the variance of a row, where the rest is noise."""
+        working, rows = self.working, self.working.rows
+        terms = (term for term in working.terms if not isinstance(term, Fixed))
+        found = {term.name: variance_of(term, rows.outcome.weights) for term in terms}
+        found |= {block.name: 0.0 for block in self.blocks if block.name not in found}
+        if may_overdisperse(rows):
+            found[_OVERDISPERSION] = working.overdispersion
+        variances = pd.Series(found, dtype=float, name="share").rename_axis("part")
+        return variances / (variances.sum() + rows.copies.sum() / working.information()[0].sum())
+
+    def evidence(self, part: Hashable) -> float:
+        if part == _OVERDISPERSION:
+            return _overdispersion_evidence(self.working)
+        return evidence(self.working, [part])
 
 
 def summarized(
@@ -69,7 +96,7 @@ def summarized(
 ) -> Posterior:
     screen, regression, problem = last.screen, last.regression, model.problem
     screened, sampled, rows = screen.candidates, regression.candidates, last.working.rows
-    inclusion = special.expit(np.log(screen.odds))
+    inclusion = special.expit(screen.log_odds)
     coef = np.zeros(len(problem.names))
     coef[screened.columns] = inclusion[screened.owners] * screen.estimates
     is_left_out = (inclusion[~screen.is_sampled] > 0.5).any()
@@ -78,17 +105,12 @@ def summarized(
 
     overstated = np.ones(len(screened))
     overstated[screen.is_sampled] = np.maximum.reduceat(regression.overstated, sampled.starts[:-1])
-    estimates, p_values = scan(last.whitened, screen, overstated)
-    estimates /= problem.scaling.scale[screened.columns[screened.starts[:-1]]]
-    sets = _sets(model, last, draws, level, p_values[screen.is_sampled])
+    sets = _sets(model, last, draws, level)
 
     covariates, is_covariate = offered.only(~offered.is_feature), ~screened.is_feature
     is_known = covariates.holding(screened.columns)
-
-    def by_covariate(values: Floats, otherwise: float) -> Floats:
-        out = np.full(len(covariates), otherwise)
-        out[is_known] = values[is_covariate]
-        return out
+    by_covariate = np.zeros(len(covariates))
+    by_covariate[is_known] = inclusion[is_covariate]
 
     typical = sampled.only(typical_draw(draws.has_effect) & ~sampled.is_feature).columns
     working = _weighed(last.working, typical, free_parts)
@@ -105,11 +127,8 @@ def summarized(
         model,
         covariates,
         sets,
-        by_covariate(inclusion, 0.0),
+        by_covariate,
         (coef / problem.scaling.scale)[: problem.p],
-        by_covariate(estimates, np.nan),
-        by_covariate(p_values, np.nan),
-        _parts(working, blocks),
         level,
         float(draws.has_effect[:, ~sampled.is_feature].any(axis=1).mean()),
         draws.error,
@@ -118,13 +137,16 @@ def summarized(
         bool(working.is_within.any() or is_absorbed),
         too_large,
         DENSE in {t.name for t in working.terms} - {t.name for t in rows.terms},
+        last.working,
+        is_known,
+        overstated[is_covariate],
         working,
         blocks,
         np.union1d(features, own[own >= 0]),
     )
 
 
-def _sets(model: Model, last: Round, draws: Draws, level: float, p_values: Floats) -> pd.DataFrame:
+def _sets(model: Model, last: Round, draws: Draws, level: float) -> pd.DataFrame:
     regression, rows = last.regression, last.working.rows
     sampled, gram, weights = regression.candidates, regression.target.gram, rows.outcome.weights
     starts, is_covariate = sampled.starts, ~sampled.is_feature
@@ -153,7 +175,7 @@ def _sets(model: Model, last: Round, draws: Draws, level: float, p_values: Float
                 regression.basis[first, first] / model.problem.scaling.scale[sampled.columns[first]]
             )
             values = unit * values[values != 0]
-            estimate, error = values.mean(), values.std() * np.sqrt(regression.narrowing[first])
+            estimate, error = values.mean(), values.std() * np.sqrt(regression.widening[first])
         margin = error * special.ndtri((1 + level) / 2)
         own = sampled.columns_of(lead)
         others = [sampled.columns_of(each.members[0]) for each in found if each.members[0] != lead]
@@ -167,7 +189,7 @@ def _sets(model: Model, last: Round, draws: Draws, level: float, p_values: Float
                 estimate - margin,
                 estimate + margin,
                 rows.is_collapsed or regression.between[first : starts[lead + 1]].mean() > 0.5,
-                _is_conditional(last, own, others, p_values[members].min()),
+                _is_conditional(last, own, others),
             )
         )
     table = pd.DataFrame(records, columns=SET_COLUMNS)
@@ -175,12 +197,12 @@ def _sets(model: Model, last: Round, draws: Draws, level: float, p_values: Float
     return table.astype(kinds)
 
 
-def _is_conditional(last: Round, own: Ints, others: Sequence[Ints], p_value: float) -> bool:
+def _is_conditional(last: Round, own: Ints, others: Sequence[Ints]) -> bool:
     """Whether the set does not stand out alone, and has far more evidence given the other leads."""
-    if not others or p_value < 0.05 / np.count_nonzero(~last.screen.candidates.is_feature):
+    gain, count = last.regression.gain, np.count_nonzero(~last.screen.candidates.is_feature)
+    if not others or special.chdtrc(len(own), alone := gain(own, np.empty(0, int))) < 0.05 / count:
         return False
-    gain = last.regression.gain
-    return gain(own, np.empty(0, int)) < gain(own, np.concatenate(others)) / 2
+    return alone < gain(own, np.concatenate(others)) / 2
 
 
 def _weighed(
@@ -195,20 +217,6 @@ def _weighed(
     return replace(
         working, terms=found.terms, dispersion=found.residual_variance, deviance=found.deviance
     )
-
-
-def _parts(working: Working, blocks: Sequence[Features]) -> pd.DataFrame:
-    rows, weights = working.rows, working.rows.outcome.weights
-    terms = [term for term in working.terms if not isinstance(term, Fixed)]
-    found = {t.name: (variance_of(t, weights), evidence(working, [t.name])) for t in terms}
-    found |= {block.name: (0.0, 0.0) for block in blocks if block.name not in found}
-    own = working.information()[0]
-    noise = rows.copies.sum() / own.sum()
-    if may_overdisperse(rows):
-        found["overdispersion"] = working.overdispersion, _overdispersion_evidence(working)
-    table = pd.DataFrame(found.values(), list(found), ["share", "evidence"], float)
-    table["share"] /= table["share"].sum() + noise
-    return table.rename_axis("part")
 
 
 def _overdispersion_evidence(working: Working) -> float:

@@ -32,7 +32,7 @@ class Regression(NamedTuple):
     overstated: Floats  # By column, as `overstatements` gives it.
     between: Floats  # By column: the share of its information from comparing clusters.
     masked: Ints  # A candidate that the clusters' variance has taken up, if there is one.
-    narrowing: Floats  # By column: the variance for an interval, over that for the evidence.
+    widening: Floats  # By column: the variance for an interval, over that for the evidence.
 
     def gain(self, columns: Ints, given: Ints) -> float:
         """The χ² of some of the candidates' columns, given others."""
@@ -110,5 +110,9 @@ def regression_of(whitened: Whitened, screen: Screen) -> Regression:
     )
     basis = sparse.csr_array(sparse.diags_array(units[:-1] / units[-1]) @ basis)
     most = int(np.clip(whitened.df // 2, 1, min(MOST_COLUMNS, len(z))))
-    narrowing = np.where(matters, for_intervals / factors, for_intervals)
-    return Regression(candidates, target, basis, most, overstated, between, masked, narrowing)
+    widening = np.where(matters, for_intervals / factors, for_intervals)
+    if (working.floor > (own := working.information()[0])).any():  # It overstates precision.
+        squares = directions**2
+        shares = np.minimum(own / np.maximum(working.floor, 1e-300), 1)
+        widening *= np.where(is_chosen, 1 / np.maximum(squares @ shares, 1e-6), 1)
+    return Regression(candidates, target, basis, most, overstated, between, masked, widening)

@@ -21,7 +21,7 @@ from dar.solver.objectives import RowObjective
 
 _MOST_STEPS = 25
 _SETTLED = 1e-3  # A mean squared change, of the log weights and of the standardized response.
-_DEVIANCE_TOLERANCE = 0.02
+_DEVIANCE_TOLERANCE = 0.5
 # In standard deviations, the residual that an outlier is given the variance to have. Other
 # families than the normal are skewed, so that more is ordinary in them.
 _OUTLYING, _OUTLYING_IF_SKEWED = 3.0, 8.0
