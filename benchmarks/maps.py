@@ -1,6 +1,6 @@
 """Each built-in H and K on data where it should help, beside the lasso without it.
 
-python benchmarks/maps.py [--parts h k] [--replications N] [--jobs N]
+python benchmarks/maps.py [--parts h k learner noise] [--replications N] [--jobs N]
 """
 
 from functools import partial
@@ -67,6 +67,20 @@ def many_weak_effects(random_state):
     return linear(rng, rng.normal(size=(200, 40)), np.resize([0.1, -0.1], 40))
 
 
+def cluster_summaries(random_state, effect):
+    """200 clusters of 8 rows, whose effect is a function of their means and standard deviations."""
+    rng, groups = np.random.default_rng(random_state), np.arange(1600) // 8
+    levels, scales = rng.normal(size=(200, 20)), rng.uniform(0.5, 1.5, (200, 20))
+    X = levels[groups] + scales[groups] * rng.normal(size=(1600, 20))
+    clusters = X.reshape(200, 8, 20)
+    latent = effect(clusters.mean(axis=1).T, clusters.std(axis=1).T)
+    return linear(rng, X, [1, 1, 0.5, 0.5, 0.25, 0.25], latent[groups], groups)
+
+
+EFFECTS = {
+    "curved": lambda mean, sd: mean[0] ** 2 + 2 * np.abs(mean[6]) + 2 * sd[7] ** 2,
+    "linear": lambda mean, sd: mean[0] + mean[6] + mean[7],
+}
 PROXIES = {"z": [f"z{j}" for j in range(3)], "w": [f"w{j}" for j in range(3)]}
 MAPS = {
     "cluster_means": (partial(simulate.clustered, m=100, p=100), {}),
@@ -122,5 +136,28 @@ def matrices(options):
     studies.show('The ℓ1 error, with rule="min"', rows)
 
 
+def covers(data):
+    """The interval for x0, beside a learner that has only noise to learn from."""
+    fit = dar.fit(data.X, data.y, h="learner", groups=data.groups, progress=False)
+    row = dar.infer(fit, "x0").iloc[0]
+    return {"covered": row["lower"] <= data.coef["x0"] <= row["upper"]}
+
+
+def learner(options):
+    settings = {name: partial(cluster_summaries, effect=each) for name, each in EFFECTS.items()}
+    methods = {h: {"h": h, "random": False} for h in ("cluster_means", "learner")}
+    table = studies.resumed("learner", settings, methods, options)
+    rows = studies.summary(table, ["setting", "method"], false_positives=1, l1_error=3)
+    studies.show("A pooled relaxed fit", rows)
+
+
+def noise(options):
+    unrelated = partial(simulate.clustered, "independent", m=60, p=20, p0=0)
+    table = studies.resumed("learner_on_noise", unrelated, {"learner": covers}, options)
+    studies.show("The coverage of a 95% interval", studies.summary(table, ["method"], covered=2))
+
+
 if __name__ == "__main__":
-    studies.main(__doc__, {"h": maps, "k": matrices}, replications=20)
+    studies.main(
+        __doc__, {"h": maps, "k": matrices, "learner": learner, "noise": noise}, replications=20
+    )

@@ -40,7 +40,8 @@ class Design:
     random_state : int
         The seed for anything random.
     y : array or None
-        Only for a map with `uses_outcome`, and never for new rows. A binary y is 0 or 1, and a
+        Only for a map with `uses_outcome`, and never for held-out or new rows.
+        A binary y is 0 or 1, and a
         survival y has the columns start, stop and event.
     observed : (n,) bool array or None
         Only in the summary of a map with `handles_missing`: which rows have an outcome.
@@ -137,7 +138,11 @@ class FeatureMap:
     needs_groups : bool, default False
         Makes sure that `design.groups` is set, from a MultiIndex or k-means if need be.
     uses_outcome : bool, default False
-        Sets `design.y`. The map is then summarized again on the training rows of each fold.
+        Sets `design.y` for `summarize`. The map is then cross-fitted: the fitted rows get their
+        features from summaries of the other clusters, in five folds.
+    cross_fit : bool, default True
+        False declares that the summary is too coarse to leak y. The fitted rows then use the one
+        summary of them all, which is made again from the training rows of each tuning fold.
     handles_missing : bool, default False
         Lets the fit accept missing outcomes and covariates, and summarizes the map on all rows.
     takes : callable, optional
@@ -180,6 +185,7 @@ class FeatureMap:
     _: KW_ONLY
     needs_groups: bool = False
     uses_outcome: bool = False
+    cross_fit: bool = True
     handles_missing: bool = False
     takes: Callable[[Any], Sequence[Hashable]] | None = None
     penalty: Literal["free", "ridge"] | None = None
@@ -191,6 +197,16 @@ class FeatureMap:
     from_state: Callable[[Any], Any] | None = None
     ignores: tuple[Hashable, ...] = ()
     name: str = ""
+
+    @property
+    def is_cross_fitted(self) -> bool:
+        """Whether the fitted rows get out-of-fold features."""
+        return self.uses_outcome and self.cross_fit
+
+    @property
+    def is_refitted(self) -> bool:
+        """Whether each tuning fold needs its own features."""
+        return self.uses_outcome and not self.cross_fit
 
     def __post_init__(self) -> None:
         if not (callable(self.summarize) and callable(self.transform)):
@@ -206,9 +222,9 @@ class FeatureMap:
             raise InputError(
                 f'FeatureMap\'s penalty must be "free", "ridge" or None, not {self.penalty!r}.'
             )
-        if self.penalty == "ridge" and (self.uses_outcome or self.frees):
+        if self.penalty == "ridge" and (self.is_refitted or self.frees):
             raise InputError(
-                'A FeatureMap with penalty="ridge" can have neither uses_outcome nor frees.'
+                'A FeatureMap with penalty="ridge" can have neither frees nor cross_fit=False.'
             )
         is_ridge = self.penalty == "ridge"
         if self.variance is not None and not (is_ridge and 0 < self.variance < np.inf):

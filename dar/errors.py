@@ -10,6 +10,7 @@ from contextvars import ContextVar
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 _preface = ContextVar("preface", default="")
+_is_silenced = ContextVar("is_silenced", default=False)
 
 
 class InputError(ValueError):
@@ -39,6 +40,8 @@ def warn(message: str, category: type[DarWarning] = DarWarning) -> None:
     >>> said[0].category.__name__
     'DarWarning'
     """
+    if _is_silenced.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
@@ -53,6 +56,16 @@ def prefaced(text: str) -> Iterator[None]:
         yield
     finally:
         _preface.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Holds back dar's warnings in this thread, for work on made-up data."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
 
 
 def suggestion(word: object, known: Iterable[object]) -> str:

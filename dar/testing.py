@@ -1,7 +1,6 @@
 """Checks that a plugin's author calls from pytest, and registration for the length of a test."""
 
 import pickle
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,15 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 import dar
 from dar.arrays import Floats, Ints, Labels
 from dar.contract import Design, FeatureMap, hookimpl
+from dar.design.features import Sources
+from dar.errors import silenced, warn
 from dar.families import Outcome
 from dar.inputs.types import FamilyLike, PenaltyLike
 from dar.moments import dense
 from dar.penalties import Penalty
-from dar.registry.checks import CheckedFeatures, call_k, call_summarize, call_transform
+from dar.registry.checks import call_k, call_summarize, call_transform
 from dar.registry.discovery import entries
 from dar.registry.losses import penalty_fault, read_family, read_penalty
 from dar.solver.loss import hessian_times
@@ -25,6 +27,7 @@ from dar.solver.loss import hessian_times
 __all__ = ["check_family", "check_feature_map", "check_k_matrix", "check_penalty", "registered"]
 
 _UNSEEDED = "differs between two runs. Seed it with design.random_state"
+_CONDENSED = "changes when it is condensed. Both summaries must give the same H @ coef"
 _LEAKY = "changes with the other rows in the batch. Learn from the rows in summarize alone"
 
 
@@ -39,13 +42,15 @@ def check_feature_map(
 
     H must be finite and of the right shape, the same for the same seed, and the same from a
     pickled summary. A fitted row must get the same features again, in any order and company, and
-    new rows the same columns. Then the map must work in `dar.fit`.
+    new rows the same columns. Then the map must work in `dar.fit`. There is a `dar.DarWarning` if
+    the fitted rows' features predict an outcome of pure noise, or if the map fails on sparse X.
 
     Parameters
     ----------
     feature_map : str or FeatureMap
     design : Design, optional
-        By default 240 rows in 60 clusters, with the columns x0 to x19, and survival times as y.
+        By default 240 rows in 60 clusters, with the columns x0 to x19. Its y is numbers, or
+        survival times for a map that refuses numbers.
     **options
         The map's options.
 
@@ -54,20 +59,23 @@ def check_feature_map(
     >>> dar.testing.check_feature_map("splines", columns=["x0", "x1"])
     """
     part = dar.feature_map(feature_map, **options)
-    design = design or _example_design()
+    design = design or _example_design(part)
     y, count = design.y, design.X.shape[0]
     design = design if part.uses_outcome else replace(design, y=None)
 
     def features(design: Design, summary: Any, names: Any = None) -> Floats:
-        return _as_array(call_transform(part, design, summary, names))
+        return call_transform(part, design, summary, names).dense()
 
+    seen = design if part.is_refitted else replace(design, y=None)
     with _failing():
         summary = call_summarize(part, design)
-        names = call_transform(part, design, summary).names
-        H = features(design, summary)
-        _require_close(
-            H, features(design, call_summarize(part, design), names), part.name, _UNSEEDED
-        )
+        names = call_transform(part, seen, summary).names
+        H = features(seen, summary)
+        _require_close(H, features(seen, call_summarize(part, design), names), part.name, _UNSEEDED)
+        if part.condense:
+            coef = np.random.default_rng(0).normal(size=len(names))
+            smaller, own = part.condense(summary, coef)
+            _require_close(H @ coef, features(seen, smaller) @ own, part.name, _CONDENSED)
         try:
             copy = pickle.loads(pickle.dumps(summary))
         except Exception as error:
@@ -80,6 +88,51 @@ def check_feature_map(
             strangers = _new_labels(design.groups)
             features(replace(design, groups=strangers, y=None), copy, names)
         _fit(design, y if part.uses_outcome else None, h=part)
+        if part.uses_outcome and y is not None:
+            _warn_of_leak(part, design, y)
+    _warn_unless_sparse_works(part, design, H)
+
+
+def _warn_of_leak(part: FeatureMap, design: Design, y: Floats) -> None:
+    """By an F test of the features that a fit would use, against outcomes that were shuffled."""
+    from scipy.special import fdtrc
+
+    y, count = np.random.default_rng(0).permutation(y), len(y)
+    design = replace(design, y=None, observed=None)
+    sources = Sources(design, y, np.ones(count, bool), design, design.groups)
+    with silenced():
+        H = np.column_stack([np.ones(count), sources.fit(part).features.dense()])
+    for values in y.T[1:] if y.ndim == 2 else [y]:
+        ranks = pd.Series(values).rank().to_numpy() - (count + 1) / 2
+        coef, _, rank, _ = np.linalg.lstsq(H, ranks, rcond=None)
+        share = min(np.sum((H @ coef) ** 2) / (ranks @ ranks or np.inf), 1 - 1e-12)
+        if not 1 < rank < count:
+            return
+        if fdtrc(rank - 1, count - rank, share / (1 - share) * (count - rank) / (rank - 1)) < 1e-5:
+            warn(
+                f"The map {part.name!r} leaks y: its features explain {share:.0%} of an outcome of "
+                "pure noise, and so will take true effects too. Let it be cross-fitted, with "
+                "cross_fit=True, and read y from design.y in summarize alone."
+            )
+            return
+
+
+def _warn_unless_sparse_works(part: FeatureMap, design: Design, H: Floats) -> None:
+    design = replace(design, X=sparse.csc_array(design.X))
+    try:
+        with silenced():
+            summary = call_summarize(part, design)
+            seen = design if part.is_refitted else replace(design, y=None)
+            found = call_transform(part, seen, summary).dense()
+        differs = found.shape != H.shape or np.abs(found - H).sum() > 1e-3 * np.abs(H).sum()
+        fault = "Its features are not those of the same X when dense." if differs else ""
+    except (dar.PluginError, dar.InputError) as error:
+        fault = str(error)
+    if fault:
+        warn(
+            f"The map {part.name!r} fails on a sparse X. {fault.rstrip('.')}. "
+            "design.take gives dense columns either way."
+        )
 
 
 def check_k_matrix(
@@ -233,11 +286,23 @@ def _failing() -> Iterator[None]:
         raise _Failed(str(error)) from error
 
 
-def _example_design() -> Design:
-    data = dar.simulate.clustered(m=60, p=20, p0=10, family="cox")
-    y = np.column_stack([np.full(len(data.y), -np.inf), data.y])
-    observed = data.X["x0"] > np.random.default_rng(0).logistic(-1, size=len(y))
-    return Design(data.X.to_numpy(), groups=data.groups, y=y, observed=observed)
+def _example_design(part: FeatureMap | None = None) -> Design:
+    data = dar.simulate.clustered(m=60, p=20, p0=10)
+    observed = data.X["x0"] > np.random.default_rng(0).logistic(-1, size=len(data.y))
+    design = Design(data.X.to_numpy(), groups=data.groups, y=data.y, observed=observed)
+    if part is None or not part.uses_outcome or _takes(part, design):
+        return design
+    times = dar.simulate.clustered(m=60, p=20, p0=10, family="cox").y
+    survival = replace(design, y=np.column_stack([np.full(len(times), -np.inf), times]))
+    return survival if _takes(part, survival) else design
+
+
+def _takes(part: FeatureMap, design: Design) -> bool:
+    try:
+        call_summarize(part, design)
+    except (dar.PluginError, dar.InputError):
+        return False
+    return True
 
 
 def _new_labels(labels: Labels) -> Labels:
@@ -264,15 +329,9 @@ def _fit(design: Design, y: Floats | None, **arguments: Any) -> None:
     X = pd.DataFrame(dense(design.X), columns=list(design.columns))
     y = np.random.default_rng(0).normal(size=len(X)) if y is None else y
     arguments.setdefault("family", "cox" if y.ndim == 2 else "gaussian")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", dar.DarWarning)  # They are about this made-up outcome.
+    with silenced():  # Any warning would be about this made-up outcome.
         fit = dar.fit(X, y, groups=design.groups, lambda1=0.05, **arguments)
     fit.predict(X, groups=design.groups)
-
-
-def _as_array(features: CheckedFeatures) -> Floats:
-    values = dense(features.values)
-    return values if features.rows is None else values[features.rows]
 
 
 def _require_close(expected: Floats, found: Floats, name: str, fault: str) -> None:

@@ -96,7 +96,7 @@ def build_model(
     x, x_term = _covariate_term(covariates, options, k, schema, factors, outcome)
     h, h_terms = nuisance_terms(fitted, covariates.columns, outcome.weights, options, factors)
     ones = intercept_term(is_fitted=options.intercept and family.has_intercept)
-    per_fold = any(part.uses_outcome for part in nuisance.maps_in(parts))
+    per_fold = any(part.is_refitted for part in nuisance.maps_in(parts))
     shape = shape_of([x, *h], len(data), is_least_squares=is_least_squares(family), paths=paths)
     plan = plans.choose_plan(shape._replace(shares_features=not per_fold))
     columns = standardized_columns([x, *h], len(data), merge=plan.merges_terms)
@@ -144,7 +144,7 @@ def build_model(
         used=len(data),
         groups=design.groups,
         strata=strata,
-        units=design.groups if clusters.are_units else default_units(data),
+        units=sources.units,
         y=data.y,
         weight_type=data.weight_type,
         set_aside=aside,
@@ -175,7 +175,9 @@ def _labelled(
     data = everyone.subset(observed)
     if not options.family.has_intercept:
         data = replace(data, strata=joint_strata(data, schema.factors))
-    sources = Sources(whole, everyone.y, observed, only_rows(whole, observed))
+    design = only_rows(whole, observed)
+    units = design.groups if clusters.are_units else default_units(data)
+    sources = Sources(whole, everyone.y, observed, design, units)
     return _Labelled(data, sources, clusters, fill)
 
 

@@ -11,9 +11,8 @@ import pandas as pd
 from dar.arrays import Bools, Ints, Labels
 from dar.contract import Design
 from dar.errors import InputError
-from dar.inputs.columns import as_labels
 from dar.inputs.dataset import Dataset, Schema
-from dar.inputs.labels import match_labels
+from dar.inputs.labels import as_labels, match_labels
 from dar.moments import dense, group_means
 from dar.toolkit.subgroups import Subgroups, learn_subgroups
 
@@ -37,6 +36,7 @@ class Clusters:
     mean_size: float = 0.0
     thin_size: float = 0.0  # Few fitted clusters had fewer rows.
     labels: pd.Index | None = None  # Only if a new cluster can be thin.
+    lone: pd.Index | None = None  # The clusters of one row, which a saved model leaves out.
 
     @property
     def are_units(self) -> bool:
@@ -47,9 +47,8 @@ class Clusters:
         usual, least = sizes.quantile([0.5, 0.1])
         thin = min(usual / 2, least)
         labels = sizes.index if thin > 1 else None
-        return replace(
-            self, usual_size=usual, mean_size=sizes.mean(), thin_size=thin, labels=labels
-        )
+        own = replace(self, usual_size=usual, mean_size=sizes.mean(), thin_size=thin)
+        return replace(own, labels=labels, lone=sizes.index[sizes < 2])
 
     def of_new_rows(self, data: Dataset) -> Labels | None:
         if self.subgroups is not None:
@@ -99,7 +98,8 @@ def find_clusters(
         description = f"{len(subgroups.centres)} subgroups, learned from X by k-means"
         return Clusters("learned", description, subgroups), subgroups.assign(design.X)
     if needed:
-        clusters = clusters.with_sizes(pd.Series(labels).value_counts(sort=False))
+        is_used = (design.weights > 0) & ~pd.isna(data.y).reshape(len(data), -1).any(axis=1)
+        clusters = clusters.with_sizes(pd.Series(labels[is_used]).value_counts(sort=False))
     return clusters, labels
 
 

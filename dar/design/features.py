@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dar.arrays import Bools, Floats, Ints
+from dar.arrays import Bools, Floats, Ints, Labels
 from dar.contract import Design, FeatureMap
-from dar.design import nuisance
+from dar.design import cross_fitting, nuisance
 from dar.design.options import ModelOptions
 from dar.design.standardize import Part, measured
 from dar.design.terms import Role, Scaling, Term, make_term
@@ -17,7 +17,7 @@ from dar.inputs.dataset import Dataset, Schema
 from dar.latent.terms import EliminatedTerm, ridge_term
 from dar.linalg.symmetric import Explicit
 from dar.penalties import Lasso
-from dar.registry.checks import CheckedFeatures
+from dar.registry.checks import CheckedFeatures, call_summarize, call_transform
 
 
 class Fitted(NamedTuple):
@@ -33,6 +33,7 @@ class Sources:
     whole_y: Floats
     observed: Bools
     design: Design
+    units: Labels | None = None  # Of the observed rows. Cross-fitting keeps them whole.
 
     def fit_all(
         self, parts: Sequence[nuisance.HPart], data: Dataset, schema: Schema
@@ -46,14 +47,29 @@ class Sources:
         ]
 
     def refit(self, fitted: Sequence[Fitted], train: Ints) -> list[Fitted]:
-        """With the maps that use the outcome summarized on the training rows alone."""
+        """With the maps that see their own rows' outcomes summarized on the training rows alone."""
         rows = np.bincount(train, minlength=len(self.design.weights)) > 0
         return [
-            self.fit(part, rows) if (part := each.block.feature_map) and part.uses_outcome else each
+            self.fit(part, rows) if (part := each.block.feature_map) and part.is_refitted else each
             for each in fitted
         ]
 
     def fit(self, part: FeatureMap, rows: Bools | None = None) -> Fitted:
+        design = self.design
+        seen = replace(design, y=self.whole_y[self.observed]) if part.is_refitted else design
+        block, features = fit_map(part, seen, self._source(part, rows))
+        if part.is_cross_fitted:
+            folds = cross_fitting.held_out_rows(self.units, design.weights, design.random_state)
+            parts = [
+                fit_map(part, only_rows(design, held), self._source(part, ~held)).features
+                for held in folds
+            ]
+            own, features = features, cross_fitting.joined(features, folds, parts, block.averaged())
+            if design.groups is not None:
+                block = replace(block, shifts=cross_fitting.shifts(own, features, design))
+        return Fitted(block, features)
+
+    def _source(self, part: FeatureMap, rows: Bools | None) -> Design:
         source, y, keep = self.design, self.whole_y[self.observed], rows
         if part.handles_missing:
             source = replace(self.whole, observed=self.observed)
@@ -64,7 +80,14 @@ class Sources:
             source = replace(source, y=self.whole_y if part.handles_missing else y)
         if keep is not None:
             source = only_rows(source, keep)
-        return Fitted(*nuisance.fit_map(part, self.design, y, source))
+        return source
+
+
+def fit_map(part: FeatureMap, design: Design, source: Design | None = None) -> Fitted:
+    """Summarize a map, by default on the same rows that it then transforms."""
+    summary = call_summarize(part, source or design)
+    features = call_transform(part, design, summary)
+    return Fitted(nuisance.Block(part, summary, features.names), features)
 
 
 def only_rows(design: Design, keep: Bools) -> Design:
@@ -119,14 +142,16 @@ def nuisance_term(
 
 
 def ridge_terms(fitted: Sequence[Fitted], weights: Floats) -> list[EliminatedTerm]:
+    ridges = [each for each in fitted if each.block.is_ridge and each.block.names]
+    names = nuisance.made_distinct([block.label for block, _ in ridges], ["residual"])
     return [
         ridge_term(
-            block.label,
+            str(name),
             block.names,
             f.values if f.rows is None else f.values[f.rows],
             weights,
             part.variance,
         )
-        for block, f in fitted
-        if (part := block.feature_map) and block.is_ridge and block.names
+        for name, (block, f) in zip(names, ridges, strict=True)
+        if (part := block.feature_map)
     ]

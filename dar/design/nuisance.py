@@ -7,14 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Ints, Matrix
+from dar.arrays import Floats, Ints, Labels, Matrix
 from dar.contract import Design, FeatureMap
 from dar.errors import InputError
 from dar.inputs.columns import positions_of
+from dar.inputs.labels import match_labels
 from dar.inputs.tables import Coding
 from dar.inputs.types import Features, Table
-from dar.registry.checks import CheckedFeatures, blaming, call_summarize, call_transform
+from dar.registry.checks import CheckedFeatures, blaming, call_transform
 from dar.registry.lookup import feature_map
+from dar.toolkit.clusters import ClusterTable
 
 # A map, or a ready matrix as the user gave it.
 HPart: TypeAlias = FeatureMap | Table
@@ -51,6 +53,9 @@ class Block:
     summary: Any
     names: tuple[Hashable, ...]
     coef: Floats | None = None  # If the summary is condensed, what stands for η.
+    # For a cross-fitted map, each fitted cluster's out-of-fold features less the summary's own.
+    # If the summary is condensed, they have been multiplied by η.
+    shifts: ClusterTable | None = None
 
     @property
     def label(self) -> str:
@@ -84,7 +89,17 @@ class Block:
         if part.condense:
             with blaming("h", part.summarize):
                 summary, coef = part.condense(summary, eta)
-        return Block(without_options(part), summary, self.names, coef)
+        if (shifts := self.shifts) is not None:
+            shifts = ClusterTable(shifts.labels, shifts.table @ eta[:, None])
+            coef = eta if coef is None else coef
+        return Block(without_options(part), summary, self.names, coef, shifts)
+
+    def shifts_of(self, groups: Labels | None) -> Floats | None:
+        """What takes the rows of fitted clusters back to their out-of-fold features."""
+        if self.shifts is None or groups is None:
+            return None
+        labels, table = self.shifts
+        return np.vstack([table, np.zeros(table.shape[1])])[match_labels(labels, groups, "groups")]
 
     def free_names(self) -> set[Hashable]:
         """The features that the map declares unpenalized."""
@@ -96,16 +111,6 @@ class Block:
 
 def without_options(part: FeatureMap) -> FeatureMap:
     return replace(part, summarize=replace(part.summarize, options={}))  # type: ignore[type-var]
-
-
-def fit_map(
-    part: FeatureMap, design: Design, y: Floats | None, summarized_on: Design | None = None
-) -> tuple[Block, CheckedFeatures]:
-    """Summarize a map, by default on the same rows that it then transforms."""
-    design = replace(design, y=y) if part.uses_outcome else design
-    summary = call_summarize(part, summarized_on or design)
-    features = call_transform(part, design, summary)
-    return Block(part, summary, features.names), features
 
 
 def ready_block(matrix: Matrix, coding: Coding) -> tuple[Block, CheckedFeatures]:
@@ -141,9 +146,13 @@ def kept_columns(blocks: Sequence[Block], columns: Sequence[Hashable]) -> Ints:
 
 
 def distinct_names(blocks: Sequence[Block], covariates: Sequence[Hashable]) -> tuple[Hashable, ...]:
-    """H's names, with a number added to any that is in use already."""
-    used, names = set(covariates), []
-    for name in (name for block in blocks for name in block.names):
+    return made_distinct([name for block in blocks for name in block.names], covariates)
+
+
+def made_distinct(wanted: Sequence[Hashable], taken: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    """The names, with a number added to any that is in use already."""
+    used, names = set(taken), []
+    for name in wanted:
         distinct, copy = name, 1
         while distinct in used:
             copy += 1

@@ -1,6 +1,6 @@
 """The second pass, and the sample that holds nothing but its sums."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,15 +9,15 @@ import dask.array
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.contract import ByGroup, Design
+from dar.contract import Design
 from dar.design.gram import Sums, explicit_sums, total_of
+from dar.design.nuisance import Block, new_features
 from dar.design.samples import FoldData, gram_fold
 from dar.design.standardize import Part, standardized_columns
 from dar.design.terms import Scaling
 from dar.distributed.partitions import Partition
 from dar.distributed.summaries import outcome_and_weights
 from dar.families.base import BaseFamily, Outcome
-from dar.feature_maps import cluster_means
 from dar.inputs.dataset import Dataset
 from dar.linalg.columns import DenseColumns
 from dar.linalg.vectors import SparseVector
@@ -31,15 +31,16 @@ class Layout(NamedTuple):
 
     scalings: tuple[Scaling, ...]  # Of X, and of H if there is one.
     outcome_center: float
-    means: cluster_means.Means | None
+    means: Block | None
+    names: tuple[Hashable, ...]  # Of X's columns.
 
     def columns(self, data: Dataset) -> DenseColumns:
         parts = [Part(data.X, None, self.scalings[0])]
         if self.means is not None:
-            design = Design(data.X, groups=data.groups, scale=self.scalings[0].scale)
-            H = cluster_means.transform(design, self.means)
-            assert isinstance(H, ByGroup)
-            parts.append(Part(H.table[H.rows], None, self.scalings[1]))
+            scale = self.scalings[0].scale
+            design = Design(data.X, columns=self.names, groups=data.groups, scale=scale)
+            (H,) = new_features([self.means], design, ())
+            parts.append(Part(H.dense(), None, self.scalings[1]))
         columns = standardized_columns(parts, len(data), merge=True)
         assert isinstance(columns, DenseColumns)
         return columns

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from dar.arrays import Floats, Matrix
+from dar.arrays import Bools, Floats, Matrix
 from dar.contract import Design, FeatureMap, LowRank
-from dar.design.nuisance import read_h
+from dar.design.nuisance import Block, read_h
 from dar.design.options import ModelOptions, TuningOptions
 from dar.design.quadratic import build_k
 from dar.distributed.summaries import ClusterSummary
 from dar.errors import InputError
 from dar.families.base import is_least_squares
-from dar.feature_maps import cluster_means
 from dar.inputs.dataset import RawData
+from dar.registry.checks import call_summarize, call_transform
 from dar.registry.lookup import Configured
 
 _FROM_COVARIANCE = ("cov", "identity", "weak_directions")
+_ONLY_MEANS = 'h must be "cluster_means", with no slopes, or None'
 
 
 def check_scope(
@@ -25,7 +26,7 @@ def check_scope(
 ) -> FeatureMap | None:
     """Returns the cluster means, if they are asked for."""
     parts = read_h(model.h)
-    means = _as_plain_means(parts[0]) if len(parts) == 1 else None
+    means = parts[0] if len(parts) == 1 and isinstance(parts[0], FeatureMap) else None
     fault, is_sampled = None, raw.weights is not None and model.weight_type != "frequency"
     if not is_least_squares(model.family):
         fault = f'family must be "gaussian", not {model.family.name}'
@@ -39,8 +40,10 @@ def check_scope(
         fault = "absorb and random can only be True, for an effect of each of the groups"
     elif (raw.absorb or raw.random) and (raw.groups is None or (raw.absorb and raw.random)):
         fault = "one of absorb and random can be used, and it needs groups"
-    elif parts and means is None:
-        fault = 'h must be "cluster_means", with no slopes, or None'
+    elif parts and (
+        means is None or not means.averages or means.uses_outcome or means.penalty == "ridge"
+    ):
+        fault = _ONLY_MEANS
     elif means and raw.groups is None:
         fault = "cluster means need groups"
     elif isinstance(k, Configured) and not (
@@ -51,9 +54,7 @@ def check_scope(
     elif tuning.tune == "cv" and not isinstance(tuning.cv, Integral):
         fault = "cv must be a count"
     if fault:
-        raise InputError(
-            f"With Dask input, {fault}. If the data fit in memory, call .compute() on them first."
-        )
+        raise _out_of_scope(fault)
     return means
 
 
@@ -73,11 +74,32 @@ def k_from_covariance(
     return build_k(k, Design(rows, columns=columns, scale=scale, groups=np.zeros(len(rows))))
 
 
-def _as_plain_means(part: object) -> FeatureMap | None:
-    """The map, if it is that of the cluster means and has no slopes."""
-    if not isinstance(part, FeatureMap) or part.transform is not cluster_means.transform:
-        return None
-    return None if np.size(getattr(part.summarize, "options", {}).get("slopes", ())) else part
+def cluster_means(
+    part: FeatureMap, summary: ClusterSummary, columns: Any, count: float, free: Bools
+) -> tuple[Block, Floats]:
+    """The map, and its features by cluster, from made-up rows with the real means and spreads.
+
+    Each cluster has one row. The heaviest has two, which carry all the variation within clusters.
+    """
+    host, totals = int(summary.totals.argmax()), summary.totals
+    codes = np.append(np.arange(len(totals)), host)
+    rows, weights = summary.means[codes, :-1], totals[codes] * count / totals.sum()
+    rows[[host, -1]] += np.outer([1, -1], np.sqrt(summary.within[:-1] / totals[host]))
+    weights[[host, -1]] /= 2
+    labels = summary.labels.to_numpy()[codes]
+    design = Design(rows, columns=columns, groups=labels, weights=weights, free=free)
+    found = call_summarize(part, design)
+    features = call_transform(part, design, found)
+    block = Block(part, found, features.names)
+    if set(block.names) - set(block.averaged()):
+        raise _out_of_scope(_ONLY_MEANS)
+    return block, features.dense()[:-1]
+
+
+def _out_of_scope(fault: str) -> InputError:
+    return InputError(
+        f"With Dask input, {fault}. If the data fit in memory, call .compute() on them first."
+    )
 
 
 def _is_pooled(k: Any) -> bool:

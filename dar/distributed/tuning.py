@@ -29,18 +29,17 @@ from dar.design.weights import check_weights
 from dar.distributed.effects import equivalent_rows
 from dar.distributed.partitions import Partition, lazy_partitions
 from dar.distributed.sample import Layout, Summed, added, fold_sums, lazy_column, reduced
-from dar.distributed.scope import check_scope, k_from_covariance
+from dar.distributed.scope import check_scope, cluster_means, k_from_covariance
 from dar.distributed.summaries import ClusterSummary, merged, outcome_and_weights, summarized
 from dar.errors import InputError, warn
 from dar.estimators.penalized.estimate import Tuned
 from dar.estimators.penalized.folds import ONE_CLUSTER, deal, expected_folds, fold_count
 from dar.estimators.penalized.tune import tune
-from dar.feature_maps import cluster_means
+from dar.feature_maps.cluster_means import repeated_rows
 from dar.inputs.columns import warn_of_near_twins
 from dar.inputs.dataset import Dataset, RawData, Schema
 from dar.memory import require_memory
 from dar.plan import Shape, choose_plan
-from dar.toolkit.clusters import ClusterTable
 
 
 def tune_distributed(raw: RawData, options: ModelOptions, tuning: TuningOptions) -> Tuned:
@@ -65,8 +64,8 @@ def tune_distributed(raw: RawData, options: ModelOptions, tuning: TuningOptions)
     has_weights, total = raw.weights is not None, summary.totals.sum()
     check_weights(options.weight_type, are_given=has_weights, are_whole=summary.whole_weights)
     count = total if options.weight_type == "frequency" else summary.rows
-    screened = max(count, cluster_means.repeated_rows(total, summary.lightest))
-    settings = (getattr(means_map and means_map.summarize, "options", None), names, screened, free)
+    screened = max(count, repeated_rows(total, summary.lightest))
+    settings = (means_map, names, screened, free)
     layout = _layout(summary, options.intercept, *settings)
     lazy_layout = dask.delayed(_layout)(lazy_summary, options.intercept, *settings)
 
@@ -85,7 +84,7 @@ def tune_distributed(raw: RawData, options: ModelOptions, tuning: TuningOptions)
     sums = reduced(added, [dask.delayed(fold_sums)(a, lazy_layout, b, folds) for a, b in pairs])
     sample = Summed(sums.compute(), count, partitions, lengths, lazy_layout)
 
-    recipe = _recipe(raw, options, schema, summary, layout, means_map)
+    recipe = _recipe(raw, options, schema, summary, layout)
     problem = _problem(options, k, recipe, sample, summary, layout)
     info = SampleInfo(
         None,
@@ -111,13 +110,13 @@ def _recipe(
     schema: Schema,
     summary: ClusterSummary,
     layout: Layout,
-    means_map: FeatureMap | None,
 ) -> Recipe:
-    names, means = schema.coding.names, layout.means
-    blocks = (nuisance.Block(means_map, means, tuple(means.names)),) if means else ()
+    names, blocks = schema.coding.names, (layout.means,) if layout.means else ()
     features = nuisance.distinct_names(blocks, names)
     scale = summary.moments()[2][:-1] if options.standardize else np.ones(len(names))
     origin = Clusters("none", "none") if raw.groups is None else given_clusters(len(summary.labels))
+    if blocks:
+        origin = origin.with_sizes(pd.Series(summary.sizes, summary.labels))
     kept, has_offset = np.arange(len(names)), raw.offset is not None
     return Recipe(schema, origin, blocks, kept, features, scale, options.random_state, has_offset)
 
@@ -201,22 +200,18 @@ def _check_summary(summary: ClusterSummary | None) -> None:
 def _layout(
     summary: ClusterSummary,
     centre: bool,
-    settings: dict[str, Any] | None,
+    means_map: FeatureMap | None,
     names: Any,
     count: float,
     free: Bools,
 ) -> Layout:
-    """`settings` are those of the cluster means, or None if there is no H."""
-    mean, between, spread = summary.moments()
+    mean, _, spread = summary.moments()
     table, totals, means = summary.means[:, :-1], summary.totals, None
     parts = [measured(table, None, totals, centre=centre, moments=(mean[:-1], spread[:-1]))]
-    if settings is not None:
-        anova = between[:-1], spread[:-1] ** 2, count, len(totals)
-        kept = cluster_means.chosen_means(anova, free, settings.get("screen", "auto"))
-        clusters = ClusterTable(summary.labels, table[:, kept])
-        means = cluster_means.summary_of(clusters, kept, names, mean[:-1], kept[:0], free)
-        parts.append(measured(clusters.table, None, totals, centre=centre))
-    return Layout(tuple(part.scaling for part in parts), centre * mean[-1], means)
+    if means_map is not None:
+        means, features = cluster_means(means_map, summary, names, count, free)
+        parts.append(measured(features, None, totals, centre=centre))
+    return Layout(tuple(part.scaling for part in parts), centre * mean[-1], means, names)
 
 
 def _folds_by_row(

@@ -46,4 +46,4 @@ def transform(design: Design, summary: Censoring) -> pd.DataFrame:
     return pd.DataFrame(summary.at_mean**risk, columns=names)
 
 
-MAP = FeatureMap(summarize, transform, uses_outcome=True)
+MAP = FeatureMap(summarize, transform, uses_outcome=True, cross_fit=False)

@@ -1,8 +1,8 @@
 """Cluster means (Mundlak, 1978), against a random intercept or slope that depends on X."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from numbers import Real
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,14 +34,12 @@ class Means(NamedTuple):
     mixing: Floats | None = None
 
 
-def summarize(
-    design: Design, *, screen: float | Literal["auto"] | None = "auto", slopes: Names = ()
-) -> Means:
+def summarize(design: Design, *, screen: float | None = 0.05, slopes: Names = ()) -> Means:
     """Cluster means of the covariates that differ between clusters.
 
-    `screen` is the level of a one-way ANOVA of each covariate, and None keeps all. By default
-    it is 0.05, and unpenalized covariates keep their means regardless. Those means are unpenalized
-    too. For each covariate in `slopes`, H also gets its products with the means.
+    `screen` is the level of a one-way ANOVA of each covariate, and None keeps all. Unpenalized
+    covariates keep their means regardless, and those means are unpenalized too. For each covariate
+    in `slopes`, H also gets its products with the means.
     """
     codes, labels = pd.factorize(design.groups)
     means, totals = group_means(design.X, codes, design.weights)
@@ -49,13 +47,19 @@ def summarize(
     between = np.where(_varies_within(design, means, codes), between, design.spread**2)
     count = max(totals.sum(), repeated_rows(totals.sum(), design.weights[design.weights > 0]))
     anova = between, design.spread**2, count, int(np.count_nonzero(totals))
-    kept = chosen_means(anova, design.free, screen)
+    # A covariate that varies mostly over time fails the ANOVA, though its mean may confound it.
+    every = _screened(*anova, None)
+    kept = np.union1d(_screened(*anova, screen), every[design.free[every]])
     positions = design.positions(slopes)
     if len(positions):
         width = len(kept) * (1 + len(positions))
         require_memory("H", len(codes), width, "Name fewer slopes, or lower screen.")
     clusters = ClusterTable(pd.Index(labels, tupleize_cols=False), means[:, kept])
-    return summary_of(clusters, kept, design.columns, design.mean, positions, design.free)
+    columns = [design.columns[j] for j in kept]
+    names: list[Hashable] = [f"mean({column})" for column in columns]
+    free = [name for name, j in zip(names, kept, strict=True) if design.free[j]]
+    names += [f"{name}:{design.columns[j]}" for j in positions for name in names]
+    return Means(clusters, kept, names, positions, np.array(design.mean), free, columns)
 
 
 def repeated_rows(total: float, weights: Floats) -> float:
@@ -67,32 +71,8 @@ def repeated_rows(total: float, weights: Floats) -> float:
     return total / weights.min() if np.allclose(multiples, multiples.round(), 1e-9, 0) else 0.0
 
 
-def chosen_means(anova: tuple[Floats, Floats, float, int], free: Bools, screen: object) -> Ints:
-    """A covariate that varies mostly over time fails the ANOVA, though its mean may confound it."""
-    if not isinstance(screen, str) or screen != "auto":
-        return _screened(*anova, screen)
-    every = _screened(*anova, None)
-    return np.union1d(_screened(*anova, 0.05), every[free[every]])
-
-
 def frees(summary: Means) -> list[Hashable]:
     return summary.free
-
-
-def summary_of(
-    clusters: ClusterTable,
-    kept: Ints,
-    columns: Sequence[Hashable],
-    mean: Floats,
-    slopes: Ints,
-    free: Bools,
-) -> Means:
-    names: list[Hashable] = [f"mean({columns[j]})" for j in kept]
-    free_names = [name for name, j in zip(names, kept, strict=True) if free[j]]
-    names += [f"{name}:{columns[j]}" for j in slopes for name in names]
-    return Means(
-        clusters, kept, names, slopes, np.array(mean), free_names, [columns[j] for j in kept]
-    )
 
 
 def transform(design: Design, summary: Means) -> ByGroup | pd.DataFrame:

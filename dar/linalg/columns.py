@@ -257,7 +257,8 @@ class RepeatedColumns(Columns):
         """A vector's sum for each row of the table, or those of a batch."""
         if vectors.ndim == 1:
             return np.bincount(self.rows, vectors, self.table.height)
-        return np.array([self._cluster_sums(vector) for vector in vectors])
+        sums = [self._cluster_sums(vector) for vector in vectors]
+        return np.reshape(sums, (*vectors.shape[:-1], self.table.height))
 
 
 class StackedColumns(Columns):

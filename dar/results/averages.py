@@ -218,9 +218,9 @@ def term_of(model: Model, effect: EffectTable) -> FactorTerm:
 def _effect_average(model: Model, effect: EffectTable, weights: Floats) -> EffectAverage:
     term = term_of(model, effect)
     if effect.is_random:
-        # Only a link that is not linear needs it, and there the effects' unit is 1.
+        # Only a link that is not linear needs the covariance.
         root = term.to_user_units @ term.root
-        covariance = None if model.problem.family.is_location else root @ root.T
+        covariance = None if model.problem.family.is_location else term.dispersion * root @ root.T
         return EffectAverage(np.zeros(len(root)), covariance)
     totals = np.bincount(term.codes, weights)[term.levels.get_indexer(effect.table.index)]
     return fixed_average(effect.table.to_numpy(), totals)

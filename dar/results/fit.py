@@ -400,6 +400,23 @@ def load(path: str | os.PathLike[str]) -> Fit:
         return _fit_of(fitted, **figures, folds=None, _solved=None, _saved=saved)
 
 
+def new_cluster_predictions(
+    fit: Fit, X: Table, groups: ColumnOrName | None
+) -> tuple[Floats, Floats]:
+    """The mean and the linear predictor, for rows that share no cluster with the fitted ones."""
+    fitted = fit._fitted
+    raw = RawData(X, groups=None if fitted.recipe.clusters.origin == "learned" else groups)
+    # No new cluster has an absorbed effect, which therefore needs no warning.
+    effects = tuple(
+        replace(effect, table=effect.table[:0]) if schema.is_groups else effect
+        for effect in fitted.effects
+        for schema in fitted.recipe.schema.factors
+        if schema.name == effect.name
+    )
+    fitted = replace(fitted, effects=effects)
+    return fitted.predict(raw, None, "response"), fitted.predict(raw, None, "link")
+
+
 def stripped(fit: Fit, *, clusters: bool = True) -> Fit:
     """The fit as a file would hold it, without the training rows. Nothing need be registered."""
     model = fit._solved.model if fit._solved else None

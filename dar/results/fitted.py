@@ -16,6 +16,7 @@ from dar.errors import InputError
 from dar.families.base import BaseFamily
 from dar.inputs.dataset import Dataset, RawData
 from dar.inputs.effects import Factor, FactorSchema
+from dar.inputs.labels import match_labels
 from dar.inputs.types import Column, Features
 from dar.linalg.vectors import SparseVector
 from dar.results.averages import NOTHING, Averages, Distribution, Mixture, averages_of
@@ -74,6 +75,9 @@ class FittedModel:
         if design.groups is None and any(block.is_of_clusters for block in recipe.blocks):
             raise InputError("groups is needed, because H is built from clusters. Pass the labels.")
         parts = [each.dense() for each in new_features(recipe.blocks, design, data.ready)]
+        for place, block in enumerate(recipe.blocks):
+            if (shifts := block.shifts_of(design.groups)) is not None:
+                parts[place] = parts[place] + shifts
         names = pd.Index(recipe.nuisance_names, tupleize_cols=False)
         return pd.DataFrame(np.hstack([np.empty((len(data), 0)), *parts]), data.index, names)
 
@@ -111,6 +115,8 @@ class FittedModel:
         found = new_features([block for block, *_ in parts], design, data.ready)
         for (block, eta, average), features in zip(parts, found, strict=True):
             values = features.times(eta if block.coef is None else block.coef)
+            if (shifts := block.shifts_of(design.groups)) is not None:
+                values += shifts @ eta if block.coef is None else shifts[:, 0]
             if block.is_of_clusters:
                 is_thin, sizes = recipe.clusters.thin_rows(design.groups)
                 usual = recipe.clusters.usual_size
@@ -122,10 +128,14 @@ class FittedModel:
             yield Mixture(values)
 
     def _effect(self, effect: EffectTable, schema: FactorSchema, factor: Factor) -> Mixture:
-        if factor.is_labelled and len(effect.table):
-            return Mixture(effect.predict(factor))
         mean, covariance, distribution = self.averages.effects[effect.name]
         columns = np.column_stack([np.ones(len(factor.slopes)), factor.slopes])
+        if factor.is_labelled and len(effect.table):
+            link = effect.predict(factor)
+            if mean[1:].any():  # Absorbed slopes are not centred, so a new level needs their mean.
+                is_new = match_labels(effect.table.index, factor.labels, repr(effect.name)) < 0
+                link = link + is_new * (columns @ mean)
+            return Mixture(link)
         if not (effect.is_random or schema.is_groups or effect.table.empty):
             raise _unlabelled(schema)
         if factor.is_labelled or self.family.is_location:

@@ -5,6 +5,7 @@ from dar.simulate.confounding import causal
 from dar.simulate.data import Data
 from dar.simulate.heterogeneity import informative_censoring, missing_outcomes, subgroups
 from dar.simulate.runner import study
+from dar.simulate.summary import summary
 
 __all__ = [
     "Data",
@@ -15,4 +16,5 @@ __all__ = [
     "missing_outcomes",
     "study",
     "subgroups",
+    "summary",
 ]

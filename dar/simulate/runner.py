@@ -11,11 +11,12 @@ import pandas as pd
 from dar.api.fit import fit
 from dar.design.options import RULES
 from dar.errors import InputError
+from dar.families.base import is_least_squares
 from dar.inputs.checks import check_choice, check_count, read_seed
 from dar.inputs.columns import as_list
 from dar.inputs.types import Rule
-from dar.progress import progress_bar
-from dar.results.fit import Fit, solved, tuning_of
+from dar.progress import is_shown, progress_bar
+from dar.results.fit import Fit, tuning_of
 from dar.simulate.data import Data
 
 Generator = Callable[..., Data]
@@ -39,7 +40,8 @@ def study(
     methods : dict by name
         Each is a dict of arguments to `dar.fit`, to which the data's family, groups and
         unpenalized treatment are added, and `missing="drop"`. Or it is a function of the `Data`
-        that returns a `Fit`, a treatment effect, a dict of your own figures, or a list of these.
+        that returns a `Fit`, a `Selection`, a treatment effect, a dict of your own figures, or a
+        list of these.
     replications : int or sequence of int, default 100
         A count, or the seeds themselves, so that a study can be extended or run in parts.
     rules : sequence of "min" and "1se", optional
@@ -54,7 +56,8 @@ def study(
         A row for each `setting`, `replication` and `method`, with its `seconds`. A fit adds
         `rule`, `true_positives`, `false_positives`, `l1_error` and, for the Gaussian family, the
         in-sample `rmse`. With a treatment there is its estimate's `error`, and `covered` where
-        there is an interval.
+        there is an interval. A `Selection`'s positives are its sets, which are true if they hold a
+        signal, and it adds their mean `set_size`. `dar.simulate.summary` averages the table.
 
     Examples
     --------
@@ -90,10 +93,16 @@ def study(
         for name, generate in named.items()
     ]
     rows = []
-    with progress_bar(progress, len(tasks), "study") as advance:
-        for part in joblib.Parallel(n_jobs, return_as="generator")(tasks):
-            rows += part
-            advance(1)
+    # Not every backend can hand back results as they come, so a bar advances by batches.
+    size = 4 * joblib.effective_n_jobs(n_jobs) - 3 if is_shown(progress) else len(tasks) or 1
+    with (
+        progress_bar(progress, len(tasks), "study") as advance,
+        joblib.Parallel(n_jobs) as parallel,
+    ):
+        for start in range(0, len(tasks), size):
+            for part in parallel(tasks[start : start + size]):
+                rows += part
+                advance(1)
     return pd.DataFrame(rows)
 
 
@@ -134,6 +143,8 @@ def _scores(data: Data, result: Any, rules: list[Rule]) -> Iterator[dict[str, An
         is_validated = result.folds is not None
         for each in [result.at(rule) for rule in rules] if rules and is_validated else [result]:
             yield _fit_scores(data, each)
+    elif hasattr(result, "sets"):
+        yield _selection_scores(data, result)
     elif hasattr(result, "estimate") and data.treatment is not None:
         truth = data.coef[data.treatment]
         figures = {"error": result.estimate - truth}
@@ -142,7 +153,8 @@ def _scores(data: Data, result: Any, rules: list[Rule]) -> Iterator[dict[str, An
         yield figures
     else:
         raise InputError(
-            f"methods must return a Fit, a treatment effect or a dict, not {type(result).__name__}."
+            f"methods must return a Fit, a Selection, a treatment effect or a dict, "
+            f"not {type(result).__name__}."
         )
 
 
@@ -154,10 +166,19 @@ def _fit_scores(data: Data, fitted: Fit) -> dict[str, Any]:
         "false_positives": int(((fitted.coef != 0) & (truth == 0)).sum()),
         "l1_error": (fitted.coef - truth).abs().sum(),
     }
-    if fitted.family.name == "gaussian":
-        rows = solved(fitted).problem.rows
-        residual = rows.outcome.y - rows.predictor(solved(fitted).coef)
-        scores["rmse"] = np.sqrt(np.mean(residual**2))
+    if is_least_squares(fitted.family):
+        scores["rmse"] = np.sqrt((fitted.residuals**2).mean())
     if data.treatment in fitted.coef.index:
         scores["error"] = fitted.coef[data.treatment] - truth[data.treatment]
     return scores
+
+
+def _selection_scores(data: Data, found: Any) -> dict[str, Any]:
+    members, signals = found.sets["members"], set(data.support)
+    true = sum(not signals.isdisjoint(each) for each in members)
+    return {
+        "true_positives": true,
+        "false_positives": len(members) - true,
+        "l1_error": (found.coef - data.coef.reindex(found.coef.index, fill_value=0.0)).abs().sum(),
+        "set_size": members.map(len).mean(),
+    }

@@ -158,8 +158,8 @@ class Standardized:
 
     def above_noise(self) -> tuple[Floats, Floats]:
         """`eigen` down to the last clear gap, or if it is later to twice the noise's edge."""
-        width = np.count_nonzero(self._inverse_spread)
-        most = min(np.count_nonzero(self._design.weights), width) // 2
+        width = int(np.count_nonzero(self._inverse_spread))
+        most = min(int(np.count_nonzero(self._design.weights)), width) // 2
         asked = _MOST_LEADING + 1
         while True:
             values, vectors = self.eigen(asked)

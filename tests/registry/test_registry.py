@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from sklearn.linear_model import LinearRegression
 
 import dar
 from dar.testing import check_feature_map, check_k_matrix, registered
@@ -133,8 +134,8 @@ def test_only_a_map_that_asks_sees_y_and_it_sees_no_held_out_row():
     def summarize(design):
         seen.append(None if design.y is None else len(design.y))
 
-    for declared in (False, True):
-        square = mapping_to(lambda design: design.X[:, :1] ** 2, summarize, uses_outcome=declared)
+    for declared in ({}, {"uses_outcome": True, "cross_fit": False}):
+        square = mapping_to(lambda design: design.X[:, :1] ** 2, summarize, **declared)
         dar.fit(DATA.X, DATA.y, h=square, cv=4)
     assert seen == [None, 80, 60, 60, 60, 60]
 
@@ -161,6 +162,7 @@ BUILT_IN = dar.available().query("source == 'dar'")
 OPTIONS = {
     "proxies": {"columns": ["x1", "x2"], "degree": 2},
     "proximal_control": {"treatment": "x0", "z": ["x1", "x2"], "w": "x3"},
+    "learner": {"learner": LinearRegression(), "rounds": 1},
 }
 
 
@@ -171,5 +173,6 @@ def test_every_built_in_keeps_the_contract(kind, name, is_sparse):
     if is_sparse:
         data = dar.simulate.frailty(m=60, p=20)
         y = np.column_stack([np.full(240, -np.inf), data.y])
+        y = data.y[:, 0] if name == "learner" else y
         design = dar.Design(sparse.csr_array(data.X.clip(0)), groups=data.groups, y=y)
     (check_feature_map if kind == "h" else check_k_matrix)(name, design, **OPTIONS.get(name, {}))

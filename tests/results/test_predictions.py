@@ -77,6 +77,13 @@ def test_absorbed_groups_are_averaged_over_and_other_absorbed_factors_are_needed
         dar.regress("y ~ a", DATA, absorb="g").fit.predict(X)
 
 
+def test_a_new_level_gets_the_average_of_absorbed_slopes():
+    fit = dar.fit(DATA[["a", "b", "g"]], DATA.y, absorb=dar.Effect("g", slopes=["b"]), lambda1=0)
+    with pytest.warns(dar.DarWarning, match="average effect"):
+        found = fit.predict(pd.DataFrame({"a": 0.0, "b": [0.0, 1.0], "g": -1}))
+    assert found[1] - found[0] == pytest.approx(fit.effects["g"]["b"].mean())
+
+
 def test_survival_without_labels_is_averaged_over_the_frailty():
     fit = dar.regress("Surv(time, event) ~ a", DATA, random="g").fit
     typical = fit.survival(X[:3].assign(g=-1), times=[0.5, 2]).to_numpy()

@@ -1,5 +1,6 @@
 from functools import partial
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,3 +65,25 @@ def test_a_study_scores_what_a_direct_fit_gives():
         np.sqrt(np.mean((data.y - fit.predict(data.X, data.groups)) ** 2))
     )
     assert len(table) == 3 and table["rows"].max() == 160
+
+
+def test_a_summary_has_means_and_monte_carlo_errors():
+    errors = np.random.default_rng(0).normal(0.2, size=50)
+    table = pd.DataFrame({"setting": "s", "method": "m", "replication": range(50), "error": errors})
+    table["covered"] = (abs(errors) < 1).astype(object)
+    row = simulate.summary(table).loc["s", "m"]
+    np.testing.assert_allclose(row["bias"], [errors.mean(), errors.std(ddof=1) / 50**0.5])
+    root = np.sqrt(np.mean(errors**2))
+    np.testing.assert_allclose(
+        row["root_mse"], [root, (errors**2).std(ddof=1) / 50**0.5 / 2 / root]
+    )
+    assert row["covered", "mean"] == np.mean(abs(errors) < 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_study_runs_on_a_backend_that_returns_no_generator():
+    small, methods = partial(simulate.clustered, m=20, p=20), {"lasso": {"lambda1": 0.1}}
+    with joblib.parallel_config(backend="multiprocessing"):
+        table = simulate.study(small, methods, replications=3, n_jobs=2)
+    expected = simulate.study(small, methods, replications=3, progress=True)
+    np.testing.assert_allclose(table["l1_error"], expected["l1_error"])

@@ -8,7 +8,7 @@ from dar.contract import Design
 from dar.design import nuisance
 from dar.design.effects import all_coefficients
 from dar.design.elimination import eliminate
-from dar.design.features import Fitted, ridge_terms
+from dar.design.features import fit_map, ridge_terms
 from dar.design.model import Model
 from dar.estimators.posterior.parts import DENSE
 from dar.estimators.posterior.summary import Posterior
@@ -69,7 +69,7 @@ def _with_dense_part(model: Model) -> Model:
     X *= scale
     X += center
     design = Design(X, columns=recipe.names, weights=weights, random_state=recipe.random_state)
-    fitted = Fitted(*nuisance.fit_map(feature_map(DENSE), design, None))
+    fitted = fit_map(feature_map(DENSE), design)
     blocks = (*recipe.blocks, fitted.block)
     names = nuisance.distinct_names(blocks, recipe.names)
     terms = (*problem.eliminated, *ridge_terms([fitted], weights))

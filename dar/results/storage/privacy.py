@@ -27,8 +27,7 @@ def condensed(fitted: FittedModel, model: Model | None) -> FittedModel:
     recipe, baseline = fitted.recipe, fitted.baseline
     pairs = zip(recipe.blocks, recipe.by_block(fitted.slopes), strict=True)
     blocks = [block.condensed(eta) for block, eta in pairs]
-    if model is not None and any(block.is_of_clusters for block in blocks):
-        lone = _lone_clusters(model)
+    if (lone := recipe.clusters.lone) is not None:
         blocks = [
             _pruned(block, lambda labels: labels.isin(lone))[0] if block.is_of_clusters else block
             for block in blocks
@@ -37,7 +36,7 @@ def condensed(fitted: FittedModel, model: Model | None) -> FittedModel:
         _, weights, strata = model.problem.rows.outcome
         baseline = baseline.without(np.bincount(strata, weights > 0, len(baseline.ends)) < 2)
     effects = tuple(_without_levels(each, _telling_levels(each, model)) for each in fitted.effects)
-    recipe = replace(recipe, blocks=tuple(blocks))
+    recipe = replace(recipe, blocks=tuple(blocks), clusters=replace(recipe.clusters, lone=None))
     return replace(fitted, recipe=recipe, effects=effects, baseline=baseline)
 
 
@@ -64,17 +63,6 @@ def anonymous(fitted: FittedModel, model: Model | None) -> FittedModel:
         effects=tuple(_without_levels(e, np.ones(len(e.table), bool)) for e in fitted.effects),
         baseline=None if is_stratified and _has_clusters_as_strata(recipe, model) else baseline,
     )
-
-
-def _lone_clusters(model: Model) -> pd.Index:
-    """The clusters of one row. Their means are that row."""
-    clusters = model.recipe.clusters
-    if not clusters.are_units or model.sample.groups is None:
-        return pd.Index([])
-    aside = model.sample.set_aside
-    weights = model.problem.rows.outcome.weights if aside is None else aside.weights
-    codes, labels = pd.factorize(model.sample.groups)
-    return pd.Index(labels[np.bincount(codes, weights > 0) < 2], tupleize_cols=False)
 
 
 def _telling_levels(effect: EffectTable, model: Model | None) -> Bools:
@@ -120,7 +108,8 @@ def _pruned(block: Block, is_dropped: Callable[[pd.Index], Bools]) -> tuple[Bloc
 
     def pruned(value: Any) -> Any:
         if isinstance(value, ClusterTable):
-            found.append(kept := np.flatnonzero(~is_dropped(value.labels)))
+            found.append(value)
+            kept = np.flatnonzero(~is_dropped(value.labels))
             return ClusterTable(value.labels[kept], value.table[kept])
         if isinstance(value, tuple) and hasattr(value, "_make"):
             return value._make(map(pruned, value))
@@ -128,4 +117,5 @@ def _pruned(block: Block, is_dropped: Callable[[pd.Index], Bools]) -> tuple[Bloc
             return type(value)(map(pruned, value))
         return {k: pruned(v) for k, v in value.items()} if type(value) is dict else value
 
-    return replace(block, summary=pruned(block.summary)), bool(found)
+    summary, has_table = pruned(block.summary), bool(found)
+    return replace(block, summary=summary, shifts=pruned(block.shifts)), has_table

@@ -166,6 +166,7 @@ def _write_block(block: Block, average: BlockAverage) -> Record:
         map=block.feature_map and write_map(block.feature_map, block.summary),
         names=list(block.names),
         coef=block.coef,
+        shifts=block.shifts,
         mean=average.mean,
         variance=average.variance,
         within=average.within,
@@ -174,7 +175,7 @@ def _write_block(block: Block, average: BlockAverage) -> Record:
 
 def _read_block(record: Record) -> Block:
     part, summary = read_map(record["map"]) if record["map"] else (None, None)
-    return Block(part, summary, tuple(record["names"]), record["coef"])
+    return Block(part, summary, tuple(record["names"]), record["coef"], record["shifts"])
 
 
 def _write_clusters(clusters: Clusters, latent: Distribution | None) -> Record:

@@ -91,6 +91,7 @@ def _block(block: Record, eta: Floats, sizes: pd.Series | None) -> Record:
         map=named and Record(_named(named), state=_state(name, named["state"])),
         names=block["names"],
         coef=None,
+        shifts=None,
         mean=mean,
         variance=np.nan,
         within=np.nan,
