@@ -78,8 +78,9 @@ class Controls:
         count = len(self.usable) - len(self.free)
         self.threshold = 2 * math.log(count + 2)  # Of a squared z-score.
         self.least = affordable_controls(count, self.subject.observations)
+        self.most = self.subject.observations / 3
         if self.least and not self.subject.is_unpenalized and self._features_repeat_covariates():
-            self.least = 0
+            self.least, self.most = 0, min(self.most, count / 4)
         self.takes_all = self.subject.is_unpenalized or self.least == count
 
     def of(self, terms: Ints, left_out: Ints | None = None, given: Ints | None = None) -> Ints:
@@ -135,10 +136,10 @@ class Controls:
         return information / information.sum()
 
     def _features_repeat_covariates(self) -> bool:
-        """As principal components do. Then only sparsity tells them apart, so not all are taken."""
+        """As principal components do. Beside them, all the other covariates reproduce any term."""
         p, columns = self.setting.problem.p, self.setting.rows.columns
         covariates, features = self.usable[self.usable < p], self.usable[self.usable >= p]
-        features = np.setdiff1d(features, self.free)[:_MOST_COLUMNS]
+        features = features[features < self.setting.problem.intercept_column][:_MOST_COLUMNS]
         if not len(features) or not 0 < len(covariates) < min(
             columns.height / 2, 2 * _MOST_COLUMNS
         ):
@@ -253,7 +254,7 @@ class Controls:
         for column in chosen[chosen != term].tolist():
             partial_out(column)
         size, floor = self._effective_rows(term), 1e-10 * squares + 1e-14
-        most = len(self.free) + self.subject.observations / 3
+        most = len(self.free) + self.most
         while len(found) < most and left[term] > floor[term]:
             gains = covariances**2 / np.maximum(left, floor) * (is_open & (left > floor))
             best = int(gains.argmax())

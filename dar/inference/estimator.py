@@ -1,21 +1,26 @@
 """A refit as an estimator: its estimating equations, and what some kinds of error need beside."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
+from dar.design.parameters import has_variances
 from dar.families import Family
 from dar.inference.equations import EstimatingEquations
 from dar.inference.refit import Refit, exact_coefficients
 from dar.inference.setting import Setting
-from dar.inference.variance_components import joint_adjustment
+from dar.inference.variance_components import joint_adjustment, satterthwaite
 from dar.inference.vcov import Estimator, Request
+from dar.latent.family import FamilyWithEffects, effect_losses
+from dar.latent.laplace import LaplaceLoss
 from dar.latent.profiled import ProfiledLoss
 from dar.latent.terms import Random, of_kind
 from dar.linalg.columns import DenseColumns
 from dar.linalg.elimination import Block, Whitening
+from dar.solver.loss import hessian_times
 from dar.solver.objectives import RowObjective
 from dar.solver.refit import minimize_unpenalized
 
@@ -24,6 +29,8 @@ class RefitEstimator(Estimator):
     """The terms at some `places` of a refit, in the user's units."""
 
     def __init__(self, setting: Setting, source: Refit, places: Ints, request: Request) -> None:
+        if request.errors == "model":
+            source = _with_whole_hessian(setting, source)
         self.setting, self.source, self.places = setting, source, places
         self.scale = setting.problem.scaling.scale[source.columns[places]]
         subject, loss, family = setting.subject, setting.loss, setting.source.family
@@ -31,7 +38,6 @@ class RefitEstimator(Estimator):
         least = (1e-12 if source.is_finite.all() else 1e-7) * loss.weights * information.sum()
         self._information = np.where(information > least, information, np.inf)
         change, added = joint_adjustment(setting, source)
-        added = np.diag(added) if added.ndim == 1 else added
         # R's survival package takes the frailty's variance as known.
         is_known = request.errors == "model" and family.is_partial_likelihood
         self._added = added[np.ix_(places, places)] * (not is_known)
@@ -44,7 +50,7 @@ class RefitEstimator(Estimator):
         self.has_dispersion = family.has_dispersion
         if request.errors == "model":
             self.dispersion = self._dispersion()
-        if subject.has_trials:
+        if subject.has_trials and not isinstance(setting.problem.family, FamilyWithEffects):
             self.spread = self._spread_of_trials()
 
     def equations(self) -> EstimatingEquations:
@@ -56,7 +62,11 @@ class RefitEstimator(Estimator):
         bread = inverse[np.ix_(places, places)]
         partialling = np.linalg.solve(bread, inverse[places]) * self.scale[:, None]
         gradient, design = loss.gradient(source.predictor), partialling @ values
-        if callable(loss.hessian(source.predictor)):
+        if setting.splits_levels:
+            values, information, gradient = self._whitened_working_regression()
+            design = partialling @ values
+            scores = design * gradient
+        elif callable(loss.hessian(source.predictor)):
             scores = np.array([loss.contributions(source.predictor, each) for each in design])
             values = source.curved / information
             design = partialling @ values
@@ -90,6 +100,10 @@ class RefitEstimator(Estimator):
     def most_df(self, contrast: Floats, *, is_robust: bool) -> float:
         if not is_robust and not self.has_dispersion:
             return math.inf
+        if not is_robust and self._satterthwaite is not None:
+            whole = np.zeros(len(self.coef))
+            whole[self.places] = contrast / self.scale
+            return self._satterthwaite(whole)
         weights, clusterings = self.setting.rows.outcome.weights, self.setting.subject.clusterings
         return min(
             (
@@ -118,6 +132,32 @@ class RefitEstimator(Estimator):
             variance *= image @ image / (direction @ direction) / mean_square
         return float(variance + (contrast / self.scale) @ self._added @ (contrast / self.scale))
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: own for name, own in vars(self).items() if name != "_satterthwaite"}
+
+    @cached_property
+    def _satterthwaite(self) -> Callable[[Floats], float] | None:
+        return satterthwaite(self.setting, self.source)
+
+    def _whitened_working_regression(self) -> tuple[Floats, Floats, Floats]:
+        """The columns, the information and the gradient, with the random effects whitened away.
+
+        The likelihood's own scores are independent only between whole levels. These are
+        uncorrelated from row to row under the model, so they can be clustered in any way.
+        """
+        family, outcome, given = self.setting.problem.family, self.setting.rows.outcome, self.source
+        assert isinstance(family, FamilyWithEffects)
+        mode, loss = given.predictor, family.base.make_loss(outcome)
+        for _, profiled in effect_losses(family.base, family.terms, outcome):
+            mode = profiled.minimum(mode).predictor
+        information = loss.row_information(mode)
+        divisor = np.where(information > 0, information, np.inf)
+        values = hessian_times(loss.hessian(mode), given.values) / divisor
+        residuals = mode - given.predictor - loss.gradient(mode) / divisor
+        blocks = [term.block() for term in family.terms]
+        whitening = Whitening(blocks, information * outcome.weights.sum())
+        return whitening.times(values), divisor, -information * whitening.times(residuals[None])[0]
+
     @cached_property
     def _resting_on_levels(self) -> list[tuple[Random, Bools]]:
         """For each random factor, the columns that its levels' intercepts and slopes reproduce."""
@@ -135,8 +175,11 @@ class RefitEstimator(Estimator):
         if (factors := setting.problem.family.bias_factors(source.predictor)) is None:
             return 0.0
         leverages = (source.inverse @ source.values * source.curved).sum(axis=0)
-        shift = source.values @ (leverages * factors)
-        return source.inverse @ shift / setting.subject.information_count
+        covariance = source.inverse / setting.subject.information_count
+        bias = covariance @ (source.values @ (leverages * factors))
+        # Near separation the expansion fails, and gives a bias of any size.
+        is_slight = 4 * bias**2 < np.maximum(source.coef**2, covariance.diagonal())
+        return bias * is_slight
 
     def _bootstrap(self, draws: int) -> Floats:
         """Each unit gets an exponential weight (Rubin, 1981), so no draw loses a rare category.
@@ -156,6 +199,10 @@ class RefitEstimator(Estimator):
         loss, family, subject = setting.loss, setting.source.family, setting.subject
         if not family.has_dispersion:
             return 1.0
+        if isinstance(mixed := setting.problem.family, FamilyWithEffects) and has_variances(
+            setting.source
+        ):
+            return mixed.dispersion  # It was estimated with the variances.
         if family.is_location or not isinstance(family, Family):
             return None
         squares = loss.gradient(predictor) ** 2
@@ -174,3 +221,15 @@ class RefitEstimator(Estimator):
         gap = family.gradient(0 * y, predictor) - family.gradient(0 * y + 1, predictor)
         information = self._information * self.setting.subject.information_count
         return gap * np.sqrt(trials * y * (1 - y) / information)
+
+
+def _with_whole_hessian(setting: Setting, source: Refit) -> Refit:
+    """Laplace's loss leaves its determinant out of its Hessian, which differences restore."""
+    loss, values = setting.loss, source.values
+    if not isinstance(loss, LaplaceLoss) or not source.is_finite.all():
+        return source
+    up, down = (
+        [loss.gradient(source.predictor + h * each) for each in values] for h in (1e-3, -1e-3)
+    )
+    hessian = (np.array(up) - down) @ values.T / 2e-3
+    return source._replace(inverse=np.linalg.inv((hessian + hessian.T) / 2))

@@ -1,6 +1,6 @@
 """`infer`: debiased estimates with robust errors."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -119,28 +119,43 @@ def estimates_of(subject: Subject, terms: Names | None, request: Request) -> Res
 
 def table_of(subject: Subject, results: Results, level: float, *, are_named: bool) -> pd.DataFrame:
     """That of a report. Holm's method counts the named terms, or else all covariates."""
-    table = interval_table(subject, results, level)
-    found = [each if isinstance(each, Estimate) else None for each in results.values()]
+    names = pd.Index(subject.problem.covariates.columns, tupleize_cols=False, name="term")
+    compared = [subject.comparison(j) for j in results]
+    count = None if are_named else int(subject.whole.is_usable[: subject.problem.p].sum())
+    return tabulated(names[list(results)], list(results.values()), compared, level, count)
+
+
+def tabulated(
+    names: pd.Index,
+    results: Sequence[Estimate | str],
+    compared: Sequence[str],
+    level: float,
+    count: int | None = None,
+) -> pd.DataFrame:
+    """`count` is the number of tests for Holm's method, by default of those that are here."""
+    figures = [
+        (each.value, each.variance.value, each.variance.degrees_of_freedom, each.rivals)
+        if isinstance(each, Estimate)
+        else (np.nan,) * 4
+        for each in results
+    ]
+    estimate, variance, df, rivals = np.reshape(figures, (-1, 4)).T
+    table = pd.DataFrame(interval(estimate, variance**0.5, df, level, rivals), names)
+    texts = []
+    for row, (each, how) in enumerate(zip(results, compared, strict=True)):
+        if isinstance(each, str):
+            texts.append((_note(each), "", _note(each)))
+            continue
+        texts.append((each.variance.kind, how, _note(each)))
+        if test := each.inverted:
+            table.iloc[row, 2:] = test._replace(p_value=min(test.p_value * each.rivals, 1.0))
     p_values = table["p_value"].to_numpy()
-    count = (
-        table["p_value"].count()
-        if are_named
-        else subject.whole.is_usable[: subject.problem.p].sum()
-    )
-    table["p_adjusted"] = np.maximum(
-        _holm(p_values, [e.rivals if e else 1 for e in found], count), p_values
-    )
-    table["df"] = [each.variance.degrees_of_freedom if each else np.nan for each in found]
-    texts = {
-        "errors": [
-            e.variance.kind if isinstance(e, Estimate) else _note(e) for e in results.values()
-        ],
-        "compared": [
-            subject.comparison(j) if e else "" for j, e in zip(results, found, strict=True)
-        ],
-        "note": [_note(each) for each in results.values()],
-    }
-    return table.assign(**{name: pd.Series(own, table.index, str) for name, own in texts.items()})
+    holm = _holm(p_values / rivals, count or table["p_value"].count())
+    table = table.assign(p_adjusted=np.maximum(holm, p_values), df=df)
+    table[["errors", "compared", "note"]] = pd.DataFrame(
+        texts, columns=range(3), dtype=str
+    ).set_axis(names)
+    return table
 
 
 def _note(result: Estimate | str) -> str:
@@ -156,19 +171,7 @@ def _note(result: Estimate | str) -> str:
 def interval_table(
     subject: Subject, results: Mapping[int, Estimate | str], level: float
 ) -> pd.DataFrame:
-    figures = [
-        (each.value, each.variance.value, each.variance.degrees_of_freedom, each.rivals)
-        if isinstance(each, Estimate)
-        else (np.nan,) * 4
-        for each in results.values()
-    ]
-    estimate, variance, df, rivals = np.reshape(figures, (-1, 4)).T
-    names = pd.Index(subject.problem.covariates.columns, tupleize_cols=False, name="term")
-    table = pd.DataFrame(interval(estimate, variance**0.5, df, level, rivals), names[list(results)])
-    for row, each in enumerate(results.values()):
-        if isinstance(each, Estimate) and (test := each.inverted):
-            table.iloc[row, 2:] = test._replace(p_value=min(test.p_value * each.rivals, 1.0))
-    return table
+    return table_of(subject, dict(results), level, are_named=True).loc[:, :"p_value"]
 
 
 def warn_of_failures(
@@ -247,9 +250,8 @@ def positions(subject: Subject, terms: Names | None, what: str = "terms") -> lis
     return list(dict.fromkeys(found))
 
 
-def _holm(p_values: Floats, rivals: list[int], count: int) -> Floats:
+def _holm(p_values: Floats, count: int) -> Floats:
     """Of `count` tests, those that are not listed are taken to have p = 1."""
-    raw = np.where(p_values == 1, 1, p_values / rivals)
-    order, adjusted = np.argsort(raw), np.empty(len(raw))
-    adjusted[order] = np.maximum.accumulate(raw[order] * (count - np.arange(len(order))))
+    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * (count - np.arange(len(order))))
     return np.minimum(adjusted, 1.0)

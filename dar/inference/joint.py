@@ -30,6 +30,7 @@ class Contrasts(NamedTuple):
     covariance: Floats
     df: Floats
     effective_df: Floats
+    kind: str  # Of the first one's error.
     is_canonical: bool = False
 
 
@@ -67,13 +68,19 @@ def contrasts_of(estimates: Sequence[Estimate], matrix: Floats, values: Floats) 
         variances = [each.variance for each in estimates]
         df = np.array([(each.degrees_of_freedom, each.effective_df) for each in variances]).T
         least = (np.where(matrix != 0, each, np.inf).min(axis=1) for each in df)
-        return Contrasts(gaps, matrix @ covariance(variances) @ matrix.T, next(least), next(least))
+        return Contrasts(
+            gaps,
+            matrix @ covariance(variances) @ matrix.T,
+            next(least),
+            next(least),
+            variances[involved[0]].kind,
+        )
     own = np.zeros((len(matrix), len(source.equations.coef)))
     own[:, [estimates[k].place for k in involved]] = matrix[:, involved]
     mixing = source.canonical(own) if len(own) > 1 else np.ones((1, 1))
     variances = [source.of(each) for each in mixing @ own]
     df = np.array([(each.degrees_of_freedom, each.effective_df) for each in variances]).T
-    return Contrasts(mixing @ gaps, covariance(variances), df[0], df[1], True)
+    return Contrasts(mixing @ gaps, covariance(variances), df[0], df[1], variances[0].kind, True)
 
 
 def all_are_zero(estimates: Sequence[Estimate]) -> JointTest | None:
@@ -89,7 +96,7 @@ def joint_test(estimates: Sequence[Estimate], matrix: Floats, values: Floats) ->
     """
     if not (count := len(matrix)) or np.linalg.matrix_rank(matrix) < count:
         return None
-    gaps, middle, df, effective_df, is_canonical = contrasts_of(estimates, matrix, values)
+    gaps, middle, df, effective_df, _, is_canonical = contrasts_of(estimates, matrix, values)
     if not (middle.diagonal() > 0).all():
         return None
     errors = np.sqrt(middle.diagonal())

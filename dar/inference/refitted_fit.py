@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from dar.arrays import Ints
+from dar.estimators.likelihood import log_likelihood
 from dar.inference.refit import exact_coefficients, refit
 from dar.inference.subject import Subject
+from dar.latent.terms import packed_roots
 from dar.linalg.vectors import SparseVector
 from dar.results.fit import Fit, make_fit, solved
 
@@ -45,4 +47,12 @@ def fit_statistics(subject: Subject, fit: Fit) -> dict[str, float]:
         found["r2"] = 1 - squares / (weights @ (y - centre) ** 2)
         if setting.fixed:
             found["within_r2"] = 1 - squares / (weights @ within**2)
-    return found
+    if (loglik := log_likelihood(source)) is None:
+        return found
+    family = subject.model.options.family
+    count = len(source.coef.trimmed().support) + setting.absorbed_rank + family.has_dispersion
+    count += len(packed_roots(subject.source.eliminated))
+    count += len(subject.family.shape) * family.has_unknown_parameters
+    size = found["events"] if kind == "survival" else subject.units.rows
+    criteria = {"aic": 2 * count - 2 * loglik, "bic": np.log(size) * count - 2 * loglik}
+    return found | {"loglik": loglik} | criteria

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +13,7 @@ from dar.design.units import Units
 from dar.families.base import is_least_squares
 from dar.inference.vcov import Sampling
 from dar.latent.family import FamilyWithEffects
-from dar.latent.terms import Fixed, Ridge, absorbed_rank, of_kind
+from dar.latent.terms import Fixed, Random, Ridge, absorbed_rank, of_kind
 from dar.linalg.columns import Columns
 from dar.linalg.elimination import Whitening
 from dar.linalg.transformed import with_rows_mapped
@@ -77,6 +78,16 @@ class Setting:
             # An unpenalized Cox fit is reported as R's survival package reports it.
             is_corrected=not (has_baseline and subject.is_unpenalized),
         )
+
+    @cached_property
+    def splits_levels(self) -> bool:
+        """Whether the likelihood joins the rows of a random factor's level, and a clustering parts
+        them, as it must with crossed factors."""
+        family, weights = self.problem.family, self.rows.outcome.weights
+        if not isinstance(family, FamilyWithEffects) or family.is_conditional:
+            return False
+        pairs = product(of_kind(family.terms, Random), self.subject.clusterings)
+        return not all(units.holds(term.codes, weights) for term, units in pairs)
 
     @cached_property
     def identifying(self) -> Columns:

@@ -1,8 +1,9 @@
 """A model as inference sees it: its independent units, and what identifies each term."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -153,18 +154,36 @@ class Subject:
 
     def with_means(self, columns: Ints) -> Ints:
         """These columns, and their cluster means as far as H holds them."""
-        names, p = self.problem.names, self.problem.p
-        wanted = {f"mean({names[j]})" for j in columns if self.compares_within and j < p}
-        means = [j for j in range(p, len(names)) if names[j] in wanted and self.whole.is_usable[j]]
-        return np.union1d(columns, np.array(means, np.int64))
+        names, blocks = self.problem.names, self.model.recipe.blocks
+        wanted = {names[j] for j in columns if self.compares_within}
+        means = {mean for block in blocks for mean, of in block.averaged().items() if of in wanted}
+        found = [j for j in range(self.problem.p, len(names)) if names[j] in means]
+        return np.union1d(columns, np.array(found, np.int64))
 
     def related(self, term: int) -> Ints:
         """The columns that are made from one of the same variables, as x² and x:z are with x."""
-        return np.flatnonzero(self.together == self.together[term])
+        found = np.flatnonzero(self.together == self.together[term])
+        sharing = [self._columns_using[name] for name in self.uses[term]]
+        return np.unique(np.concatenate([found, *sharing]))
+
+    @cached_property
+    def uses(self) -> list[tuple[Hashable, ...]]:
+        """For each covariate, the user's variables that it is made of."""
+        formula = self.model.recipe.schema.formula
+        uses: Mapping[Any, tuple[Hashable, ...]] = formula.uses if formula else {}
+        return [uses.get(owner, (owner,)) for owner in self.model.recipe.owners]
+
+    @cached_property
+    def _columns_using(self) -> dict[Hashable, list[int]]:
+        found: dict[Hashable, list[int]] = {}
+        for j, names in enumerate(self.uses):
+            for name in names:
+                found.setdefault(name, []).append(j)
+        return found
 
     @property
     def _has_means(self) -> bool:
-        return any(block.label.startswith("cluster_means") for block in self.model.recipe.blocks)
+        return any(block.has_means for block in self.model.recipe.blocks)
 
     @cached_property
     def _absorbs_clusters(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dar.arrays import Floats
 from dar.inference.refit import Refit
-from dar.inference.subject import Setting
+from dar.inference.setting import Setting
 from dar.latent.family import FamilyWithEffects
 from dar.latent.restricted import RestrictedLikelihood
 from dar.latent.terms import Random, of_kind
@@ -24,16 +24,14 @@ def joint_adjustment(setting: Setting, source: Refit) -> tuple[Floats, Floats]:
         term.is_estimated and np.abs(term.root).max() > 0.02
         for term in of_kind(family.terms, Random)
     ):
-        return np.zeros(count), np.zeros(count)
+        return np.zeros(count), np.zeros((count, count))
     given = Components(family.terms, family.base)
     likelihood = Likelihood(given, rows.outcome, source.values, rows.offset, source.coef)
     found = likelihood.expansion(likelihood.start, setting.loss)
     covariance = found.covariance
     # A penalized fit estimated the variances beside other coefficients, so they get a step too.
     step = -covariance @ found.gradient / 2 * (not setting.subject.is_unpenalized)
-    return np.clip(step, -0.3, 0.3) @ found.slopes, np.diag(
-        found.slopes.T @ covariance @ found.slopes
-    )
+    return np.clip(step, -0.3, 0.3) @ found.slopes, found.slopes.T @ covariance @ found.slopes
 
 
 def satterthwaite(setting: Setting, source: Refit) -> Callable[[Floats], float] | None:

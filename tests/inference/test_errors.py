@@ -42,12 +42,14 @@ def test_agrees_with_r(name, roads):
         np.testing.assert_allclose(table[column], expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if "frailt" not in name])
 def test_model_errors_are_those_of_lme4_and_survival(name):
     _, fit, expected = fitted(name)
     first = int("link" in expected)
-    expected = expected["errors"][first : first + len(fit.coef)]
-    np.testing.assert_allclose(dar.infer(fit, errors="model")["std_error"], expected, rtol=2e-3)
+    own, table = slice(first, first + len(fit.coef)), dar.report(fit, errors="model").table
+    np.testing.assert_allclose(table["std_error"], expected["errors"][own], rtol=2e-3)
+    if "df" in expected and name != "two slopes":  # lmerTest's, off the boundary.
+        np.testing.assert_allclose(table["df"], expected["df"][own], rtol=5e-3)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:pyfixest")

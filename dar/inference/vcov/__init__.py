@@ -84,4 +84,6 @@ class Covariance:
         owners = np.append(codes, np.arange(sums.shape[1]))
         basis, triangle = np.linalg.qr(roots.T)
         shares = np.bincount(owners, (basis**2).sum(axis=1)) / np.maximum(view.units.copies, 1)
+        squares = np.bincount(codes, view.residuals**2)
+        shares *= 1 + 1e-4 * squares / squares.max()  # In a balanced design they would all tie.
         return np.linalg.solve(triangle, eigh(basis.T * shares[owners] @ basis)[1]).T

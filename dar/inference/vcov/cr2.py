@@ -33,7 +33,8 @@ def _adjusted_for_weights(view: Clustered, direction: Floats) -> Floats:
         return view.adjusted(direction, 0.5)
     if not view.units.are_clusters:
         room = view.residual_variances
-        return direction * np.sqrt(view.psi / np.where(room > NO_RESIDUAL * view.psi, room, np.inf))
+        gains = np.sqrt(view.psi / np.where(room > NO_RESIDUAL * view.psi, room, np.inf))
+        return view.adjusted_for_levels(direction * gains, 0.5)
     out = np.zeros(len(direction))
     for rows in view.units.rows_by_size:
         own, psi, by = view.basis[rows], view.psi[rows], scale[rows]
@@ -45,4 +46,4 @@ def _adjusted_for_weights(view: Clustered, direction: Floats) -> Floats:
         roots = np.where(is_kept, np.maximum(values, 1e-300) ** -0.5, 0)
         mixed = np.einsum("gik,gi->gk", axes, np.sqrt(psi) * direction[rows])
         out[rows] = by * np.einsum("gik,gk->gi", axes, roots * mixed)
-    return out
+    return view.adjusted_for_levels(out, 0.5)

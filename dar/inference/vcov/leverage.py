@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dar.arrays import Bools, Floats
+from dar.arrays import Bools, Floats, Ints
 from dar.design.units import Units
 from dar.inference.equations import EstimatingEquations
 from dar.inference.vcov.base import Estimator, Sampling
@@ -20,8 +20,9 @@ from dar.linalg.elimination import Whitening
 
 # A direction in a cluster with no more than this share of a residual is fitted exactly.
 NO_RESIDUAL = 1e-9
-# Fixed effects that cross clusters add to their leverage. Beyond so many, only their count does.
-_MOST_DUMMIES = 600
+# Fixed effects that cross clusters add to their leverage. That is exact while their levels, and
+# their levels times the rows, are no more than these. Past that each factor counts by itself.
+_MOST_LEVELS, _MOST_ENTRIES = 600, 2**21
 # Past so many columns, the moments are exact only among this many rows, those that matter most.
 _WIDE, _EXACT_ROWS = 30, 200
 
@@ -60,7 +61,10 @@ class Clustered:
         self._copies, self._shifts = np.maximum(units.copies, 1), dict[int, Floats | None]()
         fixed = of_kind(sampling.effects, Fixed)
         self._nested = [term for term in fixed if units.holds(term.codes, weights)]
-        self._crossing = [term for term in fixed if not units.holds(term.codes, weights)]
+        crossing = [term for term in fixed if not units.holds(term.codes, weights)]
+        self._crossing = crossing if sampling.absorbed_rank else []
+        levels = sum(len(term.levels) * len(term.columns) for term in self._crossing)
+        self._has_few_levels = levels <= min(_MOST_LEVELS, _MOST_ENTRIES / len(weights))
 
     @cached_property
     def units(self) -> Units:
@@ -106,9 +110,8 @@ class Clustered:
     def basis(self) -> Floats:
         """Q, with a column for each dimension of the fit."""
         columns = [self.equations.design, self.equations.controls]
-        blocks = [term.block() for term in self._crossing]
-        if self.sampling.absorbed_rank and 0 < sum(b.size for b in blocks) <= _MOST_DUMMIES:
-            dummies = np.vstack([block.matrix().T.toarray() for block in blocks])
+        if self._crossing and self._has_few_levels:
+            dummies = np.vstack([term.block().matrix().T.toarray() for term in self._crossing])
             if self._nested:
                 dummies = Whitening([t.block() for t in self._nested], self.root**2).times(dummies)
             columns.append(dummies.T)
@@ -161,7 +164,16 @@ class Clustered:
             gains = np.where(room > NO_RESIDUAL, np.maximum(room, NO_RESIDUAL) ** -power, 0) - 1
             along = np.einsum("gik,gi->gk", axes, direction[rows])
             out[rows] += np.einsum("gik,gk->gi", axes, gains * along)
-        return out
+        return self.adjusted_for_levels(out, power)
+
+    def adjusted_for_levels(self, direction: Floats, power: float) -> Floats:
+        """The same for the fixed effects that Q leaves out. A unit's leverage on a level's effect
+        is its share of the level's weight."""
+        for cells, totals, shares in [] if self._has_few_levels or not power else self._cells:
+            gains = np.where(shares < 1 - NO_RESIDUAL, 1 - shares, 1) ** -power - 1
+            means = np.bincount(cells, self.root * direction) / totals
+            direction = direction + self.root * (gains * means)[cells]
+        return direction
 
     def lost_share(self, direction: Floats) -> float:
         """How much of the estimate's variance lies where units are fitted exactly."""
@@ -169,14 +181,16 @@ class Clustered:
             return 0.0
         return 1 - float(self.adjusted(direction, 0.0) @ direction / (direction @ direction))
 
+    @property
+    def mean_square(self) -> float:
+        """Pearson's dispersion, were the rows independent."""
+        return self._sum_of_squares / max(self._row_count - self.rank, 1)
+
     @cached_property
     def working_variances(self) -> WorkingVariances:
         """σ² and τ², by the method of moments with each cluster counted once."""
         units, residuals, psi = self.units, self.residuals, self.psi
-        squares = residuals**2 / np.where(psi > 0, psi, np.inf)
-        if self.estimator.spread is not None:
-            squares += self.estimator.spread**2
-        plain = float(squares.sum() / max(self._row_count - self.rank, 1))
+        plain = self.mean_square
         is_modelled = self._nested or (not self.sums_over_rows and self._models_clusters)
         if not units.are_clusters or is_modelled:
             return WorkingVariances(plain, 0.0)
@@ -188,7 +202,7 @@ class Clustered:
         if within_df < 1:
             return WorkingVariances(plain, 0.0)
         means = sums[present] / totals[present]
-        within = max(float(squares.sum() - means @ sums[present]), 0) / within_df
+        within = max(float(self._sum_of_squares - means @ sums[present]), 0) / within_df
         between = means @ means / max(present.sum() - between_rank, 0.5)
         between -= within * np.mean(1 / totals[present])
         return WorkingVariances(within, max(float(between), 0.0))
@@ -280,6 +294,24 @@ class Clustered:
             levels = np.bincount(units.codes[firsts], minlength=len(found))
             taken = np.maximum(taken, levels * len(term.columns))
         return found & (np.bincount(units.codes, used) - taken - self.unit_leverages < 1e-6)
+
+    @cached_property
+    def _sum_of_squares(self) -> float:
+        squares, spread = self.residuals**2, self.estimator.spread
+        squares = squares if spread is None else squares + self.sampling.weights * spread**2
+        return float(squares @ (1 / np.where(self.psi > 0, self.psi, np.inf)))
+
+    @cached_property
+    def _cells(self) -> list[tuple[Ints, Floats, Floats]]:
+        """For each crossing factor, each row's cell of unit and level, and the cells' weights."""
+        found, weights = [], self.equations.weights + 1e-300
+        for term in self._crossing:
+            keys = self.all_units.codes * len(term.levels) + term.codes
+            _, firsts, cells = np.unique(keys, return_index=True, return_inverse=True)
+            totals = np.bincount(cells, weights)
+            by_level = np.bincount(term.codes, weights)[term.codes] * self._copies[self.units.codes]
+            found.append((cells, totals, totals / by_level[firsts]))
+        return found
 
     @cached_property
     def _row_count(self) -> float:
