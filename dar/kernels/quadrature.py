@@ -38,16 +38,19 @@ def integrate(
     """
     (predictor, y, sizes, counts), (nodes, log_weights) = rows, rule
     likelihoods, gradient, curvature, loadings = out
-    effects, scales = np.empty(len(nodes)), np.empty(len(nodes))
+    scales = np.empty(len(nodes))
     posterior, product = np.empty(len(nodes)), np.empty(len(nodes))
     polynomials = np.ones((1 + loadings.shape[1], len(nodes)))
+    odds = np.empty(len(y))
+    for i in range(len(y)):
+        odds[i] = exp(min(predictor[i], 300.0))
     for c in range(len(modes)):
         mode, precision, first, end = modes[c], 1.0, starts[c], starts[c + 1]
         low, high = -np.inf, np.inf
         for _ in range(_MOST_STEPS):
-            slope, precision = mode / variance, 1 / variance
+            slope, precision, scale = mode / variance, 1 / variance, exp(mode)
             for i in range(first, end):
-                mean, spread = _mean_and_variance(exp(min(predictor[i] + mode, 300.0)), sizes[i])
+                mean, spread = _mean_and_variance(odds[i] * scale, sizes[i])
                 slope, precision = slope + counts[i] * (mean - y[i]), precision + counts[i] * spread
             low, high = (low, mode) if slope > 0 else (mode, high)
             step = min(max(slope / precision, -3.0), 3.0)
@@ -56,45 +59,63 @@ def integrate(
                 break
             mode = mode - step if low < mode - step < high else (low + high) / 2
         modes[c], width = mode if abs(mode) < 100 else 0.0, np.sqrt(2 / precision)
-        for k in range(len(nodes)):
-            effects[k] = mode + width * nodes[k]
-            scales[k], product[k] = exp(min(effects[k] - mode, 50.0)), 1.0
-            posterior[k] = log_weights[k] - effects[k] * effects[k] / (2 * variance)
-        bound = 1.0
+        cases, linear, scale = 0.0, 0.0, exp(mode)
         for i in range(first, end):
-            odds, power = exp(min(predictor[i] + mode, 300.0)), counts[i] * sizes[i]
-            for k in range(len(nodes)):
-                posterior[k] += counts[i] * y[i] * (predictor[i] + effects[k])
+            cases, linear = cases + counts[i] * y[i], linear + counts[i] * y[i] * predictor[i]
+            odds[i] = min(odds[i] * scale, 1e130)
+        for k in range(len(nodes)):
+            effect = mode + width * nodes[k]
+            scales[k], product[k] = exp(min(width * nodes[k], 50.0)), 1.0
+            posterior[k] = log_weights[k] + effect * (cases - effect / (2 * variance))
+        for i in range(first, end):
+            own, power = odds[i], counts[i] * sizes[i]
             if not power:
                 for k in range(len(nodes)):
-                    posterior[k] -= counts[i] * odds * scales[k]
-            elif power == 1.0 and bound < 1e100:  # Logistic rows share one logarithm.
+                    posterior[k] -= counts[i] * own * scales[k]
+            elif power == 1.0 and product[-1] < 1e100:  # Such rows need no logarithm.
                 for k in range(len(nodes)):
-                    product[k] *= 1 + odds * scales[k]
-                bound = product[-1]
+                    product[k] *= 1 + own * scales[k]
             else:
                 for k in range(len(nodes)):
-                    posterior[k] -= power * np.log1p(odds * scales[k])
-        top, total = -np.inf, 0.0
+                    posterior[k] -= power * np.log1p(own * scales[k])
+        top, total = posterior[0], 0.0
         for k in range(len(nodes)):
-            posterior[k] -= np.log(product[k]) if bound > 1.0 else 0.0
             top = max(top, posterior[k])
         for k in range(len(nodes)):
-            posterior[k] = exp(posterior[k] - top)
+            posterior[k] = exp(posterior[k] - top) / product[k]
             total += posterior[k]
-        likelihoods[c] = top + np.log(total * width / np.sqrt(2 * np.pi * variance))
+        likelihoods[c] = linear + top + np.log(total * width / np.sqrt(2 * np.pi * variance))
         for k in range(len(nodes)):
-            posterior[k] /= total
+            posterior[k] *= 1 / total
         _orthonormalize(nodes, posterior, polynomials)
         for i in range(first, end):
-            odds, mean_sum, spread_sum = exp(min(predictor[i] + mode, 300.0)), 0.0, 0.0
+            own, size, mean_sum, spread_sum = odds[i], sizes[i], 0.0, 0.0
             for k in range(len(nodes)):
-                mean, spread = _mean_and_variance(odds * scales[k], sizes[i])
+                mean, spread = _mean_and_variance(own * scales[k], size)
                 product[k] = posterior[k] * mean
                 mean_sum, spread_sum = mean_sum + product[k], spread_sum + posterior[k] * spread
             gradient[i], curvature[i] = counts[i] * (mean_sum - y[i]), counts[i] * spread_sum
             for degree in range(1, len(polynomials)):
                 loadings[i, degree - 1] = counts[i] * dot(product, polynomials[degree])
+
+
+@kernel
+def hessian_products(
+    rows: Ints, starts: Ints, curvature: Floats, loadings: Floats, vectors: Floats
+) -> Floats:
+    """Each vector times diag(curvature), less LLᵀ for each cluster's three loadings L."""
+    out = np.zeros(vectors.shape)
+    for v in range(len(vectors)):
+        for c in range(len(starts) - 1):
+            first, second, third = 0.0, 0.0, 0.0
+            for i in range(starts[c], starts[c + 1]):
+                value = vectors[v, rows[i]]
+                first, second = first + loadings[i, 0] * value, second + loadings[i, 1] * value
+                third += loadings[i, 2] * value
+            for i in range(starts[c], starts[c + 1]):
+                shared = first * loadings[i, 0] + second * loadings[i, 1] + third * loadings[i, 2]
+                out[v, rows[i]] = curvature[i] * vectors[v, rows[i]] - shared
+    return out
 
 
 @inlined

@@ -104,7 +104,7 @@ class FamilyWithEffects(BaseFamily):
         return self.base.criterion_terms(outcome, mean_loss)
 
     def _inner_loss(self, outcome: Outcome) -> Loss:
-        if not self._inner:
+        if not any(term.root.any() for term in self._inner):  # The plain loss may be compiled.
             return self.base.make_loss(outcome)
         term = self._inner[0]
         if isinstance(term, Fixed):

@@ -13,8 +13,7 @@ from scipy.special import logsumexp
 
 from dar.arrays import Floats, Ints
 from dar.families import Family, Outcome
-from dar.kernels.quadrature import integrate
-from dar.linalg.elimination import Block
+from dar.kernels.quadrature import hessian_products, integrate
 from dar.solver.loss import Hessian, Loss
 
 # A wide prior leaves a cluster of all zeros a posterior with one long tail and one sharp edge. So
@@ -60,8 +59,8 @@ class MarginalLoss(Loss):
 
     def resume(self, other: Loss) -> None:
         """Start the next search for the modes where that of a like loss ended."""
-        assert isinstance(other, MarginalLoss)
-        self._modes = other._modes.copy()
+        if isinstance(other, MarginalLoss):
+            self._modes = other._modes.copy()
 
     def value(self, predictor: Floats) -> float:
         return float(self._constant - self._integrals(predictor).likelihoods.sum()) / self.total
@@ -78,14 +77,10 @@ class MarginalLoss(Loss):
         @cache
         def parts() -> tuple[Floats, Floats]:
             found = self._integrate(self._log_odds(predictor), _RANK)
-            loadings, codes = np.zeros((len(predictor), _RANK)), np.zeros(len(predictor), np.int64)
-            loadings[self.rows] = self._signs[:, None] * found.loadings / np.sqrt(self.total)
-            codes[self.rows] = self._codes
-            return self._by_row(found.curvature), Block(loadings, codes, False).matrix()
+            return found.curvature / self.total, found.loadings / np.sqrt(self.total)
 
         def product(vectors: Floats) -> Floats:
-            diagonal, root = parts()
-            return diagonal * vectors - (root @ (root.T @ vectors.T)).T
+            return hessian_products(self.rows, self.starts, *parts(), np.ascontiguousarray(vectors))
 
         return product
 
@@ -142,7 +137,8 @@ class MarginalLoss(Loss):
         if rank:
             roots = np.sqrt(posterior)[:, :, None]
             polynomials = np.linalg.qr(roots * np.vander(nodes, rank + 1, increasing=True))[0]
-            loadings = np.einsum("ik,ikd->id", slopes, (roots * polynomials[:, :, 1:])[codes])
+            weighted = (roots * polynomials[:, :, 1:])[codes]
+            loadings = np.einsum("ik,ikd->id", slopes, weighted, order="C")
         means = (np.einsum("ik,ik->i", posterior[codes], x) for x in (slopes, curvatures))
         likelihoods = totals + np.log(widths / np.sqrt(2 * np.pi * variance))
         return _Integrals(own, likelihoods, next(means), next(means), loadings)

@@ -54,9 +54,9 @@ class ProfiledLoss(Loss):
 
     def resume(self, other: Loss) -> None:
         """Start the next search where that of a like loss, at nearby variances, ended."""
-        assert isinstance(other, ProfiledLoss)
-        self._start, self._factors = other._start, other._factors
-        getattr(self.inner, "resume", id)(other.inner)
+        if isinstance(other, ProfiledLoss) and len(other._start) == len(self._start):
+            self._start, self._factors = other._start, other._factors
+            getattr(self.inner, "resume", id)(other.inner)
 
     def value(self, predictor: Floats) -> float:
         found = self.minimum(predictor)
