@@ -85,4 +85,4 @@ def free_covariates(options: ModelOptions, schema: Schema) -> Bools:
     for request in requests:
         with suppress(InputError):  # A real fault is reported once all names are known.
             factors |= read_factors(request, schema, names)
-    return np.array([factors.get(name) == 0 for name in names])
+    return np.array([factors.get(name) == 0 for name in names], bool)
