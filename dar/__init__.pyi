@@ -10,10 +10,11 @@ from .api.fit import fit as fit
 from .api.fit import path as path
 from .api.regress import regress as regress
 from .api.select import select as select
+from .api.table import table as table
+from .api.treatment import treatment_effect as treatment_effect
 from .causal.result import TreatmentEffect as TreatmentEffect
 from .causal.sensitivity import Sensitivity as Sensitivity
 from .causal.sensitivity import sensitivity as sensitivity
-from .causal.treatment import treatment_effect as treatment_effect
 from .contract import ByGroup as ByGroup
 from .contract import Design as Design
 from .contract import FeatureMap as FeatureMap
@@ -32,8 +33,6 @@ from .inference.equations import EstimatingEquations as EstimatingEquations
 from .inference.intervals import infer as infer
 from .inference.report import Report as Report
 from .inference.report import report as report
-from .inference.tables import Table as Table
-from .inference.tables import table as table
 from .inputs.effects import Effect as Effect
 from .registry.discovery import register as register
 from .registry.discovery import unregister as unregister
@@ -44,5 +43,6 @@ from .results.fit import Fit as Fit
 from .results.fit import load as load
 from .results.path import Path as Path
 from .results.selection import Selection as Selection
+from .results.table import Table as Table
 
 __version__: str

@@ -23,7 +23,8 @@ LAYERS = [
     "estimators",
     "results",
     "inference",
-    "causal api distributed",
+    "causal",
+    "api distributed",
     "plot simulate sklearn testing warmup __init__",
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dar.api.fit import fit
+from dar.api.instruments import Instruments, check_options, instrumented, read_instruments
 from dar.design.build import build_model
 from dar.design.model import Model
 from dar.design.nuisance import read_h
@@ -59,6 +60,7 @@ def regress(
     data: Table,
     *,
     select: str | Names | None = None,
+    instruments: Instruments | None = None,
     family: FamilyLike | None = None,
     groups: ColumnOrName | None = None,
     absorb: Effects | None = None,
@@ -105,6 +107,10 @@ def regress(
     select : str or list of names, optional
         The candidate controls: formula terms, column names, `"."` for all other columns, or
         `". - a - b"` for all but some.
+    instruments : dict, optional
+        For two-stage least squares, each endogenous term of the formula with its instruments, as
+        in `{"d": "z1 + z2"}`. They take the forms of `select`. More than 20 are selected from, or
+        with `select` more than 5.
     family : str or object, optional
         By default "cox" for a `Surv` outcome, and else "gaussian".
     groups, absorb, random, weights, weight_type, offset, strata : optional
@@ -148,10 +154,13 @@ def regress(
     cluster_names, clusters = clusters_in(raw.X, cluster)
     wanted = Specification(outcomes, terms, select, capture_context(1), family.outcome_kind)
     labels = [each for each in clusters if not isinstance(each, str)]
-    frame = model_frame(wanted, raw, cluster_names, labels, drop=missing == "drop")
+    arguments, drop, iv = (wanted, raw, cluster_names, labels), missing == "drop", None
+    if instruments is not None:
+        iv = read_instruments(instruments, *arguments, drop=drop)
+    frame = iv.frame if iv else model_frame(*arguments, drop=drop)
 
-    if isinstance(h, str) and h == "auto":
-        h = default_h(raw) if frame.candidates and frame.reported else None
+    if is_auto := isinstance(h, str) and h == "auto":
+        h = default_h(raw) if frame.candidates and frame.reported and not iv else None
     if any(getattr(part, "handles_missing", False) for part in read_h(h)):
         raise InputError(
             "h models the missing values, and a formula needs complete rows. "
@@ -175,8 +184,21 @@ def regress(
         "penalty": penalty,
         "nuisance_penalty": nuisance_penalty,
     }
-    source: Model | Fit
-    if given := {name: own for name, own in (searched | shaping).items() if own is not None}:
+    given = {name: own for name, own in (searched | shaping).items() if own is not None}
+    request, cluster = Request(errors, level, draws), clusters or cluster
+
+    def build(raw: RawData) -> Model:
+        checked = read_model(**options)
+        read_path_options(checked, None, None, None, n_jobs=n_jobs, progress=progress)
+        return _with_formula(build_model(raw, checked)[0], frame.formula)
+
+    if iv:
+        check_options(family, given | {"h": h, "random": random})
+        with running(n_jobs):
+            report = instrumented(iv, build, cluster, request, may_compare_within=is_auto)
+        return replace(report, _outcome=_outcome_name(outcomes))
+    source: Fit | None = None
+    if given:
         if not frame.candidates and h is None and k is None:
             given = {"lambda1": 0.0} | given
         elif not given.keys() & searched:
@@ -184,14 +206,9 @@ def regress(
         raw = frame.raw._replace(random=False if random is None else frame.raw.random)
         source = fit(**raw._asdict(), **options, **given, n_jobs=n_jobs, progress=progress)
         source = with_formula(source, frame.formula)
-    else:
-        checked = read_model(**options)
-        read_path_options(checked, None, None, None, n_jobs=n_jobs, progress=progress)
-        with running(n_jobs):
-            source = _with_formula(build_model(frame.raw, checked)[0], frame.formula)
     with running(n_jobs):
-        request = Request(errors, level, draws)
-        report = double_selection(source, frame.reported, request, "regress", clusters or cluster)
+        start = source or build(frame.raw)
+        report = double_selection(start, frame.reported, request, "regress", cluster)
     return replace(report, _outcome=_outcome_name(outcomes))
 
 

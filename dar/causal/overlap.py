@@ -5,10 +5,10 @@ import numpy as np
 from dar.arrays import Floats
 from dar.errors import warn
 
-# Propensities are kept this far from 0 and 1.
-CLIP = 0.01
-# A row whose propensity is this near to 0 or 1 has few like it in the other arm.
-_EXTREME = 0.05
+# Propensities are kept this far from 0 and 1. A row within five times that has few like it.
+_CLIP, _EXTREME = 0.01, 5
+# For an arm with a smaller share of the rows, both limits shrink in proportion.
+_RARE = 0.1
 
 
 def overlap(
@@ -41,6 +41,16 @@ def overlap(
     return found, text
 
 
+def clipped(propensity: Floats, a: Floats, weights: Floats) -> Floats:
+    low, high = _margins(a, weights)
+    return propensity.clip(low, 1 - high)
+
+
+def _margins(a: Floats, weights: Floats) -> Floats:
+    share = np.average(a, weights=weights)
+    return _CLIP * np.minimum(np.array([share, 1 - share]) / _RARE, 1)
+
+
 def is_binary(values: Floats) -> bool:
     return bool(np.isin(values, (0, 1)).all())
 
@@ -48,16 +58,15 @@ def is_binary(values: Floats) -> bool:
 def _binary_diagnostics(
     a: Floats, propensity: Floats, weights: Floats, copies: Floats, *, of_treated: bool
 ) -> dict[str, float]:
-    chance, seen = propensity.clip(CLIP, 1 - CLIP), propensity[weights > 0].clip(0, 1)
+    chance, seen = clipped(propensity, a, weights), propensity[weights > 0].clip(0, 1)
     balancing = weights * (1 - a) / (1 - chance)
+    low, high = _EXTREME * _margins(a, weights)
+    is_extreme = (propensity > 1 - high) | (propensity < low)
     if of_treated:  # Only a treated row with no like control does harm.
-        extreme_share = np.average(propensity > 1 - _EXTREME, weights=weights * a)
-        balancing = balancing * chance
-    else:
-        extreme_share = np.average(np.abs(propensity - 0.5) > 0.5 - _EXTREME, weights=weights)
+        is_extreme, weights, balancing = propensity > 1 - high, weights * a, balancing * chance
     return {
         "least_propensity": seen.min(),
         "greatest_propensity": seen.max(),
-        "extreme_share": extreme_share,
+        "extreme_share": np.average(is_extreme, weights=weights),
         "effective_controls": balancing.sum() ** 2 / (balancing**2 @ (1 / copies)),  # Kish's.
     }

@@ -2,12 +2,15 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pandas as pd
 
 from dar.inference.report import Report
 from dar.results.fit import Fit
 from dar.results.printing import Fact, Printed, Summary, render
+
+FIGURES = ["estimate", "std_error", "lower", "upper", "p_value"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +29,9 @@ class TreatmentEffect(Printed):
     note : str
         What the interval assumes, or why there is none.
     fit : Fit or None
-        The penalized fit behind the estimate. "ols", "p2sls" and "dml" have none.
+        The model behind the estimate, which predicts and can be saved. "dml" has none.
+    table : DataFrame
+        The estimate and its interval as one row, like that of `dar.infer`.
     diagnostics : Series
         For "proximal" and "p2sls", the proxies' `strength` as an F statistic, and the
         `overidentification_p` where it can be tested. For "dml", the treatment's
@@ -35,16 +40,15 @@ class TreatmentEffect(Printed):
 
     Examples
     --------
-    >>> data = dar.simulate.causal(n=400, p=20, proxies=2)
+    >>> data = dar.simulate.causal(n=600, p=20, proxies=1)
     >>> dar.treatment_effect(data.X, data.y, treatment="a", z=data.z, w=data.w).method
-    'debiased'
+    'proximal'
     """
 
     treatment: Hashable
     method: str
     level: float
     note: str
-    fit: Fit | None
     _facts: tuple[Fact, ...]
     estimate: float
     std_error: float | None = None
@@ -53,7 +57,24 @@ class TreatmentEffect(Printed):
     p_value: float | None = None
     estimand: str = "coefficient"
     diagnostics: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
-    _report: Report | None = None  # If the estimate is a least-squares coefficient.
+    _report: Report | None = None  # For a method with an interval.
+    _fit: Fit | None = None  # For one without.
+
+    @property
+    def fit(self) -> Fit | None:
+        return self._report.fit if self._report and self.method != "dml" else self._fit
+
+    @property
+    def table(self) -> pd.DataFrame:
+        figures = {name: [getattr(self, name)] for name in FIGURES}
+        return pd.DataFrame(figures, pd.Index([self.treatment], name="term"), dtype=float)
+
+    def _notes(self) -> dict[str, str]:
+        """What a table of several results says of it."""
+        notes = self._report._notes() if self._report else {"Rows": dict(self._facts)["Rows"]}
+        if self.method == "dml":
+            notes["Controls"] = "learned"
+        return notes | {"Method": self.method, "Estimand": self.estimand}
 
     def _summary(self) -> Summary:
         facts = [("Estimate", f"{self.estimate:.5g}")]
@@ -67,11 +88,9 @@ class TreatmentEffect(Printed):
         return render(f"Effect of {self.treatment} ({self.method})", facts, note=self.note)
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What one method adds to a `TreatmentEffect`."""
+class Findings(NamedTuple):
+    """What a method with an interval adds to a `TreatmentEffect`."""
 
-    figures: dict[str, float]
+    report: Report
     facts: list[Fact]
-    diagnostics: dict[str, float] = field(default_factory=dict)
-    report: Report | None = None
+    diagnostics: dict[str, float]

@@ -4,6 +4,8 @@ from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+import pandas as pd
+
 from dar.arrays import Matrix
 from dar.contract import FeatureMap
 from dar.design import nuisance
@@ -11,6 +13,8 @@ from dar.design.penalty_factors import resolve
 from dar.errors import InputError, listing
 from dar.inputs.columns import as_list
 from dar.inputs.dataset import RawData, read_dataset
+from dar.inputs.labels import match_labels, two_labels
+from dar.inputs.tables import as_table
 from dar.inputs.types import Features, Names, Table
 
 
@@ -23,6 +27,7 @@ class Roles(NamedTuple):
     baseline: list[Hashable]
     names: tuple[Hashable, ...]
     X: Matrix  # All the given rows, in the user's units.
+    source: Hashable  # The treatment's column before it was coded.
 
 
 def read_roles(raw: RawData, treatment: Names, z: Names, w: Names, method: str) -> Roles:
@@ -51,7 +56,20 @@ def read_roles(raw: RawData, treatment: Names, z: Names, w: Names, method: str) 
         raise InputError('method="raw_proxy" needs proxies. Name some in z or w.')
     if method == "p2sls" and len(z) < len(w):
         raise InputError(f"p2sls needs as many columns in z as in w, not {len(z)} and {len(w)}.")
-    return Roles(treated[0], z, w, [name for name in names if name not in taken], names, data.X)
+    baseline = [name for name in names if name not in taken]
+    source = schema.coding.source_of(names.index(treated[0]))
+    return Roles(treated[0], z, w, baseline, names, data.X, source)
+
+
+def with_treated_arm_last(raw: RawData, roles: Roles) -> RawData:
+    """With the two labels of the treatment ordered so that its dummy marks the treated."""
+    table = as_table(raw.X, "X")
+    if not isinstance(table, pd.DataFrame):
+        table = pd.DataFrame(table).add_prefix("x")
+    table, column = table.copy(deep=False), table[roles.source]
+    arms = two_labels(column, "treatment", role="treated arm")
+    table[roles.source] = pd.Categorical.from_codes(match_labels(arms, column, "treatment"), arms)
+    return raw._replace(X=table)
 
 
 def sparing_the_treatment(h: Features | None, roles: Roles) -> list[FeatureMap | Table]:
@@ -60,7 +78,7 @@ def sparing_the_treatment(h: Features | None, roles: Roles) -> list[FeatureMap |
     A feature such as treatment × age would take part of the effect. Cluster summaries and models
     of what is missing do need the treatment, and take none of its effect.
     """
-    own = {roles.treatment, str(roles.treatment).partition("[")[0]}
+    own = {roles.treatment, roles.source}
 
     def is_named(value: object) -> bool:
         if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1:

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from dar.arrays import Floats, Ints
 from dar.causal.result import TreatmentEffect
-from dar.errors import InputError, listing, warn
+from dar.errors import InputError, listing
+from dar.inference.forward import orthonormal, residuals
 from dar.inference.intervals import interval, positions
-from dar.inference.refit import refit
 from dar.inference.report import Report
-from dar.inference.subject import Setting
+from dar.inference.setting import Setting
 from dar.inputs.checks import check_number
 from dar.inputs.columns import as_list
 from dar.inputs.types import Names
@@ -142,12 +143,11 @@ def sensitivity(
     benchmarks = [] if benchmark is None else as_list(benchmark)
     if benchmarks and isinstance(result, TreatmentEffect) and result.method == "dml":
         raise InputError('benchmark needs a linear fit. Use method="debiased".')
-    subject, controls = report._subject, report._estimates[term].controls
+    subject, strengths = report._subject, dict[str, tuple[float, float]]()
     place = subject.problem.names.index(term)
-    setting = subject.setting_of(place)
-    strengths: dict[str, tuple[float, float]] = {}
+    setting, controls = subject.setting_of(place), report._estimates[term].controls
     with running():
-        found = _without_bounds(report, term, setting, place)
+        found = _without_bounds(report, term)
         for name in benchmarks:
             columns = np.array(positions(subject, [name], "benchmark"))
             if place in columns or not setting.is_usable[columns].any():
@@ -159,11 +159,25 @@ def sensitivity(
     return replace(found, bounds=bounds.set_axis(list(strengths)))
 
 
-def _without_bounds(report: Report, term: Hashable, setting: Setting, place: int) -> Sensitivity:
-    from scipy.special import stdtrit
-
-    estimate, is_clustered = report._estimates[term], setting.subject.units.are_clusters
-    partial_r2, df = _partial_r2(setting, None, np.array([place]), estimate.controls)
+def _without_bounds(report: Report, term: Hashable) -> Sensitivity:
+    estimate, is_clustered = report._estimates[term], report._subject.units.are_clusters
+    assert estimate.source is not None
+    view, place = estimate.source.views[0], estimate.place
+    explained = estimate.value**2 / view.equations.bread[place, place]
+    partial_r2 = float(
+        np.clip(explained / (explained + view.residuals @ view.residuals), 1e-300, 1 - 1e-15)
+    )
+    # A term with a refit of its own keeps no rows of its controls, only their numbers.
+    rank = (
+        view.width
+        if view.width > 1
+        else 1
+        + np.count_nonzero(
+            estimate.controls
+            < len(report._subject.problem.names) - bool(view.sampling.absorbed_rank)
+        )
+    )
+    df = view.all_units.rows - rank - view.sampling.absorbed_rank
     if df < 2:
         raise InputError("result leaves no degrees of freedom for a further confounder.")
     f, size = math.sqrt(partial_r2 / (1 - partial_r2)), abs(estimate.value)
@@ -190,10 +204,16 @@ def _read(result: object, term: Hashable | None) -> tuple[Report, Hashable]:
             "fit, pass dar.report(fit)."
         )
     report = result if isinstance(result, Report) else result._report
-    if report is None or not report._subject.whole.is_linear:
+    is_slope = isinstance(result, Report) or (
+        result.method in ("debiased", "ols", "dml") and result.estimand == "coefficient"
+    )
+    if (
+        not (report and is_slope and report._subject.whole.is_linear)
+        or report.first_stage is not None
+    ):
         raise InputError(
-            "result must be a least-squares coefficient: of the gaussian family, or by the method "
-            '"debiased", "ols", or "dml" with estimand="coefficient".'
+            "result must be a least-squares coefficient: of the gaussian family and without "
+            'instruments, or by method="debiased", "ols", or "dml" with estimand="coefficient".'
         )
     names = list(report._estimates)
     matches = [n for n in names if term in (None, n) or str(n).startswith(f"{term}[")]
@@ -207,19 +227,14 @@ def _robustness(f: float) -> float:
     return 2 / (1 + math.sqrt(1 + 4 / f**2)) if f > 0 else 0.0
 
 
-def _partial_r2(
-    setting: Setting, target: int | None, added: Ints, given: Ints
-) -> tuple[float, float]:
-    """Of some columns with a column or else y, and the residual degrees of freedom."""
-    rows, given = setting.rows, np.setdiff1d(given, added)
-    values = rows.outcome.y if target is None else rows.columns.take(np.array([target]))[0]
-    before, after = (refit(setting, each) for each in (given, np.union1d(given, added)))
-    squares = [
-        setting.loss.weights @ (values - each.inverse @ (each.curved @ values) @ each.values) ** 2
-        for each in (before, after)
-    ]
-    df = setting.subject.units.rows - len(after.coef) - setting.absorbed_rank
-    return float(np.clip(1 - squares[1] / squares[0], 1e-300, 1 - 1e-15)), df
+def _partial_r2(setting: Setting, values: Floats, added: Ints, given: Ints) -> float:
+    """Of some values with some columns, beside others."""
+    weights, take = setting.loss.weights, setting.rows.columns.take
+    before, after = (
+        weights @ residuals(values, orthonormal(take(each), weights), weights) ** 2
+        for each in (np.setdiff1d(given, added), np.union1d(given, added))
+    )
+    return float(np.clip(1 - after / before, 1e-300, 1 - 1e-15))
 
 
 def _strengths(
@@ -231,8 +246,10 @@ def _strengths(
     multiples: Sequence[float] | float,
 ) -> dict[str, tuple[float, float]]:
     """The bounds of Cinelli and Hazlett's section 4.4."""
-    with_term = _partial_r2(setting, term, columns, controls)[0]
-    with_outcome = _partial_r2(setting, None, columns, np.append(controls, term))[0]
+    with_term = _partial_r2(
+        setting, setting.rows.columns.take(np.array([term]))[0], columns, controls
+    )
+    with_outcome = _partial_r2(setting, setting.rows.outcome.y, columns, np.append(controls, term))
     found = {}
     for k in (check_number("Each of multiples", each) for each in as_list(multiples)):
         if (r2_term := k * with_term / (1 - with_term)) >= 1:
@@ -243,9 +260,5 @@ def _strengths(
         induced = r2_term * with_term / (1 - k * with_term)
         multiplier = (math.sqrt(k) + math.sqrt(induced)) ** 2 / (1 - induced)
         r2_outcome = multiplier * with_outcome / (1 - with_outcome)
-        if r2_outcome > 1:
-            warn(
-                f"{k:g} times {name!r} would explain more than all of y, so its share is cut to 1."
-            )
-        found[f"{k:g} × {name}"] = r2_term, min(r2_outcome, 1.0)
+        found[f"{k:g} × {name}"] = r2_term, min(r2_outcome, 1.0)  # At most all of y.
     return found

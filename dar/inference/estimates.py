@@ -190,10 +190,3 @@ def _reproduced_shares(
         alone = hessian[place, place] - slopes @ hessian[others, place]
         found[term] = 1 - 1 / max(alone * source.inverse[place, place], 1)
     return found
-
-
-def estimates_from(
-    setting: Setting, source: Refit, places: Mapping[int, int], chosen: Ints, request: Request
-) -> list[tuple[int, Estimate | str]]:
-    estimator = RefitEstimator(setting, source, np.array(list(places.values())), request)
-    return list(estimate(setting, estimator.equations(), list(places), chosen, request).items())

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _KINDS = {
     "cr1": "CR1",
+    "hc0": "HC0",
     "hc1": "HC1",
     "cr2": "CR2 with Satterthwaite's df",
     "hc2": "HC2 with Satterthwaite's df",
@@ -58,13 +59,18 @@ def notes_of(report: "Report") -> dict[str, str]:
 
     return {
         "Outcome": "" if report._outcome is None else str(report._outcome),
+        "Event": str(recipe.schema.classes[1]) if recipe.schema.classes else "",
         "Family": subject.family.name,
         "Rows": f"{report._row_count:,}",
+        "Events": f"{report.statistics['events']:,.0f}" if "events" in report.statistics else "",
         "Clusters": " and ".join(f"{n:,.0f}" for n in cluster_counts(subject, report._variances)),
         "Fixed effects": effects("absorb"),
         "Random effects": effects("random"),
         "Features": ", ".join(block.label for block in recipe.blocks),
         "Controls": f"{len(chosen):,} of {candidates:,}" if candidates else "none",
+        **{
+            label: text for label, text in report._facts if label in ("Instrumented", "Instruments")
+        },
         "Weights": subject.model.sample.weight_type or "",
         "Errors": ", ".join(kind.upper() if len(kind) == 3 else kind for kind in kinds),
     }
@@ -78,7 +84,7 @@ def cluster_counts(subject: Subject, variances: Sequence[Variance]) -> tuple[flo
 
 def errors_text(subject: Subject, variances: Sequence[Variance]) -> str:
     """The kinds of error, their clusters, and their degrees of freedom if all have the same."""
-    if not (kinds := dict.fromkeys(each.base_kind for each in variances)):
+    if not (kinds := dict.fromkeys(each.base_kind for each in variances if each.kind)):
         return "none"
     text = "model-based"
     if "model" not in kinds:

@@ -16,8 +16,7 @@ from dar.inference.estimates import Estimate, Request, Results
 from dar.inference.hypotheses import read_restrictions
 from dar.inference.intervals import checked, estimates_of, interval, table_of, warn_of_failures
 from dar.inference.joint import contrasts_of, covariance, joint_test
-from dar.inference.printout import cluster_counts, controls_text, notes_of, summary_of
-from dar.inference.printout import errors_text as errors_text
+from dar.inference.printout import cluster_counts, notes_of, summary_of
 from dar.inference.refitted_fit import fit_statistics, refitted_fit
 from dar.inference.subject import Subject
 from dar.inference.vcov import Variance
@@ -38,6 +37,11 @@ class Report(Printed):
         the term is `compared` within clusters, between them, or both, and a `note` if it is
         separated or nearly collinear, or has few degrees of freedom.
     level : float
+    first_stage : DataFrame or None
+        With instruments, their coefficients for each endogenous term.
+    diagnostics : dict
+        With instruments, the least `first_stage_f` and `effective_f` of any term, and where they
+        exist Hansen's `overidentification_j` and `overidentification_p`.
 
     Examples
     --------
@@ -56,6 +60,7 @@ class Report(Printed):
     _facts: Sequence[Fact] = ()
     _fit: Fit | None = None
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    first_stage: pd.DataFrame | None = None
 
     @cached_property
     def fit(self) -> Fit:
@@ -148,7 +153,8 @@ class Report(Printed):
         if any(each.inverted for each in involved.values()):
             raise InputError(
                 "These intervals invert a test of one term at a time, which is in the table. For a "
-                'hypothesis after the wild bootstrap, report with errors="auto".'
+                'hypothesis after the wild bootstrap, report with errors="auto". Weak instruments '
+                "allow none."
             )
         with running():
             result = joint_test(estimates, matrix, values)
@@ -193,9 +199,6 @@ class Report(Printed):
 
     def _notes(self) -> dict[str, str]:
         return notes_of(self)
-
-    def _controls_text(self) -> str:
-        return controls_text(self)
 
     def _summary(self) -> Summary:
         with running():

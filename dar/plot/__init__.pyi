@@ -1,8 +1,8 @@
 from .estimates import distortion as distortion
 from .estimates import latent as latent
 from .estimates import survival as survival
+from .forest import coefficients as coefficients
 from .inclusion import inclusion as inclusion
-from .intervals import coefficients as coefficients
 from .intervals import effects as effects
 from .intervals import sensitivity as sensitivity
 from .paths import cv as cv

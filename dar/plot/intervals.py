@@ -1,7 +1,6 @@
-"""Plots of estimates with their intervals: coefficients, cluster effects, and sensitivity."""
+"""Plots of estimates with their intervals: cluster effects, and sensitivity."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -11,88 +10,21 @@ from matplotlib.ticker import PercentFormatter
 from dar.causal.sensitivity import Sensitivity
 from dar.errors import InputError, listing
 from dar.inference.effect_intervals import effect_errors
-from dar.inference.intervals import check_level, infer, interval
+from dar.inference.intervals import check_level, interval
 from dar.inference.report import Report
-from dar.inference.tables import by_heading, chosen_terms
-from dar.inputs.checks import check_count
-from dar.inputs.types import Names
 from dar.plot.style import (
     BLUE,
-    COLOURS,
     GREY,
     ORANGE,
     as_text,
     axes_for,
     checked,
-    legend_above,
-    name_rows,
-    per_unit,
-    spreads,
 )
 from dar.results.fit import Fit
 
-Estimates: TypeAlias = Fit | Report | pd.DataFrame
-_FIGURES = ["estimate", "lower", "upper"]
 _MOST_NAMED = 60
 _PALE_BLUE = "#B3D5E8"
 _GRID = 120  # The points along each axis of a contour plot.
-
-
-def coefficients(
-    result: Estimates | Sequence[Estimates] | Mapping[str, Estimates],
-    *,
-    ax: Axes | None = None,
-    most: int = 25,
-    terms: Names | None = None,
-    per_sd: bool = False,
-) -> Axes:
-    """Debiased estimates with their intervals, of one result or of several.
-
-    Parameters
-    ----------
-    result : Fit, Report, a table from `dar.infer`, or a list or dict of these
-    ax : Axes, optional
-    most : int, default 25
-        With more terms, those with the smallest p-values are shown.
-    terms : names, optional
-        Those to show.
-    per_sd : bool, default False
-        Whether each is multiplied by its covariate's standard deviation, to be comparable.
-
-    Returns
-    -------
-    Axes
-
-    Examples
-    --------
-    >>> data = dar.simulate.clustered(m=50, p=20)
-    >>> table = dar.infer(dar.fit(data.X, data.y), ["x0", "x1"])
-    >>> [label.get_text() for label in dar.plot.coefficients(table).get_yticklabels()]
-    ['x0', 'x1']
-    """
-    check_count("most", most)
-    tables = {
-        heading: _estimates(each, per_sd=per_sd) for heading, each in by_heading(result).items()
-    }
-    p_values = pd.concat([t["p_value"] for t in tables.values()]).groupby(level=0, sort=False).min()
-    if terms is not None:
-        p_values = p_values[chosen_terms(terms, list(p_values.index))]
-    names = p_values.index[np.sort(np.argsort(p_values.to_numpy(), kind="stable")[:most])]
-    count = len(tables)
-    ax = axes_for(ax, rows=len(names) * (count + 1) // 2)
-    for k, (heading, table) in enumerate(tables.items()):
-        shown = table.reindex(names)
-        rows = np.arange(len(names)) + 0.6 * (k - (count - 1) / 2) / count
-        colour, marker = COLOURS[k % len(COLOURS)], "osD^v"[k % 5]
-        ax.hlines(rows, shown["lower"], shown["upper"], color=colour)
-        ax.plot(shown["estimate"], rows, marker, color=colour, label=heading)
-    if count > 1:
-        legend_above(ax, ax.lines[-count:], as_text(tables))
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    name_rows(ax, names)
-    cut = f" ({len(names)} of {len(p_values)} terms)" if len(names) < len(p_values) else ""
-    ax.set_xlabel(per_unit("estimate and interval", per_sd=per_sd) + cut)
-    return ax
 
 
 def effects(
@@ -207,17 +139,3 @@ def _mark_points(ax: Axes, points: pd.DataFrame) -> None:
     for name, (x, y, value) in zip(as_text(points.index), points.to_numpy(), strict=True):
         text = f"{name} ({value:.2g})"
         ax.annotate(text, (x, y), (8, 4), textcoords="offset points", bbox=box, size=9)
-
-
-def _estimates(result: object, *, per_sd: bool) -> pd.DataFrame:
-    if isinstance(result, pd.DataFrame):
-        if not {*_FIGURES, "p_value"} <= set(result.columns):
-            raise InputError("result must be a Fit, a Report, or a table from dar.infer.")
-        if per_sd:
-            raise InputError("per_sd needs a Fit or a Report. A table has no standard deviations.")
-        return result
-    fit = checked(result)
-    table = result.table if isinstance(result, Report) else infer(fit)
-    if not per_sd:
-        return table
-    return table.assign(**table[_FIGURES].mul(spreads(fit)[table.index], axis=0))

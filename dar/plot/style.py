@@ -1,5 +1,6 @@
 """What all plots share: colours, a default Axes, and names that stay readable."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 
 import numpy as np
@@ -46,11 +47,27 @@ def axes_for(ax: Axes | None, *, rows: int = 0, ticks: Iterable[str] = ()) -> Ax
 
 
 def as_text(names: Iterable[object]) -> list[str]:
-    """Short enough to leave room for the plot, and never read as mathematics."""
-    half = _LONGEST_NAME // 2
-    texts = (str(name) for name in names)
-    cut = (t if len(t) <= _LONGEST_NAME else f"{t[:half]}…{t[1 - half :]}" for t in texts)
-    return [text.replace("$", r"\$") for text in cut]
+    """Short enough to leave room for the plot, still distinct, and never read as mathematics."""
+    texts = [str(name) for name in names]
+    short = _shortened(set(texts), _LONGEST_NAME // 2)
+    return [short[text].replace("$", r"\$") for text in texts]
+
+
+def _shortened(texts: set[str], half: int) -> dict[str, str]:
+    """Each by its two ends, and also by where it departs from others with the same ends."""
+    alike = defaultdict(set)
+    for text in texts:
+        alike[text if len(text) <= 2 * half else f"{text[:half]}…{text[1 - half :]}"].add(text)
+    found = {}
+    for ends, own in alike.items():
+        if len(own) == 1:
+            found[own.pop()] = ends
+            continue
+        is_shared = [len(set(letters)) == 1 for letters in zip(*own, strict=False)]
+        start = max([*is_shared, False].index(False) - 6, 1)
+        rests = _shortened({text[start:] for text in own}, _LONGEST_NAME // 3)
+        found |= {text: f"{text[: min(start, 10)]}…{rests[text[start:]]}" for text in own}
+    return found if len(set(found.values())) == len(texts) else {text: text for text in texts}
 
 
 def name_rows(ax: Axes, names: Collection[object]) -> None:

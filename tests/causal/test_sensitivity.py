@@ -1,9 +1,11 @@
 """The formulas, against regressions that do control for the confounder."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from models import TABLES
+from scipy import stats
 
 import dar
 
@@ -14,7 +16,8 @@ def roads():
 
 
 def effect(table, **options):
-    return dar.treatment_effect(table, "rate", treatment="beertax", absorb="state", **options)
+    options = {"absorb": "state", "cluster": False} | options
+    return dar.treatment_effect(table, "rate", treatment="beertax", **options)
 
 
 def partial_r2(model, name):
@@ -71,3 +74,45 @@ def test_what_has_no_meaning_is_refused(roads):
     ]:
         with pytest.raises(dar.InputError, match=message):
             dar.sensitivity(result, **options)
+
+
+def test_with_clusters_a_confounder_scales_the_robust_error_as_it_would_the_classical(roads):
+    clustered = effect(roads, cluster="state")
+    robust, classical = dar.sensitivity(clustered), dar.sensitivity(effect(roads))
+    assert robust.std_error == pytest.approx(clustered.std_error) != classical.std_error
+    ratios = [
+        each.adjusted(0.2, 0.3)["std_error"][0] / each.std_error for each in (robust, classical)
+    ]
+    assert ratios[0] == pytest.approx(ratios[1])
+
+
+@pytest.mark.parametrize("absorb", [None, "state"])
+def test_a_term_of_a_report_has_the_partial_r2_of_its_own_refit(roads, absorb):
+    wide = roads.assign(**{f"n{j}": np.sin(np.arange(336.0) ** 2 * (j + 1)) for j in range(150)})
+    wide = wide if absorb else wide.drop(columns="state")
+    fit = dar.fit(wide, "rate", absorb=absorb, lambda1=0.05)
+    report = dar.report(fit, ["beertax", "unemp"], cluster=False)
+    terms = " + ".join(["beertax", *report.controls["beertax"], *filter(None, [absorb])])
+    model, result = smf.ols(f"rate ~ {terms}", wide).fit(), dar.sensitivity(report, "beertax")
+    expected = partial_r2(model, "beertax"), model.bse["beertax"]
+    assert (result.partial_r2, result.std_error) == pytest.approx(expected)
+
+
+def test_the_significance_value_is_the_least_strength_that_can_reach_zero():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(12, 2)), columns=["d", "e"]).eval("y = 3 * d + e")
+    result = dar.sensitivity(dar.regress("y ~ d", table))
+    # With so strong a term, a confounder does more harm if it leaves y alone in part.
+    shares = np.linspace(0, result.significance_value, 2001)
+    rows = result.adjusted(result.significance_value, shares)
+    assert (rows["estimate"] / rows["std_error"]).min() == pytest.approx(
+        stats.t(9).ppf(0.975), rel=1e-4
+    )
+
+
+def test_no_confounder_explains_more_than_all_of_y(roads):
+    table = roads.assign(rate=roads.rate + 5 * roads.spirits)
+    assert (
+        dar.sensitivity(effect(table), benchmark="spirits", multiples=2).bounds["r2_outcome"].item()
+        == 1
+    )

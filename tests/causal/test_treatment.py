@@ -3,9 +3,9 @@ import pandas as pd
 import pyfixest
 import pytest
 import statsmodels.api as sm
+from linearmodels.iv import IV2SLS, IVGMMCUE
 from reference import public_data
 from scipy import stats
-from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import dar
 from dar.results.fit import solved
@@ -29,15 +29,18 @@ def narrow():
 def test_the_catheterization_figures(method, estimate, error):
     X = pd.read_csv(public_data("rhc_design67.csv"))
     y, roles = X.pop("t3d30"), {"z": ["pafi1", "paco21"], "w": ["ph1", "hema1"]}
-    result = dar.treatment_effect(X, y, treatment="rhc", method=method, **roles)
+    result = dar.treatment_effect(X, y, treatment="rhc", method=method, errors="model", **roles)
     assert (round(result.estimate, 4), round(result.std_error, 3)) == (estimate, error)
 
 
 def test_p2sls_is_two_stage_least_squares(narrow):
     X = sm.add_constant(narrow.X)
-    expected = IV2SLS(narrow.y, X.drop(columns="z0"), X.drop(columns="w0")).fit()
+    peer = IV2SLS(narrow.y, X.drop(columns=["z0", "w0"]), X.w0, X.z0).fit(debiased=True)
     result = effect(narrow, method="p2sls")
-    np.testing.assert_allclose([result.lower, result.upper], expected.conf_int().loc["a"])
+    np.testing.assert_allclose([result.lower, result.upper], peer.conf_int().loc["a"])
+    assert effect(narrow, method="ols").std_error == pytest.approx(
+        sm.OLS(narrow.y, X).fit().HC1_se["a"]
+    )
 
 
 @pytest.mark.parametrize("method", ["ols", "debiased"])
@@ -53,25 +56,56 @@ def test_groups_and_a_further_h(narrow, method):
 def test_the_papers_five_and_five_proxies_identify_the_effect_only_weakly():
     X = pd.read_csv(public_data("rhc_design67.csv"))
     z, w = ["pafi1", "pot1", "hema1", "crea1", "alb1"], ["bili1", "paco21", "ph1", "sod1", "wblc1"]
-    with pytest.warns(dar.DarWarning, match="only weakly"):
+    with pytest.warns(dar.DarWarning, match="too weak to bound"):
         dar.treatment_effect(X, X.pop("t3d30"), treatment="rhc", z=z, w=w, method="p2sls")
 
 
-def test_an_irrelevant_z_identifies_the_effect_only_weakly(narrow):
-    X = narrow.X.assign(z0=np.sin(np.arange(1000)))
-    with pytest.warns(dar.DarWarning, match="only weakly"):
-        effect(narrow, X, method="p2sls")
+def test_p2sls_with_a_conditional_f_below_ten_gets_the_robust_interval(narrow):
+    X = narrow.X.assign(z0=narrow.X.z0 / 7 + np.random.default_rng(0).normal(size=1000))
+    plain, robust = effect(narrow, X, method="p2sls"), effect(narrow, X)
+    controls = sm.add_constant(X.drop(columns=["a", "z0", "w0"]))
+    rest = IV2SLS(X.a, controls, X.w0, X[["z0"]].assign(copy=X.a)).fit().resids
+    f = sm.OLS(rest, controls.join(X[["a", "z0"]])).fit().f_test("a = z0 = 0").fvalue
+    assert plain.diagnostics["strength"] == pytest.approx(2 * f) and 2 * f < 10
+    assert (plain.lower, plain.upper) == pytest.approx((robust.lower, robust.upper), rel=1e-4)
 
 
-def test_the_default_finds_the_confounder_behind_noisy_proxies():
+def test_double_selection_finds_the_confounder_behind_noisy_proxies():
     data = dar.simulate.causal("weak", n=500, p=500)
-    result = effect(data)
+    result = effect(data, method="debiased")
     raw = sm.OLS(data.latent, sm.add_constant(data.X[data.z + data.w])).fit().rsquared
-    scores = solved(result.fit).model.problem.rows.columns.values[501:].T
+    scores = solved(result.fit).model.problem.rows.columns.values[data.X.shape[1] :].T
     assert sm.OLS(data.latent, scores).fit().rsquared > raw + 0.15
     assert abs(result.estimate - 1) < 3 * result.std_error
-    link = result.fit.predict(data.X) - result.fit.predict(data.X, kind="structural")
-    np.testing.assert_allclose(link, result.fit.latent, atol=1e-9)
+    assert result.fit.nuisance_coef.all() and result.fit.coef[data.z + data.w].all()
+
+
+@pytest.mark.parametrize("options", [{}, {"groups": "site"}, {"absorb": "site", "weights": "size"}])
+def test_the_default_is_regress_with_select_whatever_the_seed(options):
+    data = dar.simulate.clustered(m=40, p=120)
+    table = data.X.assign(y=data.y, site=data.groups, size=1 + np.arange(len(data.y)) % 4)
+    expected = dar.regress("y ~ x1", table, select=".", **options).table.iloc[0, :5]
+    for seed in (0, 1):
+        found = dar.treatment_effect(table, "y", treatment="x1", random_state=seed, **options)
+        np.testing.assert_allclose(found.table.iloc[0], expected.astype(float), 1e-9)
+
+
+@pytest.mark.parametrize("method", ["debiased", "proximal"])
+def test_groups_compare_within_clusters_and_whole_weights_are_sampling_weights(narrow, method):
+    table = narrow.X[["a", "z0", "w0", "x0"]].assign(
+        site=np.arange(1000) % 100, n=np.arange(1000) % 3 + 1
+    )
+    found = effect(narrow, table, method=method, groups="site", weights="n")
+    text = "y ~ a + x0 | site | w0 ~ z0" if method == "proximal" else "y ~ a + x0 + z0 + w0 | site"
+    peer = pyfixest.feols(text, table.assign(y=narrow.y), {"CRV1": "site"}, weights="n")
+    assert (found.estimate, found.std_error) == pytest.approx((peer.coef()["a"], peer.se()["a"]))
+    scaled, whole = (effect(narrow, table, method=method, weights=table.n * s) for s in (0.37, 1))
+    assert scaled.std_error == pytest.approx(whole.std_error)
+
+
+def test_one_kind_of_proxy_is_a_control(narrow):
+    assert effect(narrow, w=()).method == effect(narrow, z=None).method == "debiased"
+    assert effect(narrow, w=()).estimate == pytest.approx(effect(narrow, method="ols").estimate)
 
 
 @pytest.mark.parametrize("method", SHRUNK)
@@ -95,6 +129,18 @@ def test_raw_proxy_can_be_iterated(narrow):
     assert len(effect(narrow, method="raw_proxy", iterate="min").fit.rounds) > 1
 
 
+def test_the_papers_estimator_is_shrunken_and_has_no_random_effect(narrow):
+    h = [
+        dar.feature_map("proxies", columns=["z0", "w0"]),
+        dar.feature_map("sparse_pca", columns=list(narrow.X.filter(like="x"))),
+    ]
+    options = {"groups": np.arange(1000) % 50, "random": False, "relax": False, "rule": "min"}
+    expected = dar.fit(narrow.X, narrow.y, h=h, unpenalized="a", **options).coef["a"]
+    assert effect(narrow, method="raw_proxy", groups=options["groups"]).estimate == pytest.approx(
+        expected
+    )
+
+
 def test_a_treatment_may_be_labelled_or_continuous(narrow):
     expected = effect(narrow).estimate
     labelled = effect(narrow, narrow.X.assign(a=np.where(narrow.X["a"], "yes", "no")))
@@ -113,6 +159,7 @@ def test_a_treatment_may_be_labelled_or_continuous(narrow):
         ({"z": "nothing"}, "z names 'nothing'"),
         ({"w": (), "method": "proximal_g"}, "both kinds"),
         ({"w": ["w0", "x0"], "method": "p2sls"}, "as many columns"),
+        ({"errors": "wild"}, "inverts a test of its own"),
         ({"iterate": "min"}, "iterate has no meaning"),
     ],
 )
@@ -186,6 +233,112 @@ def test_proximal_learns_the_signs_and_units_of_proxies_with_more_columns_than_r
     assert flipped.estimate == pytest.approx(result.estimate)
 
 
+def proxied(loadings, n=500, noise=0, seed=0):
+    """The effect is 1. Each row of `loadings` is a confounder's, on the z and on the w alike."""
+    rng, loadings = np.random.default_rng(seed), np.atleast_2d(loadings)
+    u = rng.normal(size=(n, len(loadings)))
+    z, w = u @ loadings + rng.normal(size=(2, n, loadings.shape[1]))
+    parts = {"z": z, "w": w, "x": rng.normal(size=(n, noise))}
+    X = pd.concat([pd.DataFrame(own).add_prefix(name) for name, own in parts.items()], axis=1)
+    X["a"] = u.sum(axis=1) + rng.normal(size=n)
+    roles = {"treatment": "a", "z": list(X.filter(like="z")), "w": list(X.filter(like="w"))}
+    return X, X.a + u.sum(axis=1) + rng.normal(size=n), roles
+
+
+def canonical_weights(X, y, roles, controls):
+    """Both sets' residuals, their canonical weights, and the correlations."""
+    given = sm.add_constant(X[["a", *controls]])
+    z, w = (sm.OLS(X[roles[kind]], given).fit().resid.to_numpy() for kind in "zw")
+    roots = [np.linalg.inv(np.linalg.cholesky(own.T @ own / len(X))) for own in (z, w)]
+    left, correlations, right = np.linalg.svd(roots[0] @ z.T @ w @ roots[1].T / len(X))
+    return (z, w), (roots[0].T @ left, roots[1].T @ right.T), correlations
+
+
+def instrumented_by(X, y, roles, controls, weights):
+    z, w = (X[roles[kind]].to_numpy() @ own for kind, own in zip("zw", weights, strict=True))
+    return IV2SLS(y, sm.add_constant(X[["a", *controls]]), w, z).fit().params["a"]
+
+
+def controls_of(result):
+    return [name for name in result.fit.selected if name.startswith("x")]
+
+
+def test_proximal_keeps_a_pair_of_canonical_variates_for_each_confounder():
+    X, y, roles = proxied([[2, 2, 0, 0, 0], [0, 0, 2, -2, 0]], noise=200)
+    result = dar.treatment_effect(X, y, **roles)
+    weights = [own[:, :2] for own in canonical_weights(X, y, roles, controls_of(result))[1]]
+    assert result.estimate == pytest.approx(
+        instrumented_by(X, y, roles, controls_of(result), weights)
+    )
+
+
+@pytest.mark.parametrize(("noise", "multiple"), [(0, 1.5), (200, 4)])
+def test_for_one_confounder_the_learned_weights_are_shrunk_toward_equal_ones(noise, multiple):
+    X, y, roles = proxied([2.5, -1, 0.5, 0.5, 0.5, 0.5], noise=noise)
+    result = dar.treatment_effect(X, y, **roles)
+    rests, learned, correlations = canonical_weights(X, y, roles, controls := controls_of(result))
+    signs = [
+        np.sign(rests[k].T @ rests[1 - k] @ learned[1 - k][:, 0]) / rests[k].std(0) for k in (0, 1)
+    ]
+    equal = [own / (rest @ own).std() for own, rest in zip(signs, rests, strict=True)]
+    gain = correlations[0] ** 2 - np.mean((rests[0] @ equal[0]) * (rests[1] @ equal[1])) ** 2
+    share = 1 - multiple * 10 / (499 - len(controls)) / gain
+    weights = [share * a[:, 0] + (1 - share) * b for a, b in zip(learned, equal, strict=True)]
+    assert 0.1 < share < 0.95
+    assert result.estimate == pytest.approx(instrumented_by(X, y, roles, controls, weights))
+
+
+@pytest.mark.filterwarnings("ignore:The proxies are too weak")
+def test_proxies_whose_correlation_is_within_noise_get_equal_weights():
+    X, y, roles = proxied([0.3] * 6, n=200)
+    weights = [1 / rest.std(axis=0) for rest in canonical_weights(X, y, roles, [])[0]]
+    assert dar.treatment_effect(X, y, **roles).estimate == pytest.approx(
+        instrumented_by(X, y, roles, [], weights)
+    )
+
+
+def test_proximal_controls_for_what_predicts_the_treatment_or_y():
+    X, y, roles = proxied([1.5], noise=300)
+    result = dar.treatment_effect(X.assign(a=X.a + 2 * X.x7), y + 2 * X.x9, **roles)
+    assert {"x7", "x9"} <= set(controls_of(result)) and len(controls_of(result)) < 30
+
+
+def test_hansens_j_is_computed_only_with_every_control_and_enough_clusters():
+    X, y, roles = proxied([1.5, 1.5, 1.5], noise=200)
+    X, roles = X.drop(columns=["w1", "w2"]), roles | {"w": "w0"}
+    few = X.drop(columns=X.filter(like="x"))
+    peer = IVGMMCUE(y, sm.add_constant(X.a), X.w0, X[roles["z"]]).fit().j_stat.pval
+    found = dar.treatment_effect(few, y, **roles).diagnostics["overidentification_p"]
+    assert found == pytest.approx(peer, rel=0.03)
+    assert "overidentification_p" not in dar.treatment_effect(X, y, **roles).diagnostics
+    clustered = dar.treatment_effect(few, y, cluster=np.arange(500) % 8, method="p2sls", **roles)
+    assert "overidentification_p" not in clustered.diagnostics
+
+
+def test_the_proximal_test_widens_with_leverage_and_takes_the_more_cautious_clustering():
+    X, y, roles = proxied([3], n=600)
+    first, second = np.arange(600) // 15, np.arange(600) % 40
+    X, y = X.mul(1 + 3 * (first < 3), axis=0), y * (1 + 3 * (first < 3))
+
+    def result(cluster, errors="cr1"):
+        return dar.treatment_effect(X, y, cluster=cluster, errors=errors, **roles)
+
+    def statistic(own):
+        return stats.t(own._report.table["df"].item()).isf(own.p_value / 2)
+
+    plain, adjusted = result(first), result(first, "cr2")
+    assert adjusted.std_error > 1.01 * plain.std_error
+    assert statistic(adjusted) * adjusted.std_error == pytest.approx(
+        statistic(plain) * plain.std_error
+    )
+    both = max(plain.p_value, result(second).p_value)
+    assert (
+        result([first, second]).p_value
+        == result([second, first]).p_value
+        == pytest.approx(both, rel=1e-3)
+    )
+
+
 def test_a_z_that_acts_on_y_fails_the_overidentification_test():
     data = dar.simulate.causal(n=2000, p=20, proxies=3)
     roles = {"treatment": "a", "z": data.z, "w": "w0", "method": "proximal"}
@@ -225,6 +378,6 @@ def test_a_map_is_applied_to_the_treatment_only_when_asked(narrow, name):
 
 
 def test_the_printout_says_what_was_done(narrow):
-    text = repr(effect(narrow))
-    for part in ("Estimand", "z: 'z0'; w: 'w0'", "plain least squares", 'method="proximal"'):
+    text = repr(effect(narrow, method="debiased"))
+    for part in ("Estimand", "z: 'z0'; w: 'w0'", "all 22 other covariates", 'method="proximal"'):
         assert part in text

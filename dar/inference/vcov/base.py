@@ -31,6 +31,7 @@ class Estimator:
 
     dispersion: float | None = None  # None stands for the residuals' mean square.
     has_dispersion = True
+    needs_refits = False  # Whether its jackknife does, though its loss is a sum over rows.
     draws: Floats | None = None  # A row of estimates for each draw of a bootstrap.
     spread: Floats | None = None  # The root sum of squares of the scores of a row's trials.
 

@@ -2,7 +2,7 @@
 
 In least squares θ̂₋g has a closed form, which other sums over rows take from their working problem.
 Leaving a cluster out of a Cox model changes the others' risk sets, so that is refitted, and has
-Tukey's factor (G − 1)/G.
+Tukey's factor (G − 1)/G. Two-stage least squares is refitted too, without that factor.
 """
 
 import numpy as np
@@ -28,10 +28,10 @@ def left_out_shifts(view: Clustered, contrast: Floats, most_refits: int) -> Floa
     """θ̂ − θ̂₋g for each unit. Those with the most leverage are refitted, where that is needed."""
     shifts = view.scores(contrast, view.adjusted(view.direction(contrast), 1.0))
     units = view.units
-    if not view.sampling.has_baseline or units.copies.max() > 1:
+    if not (view.sampling.has_baseline or view.estimator.needs_refits) or units.copies.max() > 1:
         return shifts
     for unit in np.argsort(-view.unit_leverages, kind="stable")[:most_refits].tolist():
         if units.copies[unit] and (shift := view.without(unit)) is not None:
             own = float(contrast @ np.where(contrast != 0, shift, 0))
             shifts[unit] = own if np.isfinite(own) else shifts[unit]
-    return shifts * np.sqrt(1 - 1 / units.count)
+    return shifts * np.sqrt(1 - view.sampling.has_baseline / units.count)

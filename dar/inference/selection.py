@@ -1,3 +1,0 @@
-from dar.inference.controls import Controls, affordable_controls
-
-__all__ = ["Controls", "affordable_controls"]
