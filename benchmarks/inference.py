@@ -1,6 +1,6 @@
 """The coverage of dar.infer, the test of dar.distortion, and the discoveries of dar.discover.
 
-python benchmarks/inference.py [--parts coverage random discoveries linked noise speed]
+python benchmarks/inference.py [--parts hard coverage random discoveries linked noise speed]
     [--replications N] [--jobs N]
 """
 
@@ -17,9 +17,62 @@ import studies
 from workloads import read_mice
 
 import dar
-from dar.simulate.data import Data
+from dar.simulate.data import Data, as_frame
 
 NULLS_OF_A_KIND = 6
+
+
+def rare_covariates(rng):
+    """Skewed abundances in three to eight of 50 unequal clusters, and one y for each cluster."""
+    groups = np.repeat(np.arange(50), rng.integers(2, 25, 50))
+    carriers = rng.permuted(np.arange(50)[:, None] < np.array([3, 4, 6, 8]), axis=0)
+    sizes = np.exp(2 * rng.normal(size=(50, 4))[groups] + rng.normal(size=(len(groups), 4)))
+    X = sizes * carriers[groups] * (rng.random(sizes.shape) < 0.6)
+    return X, rng.permutation(np.arange(50) < 20)[groups], groups, "binomial"
+
+
+def few_cox_clusters(rng, count):
+    """Two terms vary between unequal clusters alone, which have a frailty."""
+    groups = np.repeat(np.arange(count), np.geomspace(10, 80, count).astype(int))
+    X = rng.normal(size=(count, 4))[groups] + rng.normal(size=(len(groups), 4)) * [0, 0, 1, 1]
+    times = rng.exponential(np.exp(0.5 * rng.normal(size=count)[groups]))
+    ends = rng.exponential(3, len(groups))
+    return X, np.column_stack([np.minimum(times, ends), times <= ends]), groups, "cox"
+
+
+def separated_counts(rng, groups):
+    """Dummies of 3 to 15 rows, which often have no count above zero."""
+    X = 1.0 * rng.permuted(np.arange(300)[:, None] < np.array([3, 5, 8, 15]), axis=0)
+    return X, rng.poisson(0.3 * rng.gamma(2, 0.5, 300)), groups, "poisson"
+
+
+def hard(options):
+    """Every term is null."""
+
+    def drawn(design, random_state):
+        X, y, groups, family = design(np.random.default_rng(random_state))
+        return Data(X := as_frame(X), y, 0 * X.iloc[0], np.zeros(len(X)), family, groups)
+
+    def rejections(data):
+        with warnings.catch_warnings(action="ignore", category=dar.DarWarning):
+            fit = dar.fit(data.X, data.y, family=data.family, groups=data.groups, lambda1=0.01)
+            p_values = dar.infer(fit, list(data.X))["p_value"]
+        shares = {"at_5": p_values < 0.05, "at_1": p_values < 0.01, "no_test": p_values.isna()}
+        return {name: 100 * each.mean() for name, each in shares.items()}
+
+    designs = {
+        "Rare covariates, binary y by cluster": rare_covariates,
+        "Cox, 6 clusters": partial(few_cox_clusters, count=6),
+        "Cox, 12 clusters": partial(few_cox_clusters, count=12),
+        "Separated counts": partial(separated_counts, groups=None),
+        "Separated counts, 30 clusters": partial(separated_counts, groups=np.arange(300) // 10),
+    }
+    settings = {name: partial(drawn, design) for name, design in designs.items()}
+    table = studies.resumed("hard", settings, {"infer": rejections}, options)
+    rows = studies.summary(table, ["setting"], at_5=1, at_1=1, no_test=0)
+    studies.show(
+        "Rejections of true nulls at 5% and at 1%, and terms with no test, in percent", rows
+    )
 
 
 def intervals_and_test(data, **options):
@@ -137,8 +190,14 @@ def speed(options):
         dar.discover(fit)
         seconds.append(time.process_time() - started)
     print(f"All 1,000 terms of the paper's design took a median of {np.median(seconds):.1f} CPU s.")
+    X = np.random.default_rng(0).normal(size=(2000, 201))
+    fit = dar.fit(X[:, 1:], X[:, 0], lambda1=0)
+    for errors in ("cr1", "auto"):
+        started = time.process_time()
+        dar.infer(fit, errors=errors)
+        print(f"200 unclustered terms took {time.process_time() - started:.2f} CPU s by {errors}.")
 
 
 if __name__ == "__main__":
-    parts = [coverage, random, discoveries, linked, noise, speed]
+    parts = [hard, coverage, random, discoveries, linked, noise, speed]
     studies.main(__doc__, {part.__name__: part for part in parts})

@@ -50,6 +50,7 @@ from dar.inputs.types import (
     TiedGrid,
     WeightType,
 )
+from dar.latent.components import warn_if_singular
 from dar.registry.losses import read_family
 from dar.results.fit import Fit, with_formula
 from dar.runtime import running
@@ -196,7 +197,7 @@ def regress(
         check_options(family, given | {"h": h, "random": random})
         with running(n_jobs):
             report = instrumented(iv, build, cluster, request, may_compare_within=is_auto)
-        return replace(report, _outcome=_outcome_name(outcomes))
+        return replace(report, _outcome=_outcome_name(outcomes), _rows=frame.rows)
     source: Fit | None = None
     if given:
         if not frame.candidates and h is None and k is None:
@@ -209,7 +210,9 @@ def regress(
     with running(n_jobs):
         start = source or build(frame.raw)
         report = double_selection(start, frame.reported, request, "regress", cluster)
-    return replace(report, _outcome=_outcome_name(outcomes))
+    if source is None and not frame.candidates:
+        warn_if_singular(report._subject.solved.components)
+    return replace(report, _outcome=_outcome_name(outcomes), _rows=frame.rows)
 
 
 def _with_formula(model: Model, formula: Formula) -> Model:

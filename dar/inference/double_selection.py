@@ -15,6 +15,7 @@ from dar.inference.subject import Subject
 from dar.inputs.dataset import RawData
 from dar.inputs.types import Clustering
 from dar.results.fit import Fit
+from dar.results.printing import Fact
 
 # A categorical with so many dummies is more likely a set of fixed effects than a treatment.
 _MANY_DUMMIES = 4
@@ -54,7 +55,20 @@ def double_selection(
         ]
     results = refitted(subject, [each for each in adjustments if each.terms], request)
     results = {term: results.get(term, COLLINEAR) for term in columns}
-    return report_of(subject, results, request, columns=chosen)
+    facts = [] if columns else _intercept_facts(Adjustment(subject.whole, [], chosen), request)
+    return report_of(subject, results, request, facts=facts, columns=chosen, is_refit=True)
+
+
+def _intercept_facts(adjustment: Adjustment, request: Request) -> list[Fact]:
+    """The intercept with its error, if it is all that the model has."""
+    subject, problem = adjustment.setting.subject, adjustment.setting.problem
+    if adjustment.columns.tolist() != [last := problem.intercept_column]:
+        return []
+    found = refitted(subject, [adjustment._replace(terms=[last])], request)[last]
+    if isinstance(found, str):
+        return []
+    value, error = found.value + problem.outcome_center, found.variance.value**0.5
+    return [("Intercept", f"{value:.5g}, with a standard error of {error:.4g}")]
 
 
 def _adjustments(setting: Setting, terms: list[int]) -> list[Adjustment]:

@@ -42,6 +42,8 @@ def summary_of(report: "Report") -> Summary:
             shown = shown.join(table[column].round(1) if column == "df" else table[column])
     if table["note"].any():
         shown = shown.join(table["note"])
+    if not report._terms:  # A prognostic model.
+        shown = report.fit.coef[report.fit.selected].to_frame()
     of = "" if report._outcome is None else f" of {report._outcome}"
     size = f"{subject.model.sample.used:,} rows"
     title = f"Regression{of}: {subject.family.name}, {size}, {100 * report.level:g}% intervals"
@@ -140,7 +142,8 @@ def _facts(report: "Report") -> Iterator[Fact]:
         yield "H", " + ".join(block.label for block in blocks)
     yield "Controls", controls_text(report)
     yield from report._facts
-    yield "Errors", errors_text(subject, report._variances)
+    if report._variances:
+        yield "Errors", errors_text(subject, report._variances)
     if adjusted := [name for name, each in report._estimates.items() if each.variance.is_adjusted]:
         unit = "clusters" if subject.units.are_clusters else "rows"
         yield "Adjusted", f"for leverage, where few {unit} decide: {listing(adjusted)}"

@@ -27,12 +27,23 @@ def refitted_fit(subject: Subject, estimates: Mapping[int, float], columns: Ints
     coef[terms], coef[source.columns] = values, source.coef
     if subject.is_piecewise and len(source.coef):
         coef[source.columns] = exact_coefficients(setting, source, setting.rows.outcome.weights)
-    return make_fit(
-        replace(subject.solved, coef=SparseVector(np.arange(len(coef)), coef).trimmed())
+    kkt = 0.0
+    if not subject.is_piecewise and len(source.coef):
+        gradients = (
+            setting.loss.gradient(each) for each in (source.predictor, setting.rows.offset)
+        )
+        left, start = (np.abs(source.values @ each).max() for each in gradients)
+        kkt = left / max(start, setting.outcome_size**0.5)
+    found = replace(
+        subject.solved,
+        coef=SparseVector(np.arange(len(coef)), coef).trimmed(),
+        lambdas=subject.solved.lambdas._replace(lambda2=0.0),
+        kkt=float(kkt),
     )
+    return make_fit(found)
 
 
-def fit_statistics(subject: Subject, fit: Fit) -> dict[str, float]:
+def fit_statistics(subject: Subject, fit: Fit, *, has_likelihood: bool) -> dict[str, float]:
     """The events, R² and the likelihood's criteria, as far as the model has them."""
     source, found = solved(fit), {}
     (y, weights, _), kind = subject.source.rows.outcome, subject.family.outcome_kind
@@ -47,7 +58,7 @@ def fit_statistics(subject: Subject, fit: Fit) -> dict[str, float]:
         found["r2"] = 1 - squares / (weights @ (y - centre) ** 2)
         if setting.fixed:
             found["within_r2"] = 1 - squares / (weights @ within**2)
-    if (loglik := log_likelihood(source)) is None:
+    if not has_likelihood or (loglik := log_likelihood(source)) is None:
         return found
     family = subject.model.options.family
     count = len(source.coef.trimmed().support) + setting.absorbed_rank + family.has_dispersion

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,11 @@ from dar.inference.estimates import Estimate, Request, Results
 from dar.inference.hypotheses import read_restrictions
 from dar.inference.intervals import checked, estimates_of, interval, table_of, warn_of_failures
 from dar.inference.joint import contrasts_of, covariance, joint_test
+from dar.inference.margins import Margins
 from dar.inference.printout import cluster_counts, notes_of, summary_of
 from dar.inference.refitted_fit import fit_statistics, refitted_fit
 from dar.inference.subject import Subject
+from dar.inference.variables import Rows, Variables
 from dar.inference.vcov import Variance
 from dar.inputs.types import Clustering, Errors, Names
 from dar.results.fit import Fit
@@ -55,10 +57,13 @@ class Report(Printed):
     level: float
     _subject: Subject
     _results: Results
+    _request: Request
     _columns: Ints  # Of the refit behind `fit`.
     _outcome: Hashable | None = None
     _facts: Sequence[Fact] = ()
     _fit: Fit | None = None
+    _rows: pd.DataFrame | None = None  # The formula's variables.
+    _is_refit: bool = False  # Whether the controls have equations too.
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     first_stage: pd.DataFrame | None = None
 
@@ -92,7 +97,8 @@ class Report(Printed):
         if counts := cluster_counts(self._subject, self._variances):
             found["clusters"] = min(counts)
         with running():
-            return pd.Series(found | fit_statistics(self._subject, self.fit), dtype=float)
+            found |= fit_statistics(self._subject, self.fit, has_likelihood=self._is_refit)
+        return pd.Series(found, dtype=float)
 
     @property
     def controls(self) -> dict[Hashable, list[Hashable]]:
@@ -173,6 +179,57 @@ class Report(Printed):
             figures = own | figures
         return pd.Series(figures, dtype=float)
 
+    def average_effects(self, terms: Names | None = None) -> pd.DataFrame:
+        """Each variable's effect on the outcome's scale, averaged over the fitted rows.
+
+        It is a slope, or for a categorical or a variable of 0 and 1 a difference from the
+        reference, through every term that uses the variable. H stays as it is. Random effects
+        are averaged over their distribution. Absorbed effects are refused outside linear models.
+
+        Parameters
+        ----------
+        terms : names, optional
+            Variables of the report's terms, by default all.
+
+        Returns
+        -------
+        DataFrame
+            Like `table`, with errors by the delta method.
+
+        Examples
+        --------
+        >>> made = dar.simulate.clustered(m=100, p=20, family="binomial")
+        >>> report = dar.regress("y ~ x15 * x16", made.X.assign(y=made.y), family="binomial")
+        >>> report.average_effects().index.tolist()
+        ['x15', 'x16']
+        """
+        with running():
+            return Margins(self).average_effects(terms)
+
+    def contrast(self, rows: Rows, reference: Rows) -> pd.DataFrame:
+        """The difference in the linear predictor between each row and a reference.
+
+        Parameters
+        ----------
+        rows, reference : table or dict
+            Values of the model's variables. `reference` has one row, or one for each of `rows`. A
+            variable that only one of them names, or neither, is the same in both.
+
+        Returns
+        -------
+        DataFrame
+            Like `table`, with the index of `rows`. Where the family has ratios, these are logs.
+
+        Examples
+        --------
+        >>> made = dar.simulate.clustered(m=100, p=20)
+        >>> report = dar.regress("y ~ bs(x15, df=4)", made.X.assign(y=made.y), groups=made.groups)
+        >>> report.contrast({"x15": [-1, 1]}, {"x15": 0})["estimate"].gt(0).tolist()
+        [False, True]
+        """
+        with running():
+            return Margins(self).contrasts(self._variables.differences(rows, reference))
+
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "p_value": "p"}
@@ -203,6 +260,10 @@ class Report(Printed):
     def _summary(self) -> Summary:
         with running():
             return summary_of(self)
+
+    @cached_property
+    def _variables(self) -> Variables:
+        return Variables(self._subject, self._rows)
 
     @property
     def _terms(self) -> list[int]:
@@ -268,7 +329,7 @@ def report(
 
 def make_report(subject: Subject, terms: Names | None, request: Request) -> Report:
     results = estimates_of(subject, terms, request)
-    return report_of(subject, results, request, are_named=terms is not None)
+    return report_of(subject, results, request, are_named=terms is not None, is_refit=True)
 
 
 def report_of(
@@ -281,14 +342,18 @@ def report_of(
     diagnostics: Mapping[str, Any] | None = None,
     columns: Ints | None = None,
     are_named: bool = True,
+    is_refit: bool = False,
 ) -> Report:
     """The report of any estimator. `columns` are those of its refit, by default all controls."""
     warn_of_failures(subject, results, must_succeed=are_named)
     if columns is None:
         each = [own.controls for own in results.values() if isinstance(own, Estimate)]
         columns = np.unique(np.concatenate([subject.whole.free, *each]))
+        if len(columns) > subject.observations / 2 and each:  # Too many for one refit.
+            columns = reduce(np.intersect1d, each)
     table = table_of(subject, results, request.level, are_named=are_named)
     outcome = subject.model.recipe.schema.outcome
+    others: dict[str, Any] = {"_fit": fit, "_is_refit": is_refit, "diagnostics": diagnostics or {}}
     return Report(
-        table, request.level, subject, results, columns, outcome, facts, fit, diagnostics or {}
+        table, request.level, subject, results, request, columns, outcome, facts, **others
     )

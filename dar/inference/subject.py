@@ -96,7 +96,7 @@ class Subject:
     def comparison(self, term: int) -> str:
         """Whether the term's estimate compares rows within clusters, or clusters, or both."""
         has_groups, fixed = self.model.recipe.clusters.are_units, self.whole.fixed
-        if not has_groups and not self.units.are_clusters:
+        if not has_groups and (fixed or self.clusterings[0].count == self.units.rows):
             return "within" if fixed else ""
         if not self.varies_within[term]:
             return "between"
@@ -163,7 +163,7 @@ class Subject:
     def related(self, term: int) -> Ints:
         """The columns that are made from one of the same variables, as x² and x:z are with x."""
         found = np.flatnonzero(self.together == self.together[term])
-        sharing = [self._columns_using[name] for name in self.uses[term]]
+        sharing = [self._columns_using[name] for own in self.uses[term : term + 1] for name in own]
         return np.unique(np.concatenate([found, *sharing]))
 
     @cached_property

@@ -1,3 +1,4 @@
+from .curve import curve as curve
 from .estimates import distortion as distortion
 from .estimates import latent as latent
 from .estimates import survival as survival

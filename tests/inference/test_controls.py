@@ -161,6 +161,19 @@ def test_each_control_brings_its_cluster_mean(family, call, rng):
     assert report.fit.coef["d"] == pytest.approx(peer.params["d"])
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_controls_are_selected_on_what_varies_within_clusters(family, rng):
+    """x0 and d go together only within clusters, where little of their variation lies."""
+    g, X = np.arange(400) // 4, frame(rng.normal(size=(400, 200)))
+    between = 6 * rng.normal(size=(100, 2))[g]
+    table = X.assign(x0=X.x0 + between[:, 0], d=0.5 * X.x0 + between[:, 1] + rng.normal(size=400))
+    table["y"] = rng.poisson(2, 400)
+    h = dar.feature_map("cluster_means", screen=1e-300)
+    assert (
+        "x0" in dar.regress("y ~ d", table, select=".", groups=g, h=h, family=family).controls["d"]
+    )
+
+
 def test_terms_share_one_refit_whatever_their_order(rng):
     X = frame(rng.normal(size=(200, 300)))
     table = X.assign(a=X.x0 + rng.normal(size=200), b=X.x1 + rng.normal(size=200))

@@ -84,3 +84,30 @@ def test_many_controls_do_not_inflate_the_size():
         return dar.distortion(dar.fit(X, y, h=H, unpenalized=range(30), lambda1=1.0)).p_value
 
     assert np.mean([p_value(seed) <= 0.05 for seed in range(40)]) <= 0.1
+
+
+@pytest.mark.parametrize("count", [1, 300])
+def test_it_finds_one_strong_feature_and_many_weak_ones(count):
+    """With orthonormal features, the z-scores are 5 for one, or 1.3 for all."""
+    rng = np.random.default_rng(0)
+    columns = np.linalg.qr(rng.normal(size=(1000, 303)))[0] * 1000**0.5
+    X, noise, H = columns[:, :2], columns[:, 2], columns[:, 3:]
+    scores = np.append(5, 0.9 * rng.normal(size=299)) if count == 1 else np.full(300, 1.3)
+    y = H @ scores / 1000**0.5 + noise * np.sqrt(1 - scores @ scores / 1000)
+    assert dar.distortion(dar.fit(X, y, h=H, lambda1=1.0)).p_value < 0.01
+
+
+def test_a_covariate_that_was_missed_is_not_taken_for_a_latent_effect():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 100))
+    fit = dar.fit(
+        X, X[:, 0] + rng.normal(size=200), h=X[:, :3] + rng.normal(size=(200, 3)), lambda1=5.0
+    )
+    assert dar.distortion(fit).p_value > 0.05
+
+
+def test_several_factors_share_the_level():
+    rng, first, second = np.random.default_rng(0), np.arange(200) // 10, np.arange(200) % 10
+    y = 3 * rng.normal(size=20)[first] + rng.normal(size=200)
+    fit = dar.fit(rng.normal(size=(200, 3)), y, absorb=[first, second], lambda1=0.1)
+    assert dar.distortion(fit).p_value == 2 / 2000

@@ -104,6 +104,13 @@ def test_near_copies_are_discovered_as_a_group():
     assert found["estimate"]["twin"] == pytest.approx(-found["estimate"]["snp0"], rel=0.05)
 
 
+def test_near_copies_have_a_squared_correlation_above_four_fifths():
+    base = np.linalg.qr(np.c_[np.ones(100), np.random.default_rng(0).normal(size=(100, 5))])[0].T
+    X = pd.DataFrame({"a": base[1], "b": base[1] + 0.48 * base[2], "c": base[3]})
+    found = dar.discover(dar.fit(X.assign(d=base[3] + 0.52 * base[4]), base[5], lambda1=0.01))
+    assert found["group"].tolist() == ["a", "a", "c", "d"]
+
+
 def test_a_block_is_discovered_as_a_whole(women):
     fit = logistic(women, blocks="terms")
     found = dar.discover(fit).query("group == 'livch'")

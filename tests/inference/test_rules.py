@@ -383,27 +383,44 @@ def test_no_test_depends_on_the_reference_level(errors, sizes, clusters, rng):
     assert first.test(f"{a} = {b}")["p_value"] == pytest.approx(second.table["p_value"][b])
 
 
-@pytest.mark.parametrize("size", [5, 50])
-def test_a_joint_test_is_boxs_with_few_df_and_else_hotellings(size, rng):
-    """Each of two terms is the mean of its own rows, so each has size − 1 degrees of freedom."""
-    table = pd.DataFrame({"a": np.repeat([1.0, 0.0], [size, size + 1])}).assign(b=lambda t: 1 - t.a)
-    table["y"] = rng.normal(size=len(table)) * (1 + table.a) + 0.3
-    found = dar.regress("y ~ 0 + a + b", table, errors="cr2").test("a = b = 0")
-    by = table.groupby("b").y
-    n, squares, variances = by.size(), by.size() * by.mean() ** 2, by.var()
-    if size == 5:
-        df = (
-            variances.sum() ** 2 / (variances**2).sum(),
-            variances.sum() ** 2 / (variances**2 / (n - 1)).sum(),
-        )
-        expected = stats.f.sf(squares.sum() / variances.sum(), *df)
+@pytest.mark.parametrize(("q", "size"), [(2, 10), (2, 12), (5, 15), (5, 17)])
+def test_a_joint_test_is_boxs_with_few_df_and_else_hotellings(q, size, rng):
+    """Each term is the mean of its own n rows, so it has n − 1 degrees of freedom."""
+    table = pd.DataFrame({"f": np.repeat(list("abcde")[:q], size + np.arange(q))})
+    table["y"] = rng.normal(size=len(table)) * (1 + (table.f == "a")) + 0.3
+    found = dar.regress("y ~ 0 + f", table, errors="cr2").test("f")
+    by = table.groupby("f").y
+    df, squares, variances = by.size() - 1, by.size() * by.mean() ** 2, by.var()
+    if size - 1 < max(10, 3 * q):
+        both = (variances.sum() ** 2 / np.sum(variances**2 / each) for each in (1, df))
+        expected = stats.f.sf(squares.sum() / variances.sum(), *both)
     else:
-        wishart = 6 / (np.sum(1 / (n - 1)) + np.sum((n - 1) ** -0.5) ** 2)
-        expected = stats.f.sf(
-            (wishart - 1) / wishart * np.mean(squares / variances), 2, wishart - 1
-        )
+        wishart = q * (q + 1) / (np.sum(1 / df) + np.sum(df**-0.5) ** 2)
+        left = wishart - q + 1
+        expected = stats.f.sf(left / wishart * np.mean(squares / variances), q, left)
     assert found["p_value"] == pytest.approx(expected)
-    assert stats.f.sf(*found[:3]) == pytest.approx(expected) and found["df_numerator"] == 2
+    assert stats.f.sf(*found[:3]) == pytest.approx(expected) and found["df_numerator"] == q
+
+
+@pytest.mark.parametrize("family", ["binomial", "cox"])
+def test_crossed_effects_have_robust_errors_near_the_true_models(family, rng):
+    table = pd.DataFrame({"person": np.arange(1600) // 40, "item": np.arange(1600) % 40})
+    by_person, by_item = (
+        rng.normal(size=(40, 2))[table.person],
+        rng.normal(size=(40, 2))[table.item],
+    )
+    table = table.assign(a=by_person[:, 0], b=by_item[:, 0], c=rng.normal(size=1600))
+    eta = by_person[:, 1] + by_item[:, 1] + 0.3 * table.c
+    table = table.assign(
+        y=eta + rng.logistic(size=1600) > 0, time=rng.exponential(np.exp(-eta)), e=1
+    )
+    formula = f"{'y' if family == 'binomial' else 'Surv(time, e)'} ~ a + b + c"
+    fit = dar.regress(formula, table, family=family, random=["person", "item"]).fit
+    model = dar.infer(fit, errors="model")["std_error"]
+    for cluster in (None, "person", False):
+        np.testing.assert_allclose(
+            dar.infer(fit, cluster=cluster)["std_error"][1:], model[1:], rtol=0.3
+        )
 
 
 @pytest.fixture(scope="module")
