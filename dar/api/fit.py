@@ -41,6 +41,7 @@ from dar.inputs.types import (
     TiedGrid,
     WeightType,
 )
+from dar.latent.components import warn_if_singular
 from dar.results.fit import Fit, make_fit
 from dar.results.path import Path, make_path
 from dar.runtime import running
@@ -188,7 +189,10 @@ def fit(
     raw = RawData(X, y, groups, weights, offset, strata, absorb, random)
     with running(grids.n_jobs):
         tuned = _tuned(raw, options, partial(choices, options, grids))
-        return make_fit(chosen(tuned, tuned.options.rule))
+        found = chosen(tuned, tuned.options.rule)
+        if not found.is_penalized.any():  # Beside a penalty, the printout's note is enough.
+            warn_if_singular(found.components)
+        return make_fit(found)
 
 
 def path(

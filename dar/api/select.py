@@ -1,6 +1,5 @@
 """`select`: which covariates matter, with probabilities and credible sets."""
 
-from numbers import Real
 from typing import Literal
 
 from dar.design.build import build_model
@@ -8,6 +7,7 @@ from dar.design.options import read_model, read_path_options
 from dar.errors import InputError
 from dar.estimators.posterior.chains import FIRST_DRAWS
 from dar.estimators.posterior.estimate import posterior
+from dar.inputs.checks import check_level
 from dar.inputs.dataset import RawData
 from dar.inputs.tables import is_dask
 from dar.inputs.types import (
@@ -88,8 +88,7 @@ def select(
     >>> dar.select(data.X, data.y, groups=data.groups).selected
     ['x0', 'x5', 'x10', 'x11', 'x15', 'x16']
     """
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie strictly between 0 and 1, such as 0.9, not {level!r}.")
+    level = check_level(level)
     if is_dask(X):
         raise InputError("select needs X in memory, and it is a Dask collection. Call .compute().")
     if is_automatic := isinstance(h, str) and h == "auto":
@@ -108,5 +107,5 @@ def select(
     raw = RawData(X, y, groups, weights, offset, strata, absorb, random)
     with running(n_jobs), progress_bar(progress, FIRST_DRAWS, "Sampling") as advance:
         model = build_model(raw, options, weighs_features=True)[0]
-        found = posterior(model, tries_dense=is_automatic, level=float(level), advance=advance)
+        found = posterior(model, tries_dense=is_automatic, level=level, advance=advance)
     return make_selection(found)

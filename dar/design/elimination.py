@@ -20,6 +20,7 @@ from dar.latent.terms import (
     Ridge,
     absorbed_rank,
     factor_term,
+    of_kind,
     uninformative_rows,
 )
 from dar.linalg.elimination import Whitening
@@ -59,17 +60,14 @@ def factor_terms(
 
 
 def _why_inestimable(
-    term: EliminatedTerm, terms: Sequence[EliminatedTerm], family: BaseFamily, outcome: Outcome
+    term: Random, terms: Sequence[EliminatedTerm], family: BaseFamily, outcome: Outcome
 ) -> str | None:
-    assert term.codes is not None
     used = outcome.weights > 0
     codes = term.codes[used]
     count = np.count_nonzero(np.bincount(codes))
     if count < 2:
         return "has only one level"
-    for other in terms:
-        if not isinstance(other, Fixed) or other.codes is None:
-            continue
+    for other in of_kind(terms, Fixed):
         if len(term.columns) == 1 and is_constant_within(codes, other.codes[used]):
             return f"is constant within the absorbed levels of {other.name!r}"
     if is_least_squares(family) and count * len(term.columns) >= outcome.weights.sum():
@@ -88,7 +86,7 @@ def set_aside(
     terms: Sequence[EliminatedTerm], family: BaseFamily, outcome: Outcome
 ) -> SetAside | None:
     check_terms(family, terms, outcome)
-    factors = [term.codes for term in terms if isinstance(term, Fixed) and term.codes is not None]
+    factors = [term.codes for term in of_kind(terms, Fixed)]
     if not factors or family.is_partial_likelihood:
         return None
     if family.has_unknown_parameters:

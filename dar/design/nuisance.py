@@ -140,7 +140,7 @@ def kept_columns(blocks: Sequence[Block], columns: Sequence[Hashable]) -> Ints:
             with blaming("h", block.feature_map.summarize):
                 taken = block.feature_map.takes(block.summary)
                 keep[positions_of(columns, list(taken), "takes")] = False
-    if not keep.any():
+    if len(columns) and not keep.any():
         raise InputError("h takes every column out of X, so no covariate is left to fit.")
     return keep.nonzero()[0]
 

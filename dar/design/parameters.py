@@ -8,7 +8,6 @@ from dar.arrays import Floats, Ints
 from dar.design.effects import all_coefficients
 from dar.design.problem import Problem
 from dar.families.base import BaseFamily, is_least_squares
-from dar.latent.components import variance_table as variance_table
 from dar.latent.family import without_strata
 from dar.latent.reml import by_reml
 from dar.latent.terms import packed_roots

@@ -9,7 +9,7 @@ from dar.design.problem import Problem
 from dar.errors import InputError
 from dar.estimators.solved import Solved
 from dar.families.base import is_least_squares
-from dar.latent.components import profile_intervals
+from dar.latent.components import profile_intervals, variance_shares, variance_table
 from dar.latent.family import FamilyWithEffects
 from dar.latent.restricted import RestrictedLikelihood
 from dar.linalg.vectors import SparseVector
@@ -44,11 +44,24 @@ def log_likelihood(solved: Solved) -> float | None:
     )
 
 
+def intraclass_correlations(solved: Solved) -> pd.Series:
+    if (components := solved.components) is None:
+        return pd.Series(dtype=float, name="icc")
+    if solved.model.sample.summed is not None:  # It has one intercept, and no rows at hand.
+        variances = variance_table(components)[0]
+        return (variances.iloc[:-1] / variances.sum()).rename("icc")
+    return variance_shares(components, solved.model.problem.rows.outcome)
+
+
 def variance_intervals(solved: Solved, level: float) -> pd.DataFrame:
     """From the likelihood of the refit by which the variances were estimated."""
     problem = solved.model.problem
     if not has_variances(problem):
         raise InputError("This fit has no variance components. Fit it with random.")
+    if solved.model.sample.summed is not None:
+        raise InputError(
+            "variance_intervals needs the rows in memory, and this fit is of Dask input."
+        )
     chosen = _refitted(solved)
     if is_least_squares(problem.family):
         return profile_intervals(_restricted(problem, chosen), level)

@@ -43,6 +43,12 @@ def check_number(name: str, value: object) -> float:
     return float(value)
 
 
+def check_level(level: object) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
 def check_count(name: str, value: object, least: int = 1) -> int:
     """The option as an int, or a `dar.InputError` unless it is whole and at least `least`.
 

@@ -40,13 +40,11 @@ def variance_table(
     return pd.Series(variances, dtype=float, name="variance"), correlations
 
 
-def variance_shares(components: Components | None, outcome: Outcome) -> pd.Series:
+def variance_shares(components: Components, outcome: Outcome) -> pd.Series:
     """Each term's share of the variance that the covariates leave, on the predictor's scale.
 
     With slopes, a term's variance is its mean over the rows (Johnson, 2014).
     """
-    if components is None:
-        return pd.Series(dtype=float, name="icc")
     dispersion, weights = components.residual or 1.0, outcome.weights / outcome.weights.sum()
     parts = {
         term.name: dispersion * (weights @ term.block().values ** 2).sum()

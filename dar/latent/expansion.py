@@ -31,6 +31,6 @@ def expansion(function: Callable[[Floats], tuple[float, Floats]], point: Floats)
     )
     hessian = np.diag(up + down - 2 * value)
     for a, b in combinations(range(len(point)), 2):
-        both = function(point + steps[a] + steps[b])[0]
-        hessian[a, b] = hessian[b, a] = both - up[a] - up[b] + value
+        both = sum(function(point + sign * (steps[a] + steps[b]))[0] for sign in (1, -1))
+        hessian[a, b] = hessian[b, a] = (both - 2 * value - hessian[a, a] - hessian[b, b]) / 2
     return Expansion((up - down) / (2 * _STEP), hessian / _STEP**2, (ahead - behind) / (2 * _STEP))

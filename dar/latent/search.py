@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dar.arrays import Floats
-from dar.latent.terms import EliminatedTerm
+from dar.latent.terms import EliminatedTerm, FactorTerm
 
 _STEP = 1e-4  # Of central differences.
 _MOST_STEPS = 100
@@ -106,6 +106,6 @@ def _precisions(terms: Sequence[EliminatedTerm], count: int) -> Floats:
     for term in terms:
         if term.is_estimated:
             width = len(term.root)
-            own = len(term.columns) if term.levels is None else len(term.levels)
+            own = len(term.levels if isinstance(term, FactorTerm) else term.columns)
             levels += [own] * (width * (width + 1) // 2)
     return 2 * np.sqrt(levels + [max(levels)] * (count - len(levels)))

@@ -15,7 +15,7 @@ from dar.estimators.penalized.estimate import Tuned, Tuning
 from dar.estimators.solved import Solved
 from dar.latent.components import boundary_terms, variance_table
 from dar.latent.family import open_options
-from dar.latent.terms import EliminatedTerm, Fixed, Random, Ridge, is_nested
+from dar.latent.terms import FactorTerm, Fixed, Random, Ridge, is_nested
 from dar.penalties import Lasso, Penalty
 from dar.results.fitted import FittedModel
 from dar.results.path import as_index
@@ -110,8 +110,7 @@ def effect_facts(solved: Solved) -> Iterator[Fact]:
         yield "Singular", f"{listing(names)}: a variance of 0, or a correlation of ±1"
 
 
-def _factor_text(term: EliminatedTerm) -> str:
-    assert term.levels is not None
+def _factor_text(term: FactorTerm) -> str:
     slopes = [f"slope on {name}" for name in term.columns[1:]]
     return f"{term.name} ({', '.join([_counted(len(term.levels), 'level'), *slopes])})"
 
@@ -243,7 +242,7 @@ def _cluster_share(solved: Solved) -> float:
     used = rows.outcome.weights > 0
     codes = pd.factorize(np.asarray(model.sample.groups)[used])[0]
     for term in model.problem.eliminated:
-        if term.codes is not None and is_nested(term.codes[used], codes):
+        if isinstance(term, FactorTerm) and is_nested(term.codes[used], codes):
             return 0.0
     predictor = rows.predictor(solved.coef)
     loss = rows.make_loss(problem.family).adapted(predictor)

@@ -13,17 +13,18 @@ import pandas as pd
 from dar.arrays import Floats
 from dar.design.effects import all_coefficients
 from dar.design.options import check_rule
-from dar.design.parameters import variance_table
 from dar.errors import InputError, listing, warn
+from dar.estimators.likelihood import intraclass_correlations, log_likelihood, variance_intervals
 from dar.estimators.penalized.estimate import Tuning
 from dar.estimators.penalized.tables import fold_scores, tuning_table
 from dar.estimators.penalized.tune import chosen, solved_at
 from dar.estimators.solved import Solved
 from dar.families.base import BaseFamily
-from dar.inputs.checks import check_choice, check_number
+from dar.inputs.checks import check_choice, check_level, check_number
 from dar.inputs.dataset import RawData
 from dar.inputs.formulas import Formula
 from dar.inputs.types import Column, ColumnOrName, Effects, Features, RuleLike, Table
+from dar.latent.components import variance_table
 from dar.results.describe import Description, absorbed_covariates, describe_fit
 from dar.results.fitted import FittedModel, fitted_model, residuals
 from dar.results.path import Path, as_index, frozen, make_path
@@ -96,10 +97,62 @@ class Fit:
 
     @property
     def variances(self) -> pd.Series:
-        """The estimated variance components, ending with `"residual"` for least squares."""
+        """The estimated variance components, ending with any dispersion as `"residual"`."""
         if self._solved is None:
             return self._kept("variances")
         return variance_table(self._source.components)[0]
+
+    @property
+    def correlations(self) -> pd.Series:
+        """Those of each random factor's intercept and slopes, by pairs of the variances' names."""
+        if self._solved is None:
+            return self._kept("correlations")
+        found = {(a, b): value for a, b, value in variance_table(self._source.components)[1]}
+        return pd.Series(found, dtype=float, name="correlation")
+
+    @property
+    def icc(self) -> pd.Series:
+        """Each random factor's share of the variance that the covariates leave.
+
+        Outside least squares it is on the scale of the linear predictor.
+        """
+        if self._solved is None:
+            return self._kept("icc")
+        return intraclass_correlations(self._source)
+
+    @cached_property
+    def loglik(self) -> float | None:
+        """The log-likelihood, with any random effects integrated out, as lme4 gives it.
+
+        A linear mixed model's is the restricted one, and Cox's the partial one. It is None for the
+        quantile loss and for Dask input.
+        """
+        if self._solved is None:
+            return self._kept("loglik")
+        with running():
+            return log_likelihood(self._source)
+
+    def variance_intervals(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Profile-likelihood intervals for the variances and their correlations.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            The `estimate`, `lower` and `upper` of each.
+
+        Examples
+        --------
+        >>> data = dar.simulate.clustered("independent", m=50, p=20, p0=0)
+        >>> fit = dar.fit(data.X, data.y, random=data.groups, lambda1=0)
+        >>> fit.variance_intervals().index.tolist()
+        ['groups', 'residual']
+        """
+        with running():
+            return variance_intervals(self._source, check_level(level))
 
     @cached_property
     def latent(self) -> pd.Series:

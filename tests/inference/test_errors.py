@@ -48,7 +48,7 @@ def test_model_errors_are_those_of_lme4_and_survival(name):
     first = int("link" in expected)
     own, table = slice(first, first + len(fit.coef)), dar.report(fit, errors="model").table
     np.testing.assert_allclose(table["std_error"], expected["errors"][own], rtol=2e-3)
-    if "df" in expected and name != "two slopes":  # lmerTest's, off the boundary.
+    if "df" in expected:  # lmerTest's, off the boundary.
         np.testing.assert_allclose(table["df"], expected["df"][own], rtol=5e-3)
 
 

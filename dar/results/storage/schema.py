@@ -24,7 +24,19 @@ from dar.results.storage.values import Codec, Record, Unsavable
 from dar.results.survival import BaselineHazard
 
 # What a file keeps of a `Fit` beside the model, by the names of its public attributes.
-RESULTS = ("lambda1", "lambda2", "lambda3", "kkt", "variances", "cv", "fold_scores", "rounds")
+RESULTS = (
+    "lambda1",
+    "lambda2",
+    "lambda3",
+    "kkt",
+    "cv",
+    "fold_scores",
+    "rounds",
+    "variances",
+    "correlations",
+    "icc",
+    "loglik",
+)
 
 
 def save_model(path: str | os.PathLike[str], model: FittedModel, results: dict[str, Any]) -> None:

@@ -65,7 +65,7 @@ def migrated(content: Json, arrays: list[Floats]) -> Record:
         clusters=_clusters(recipe["clusters"], _latent_of_clusters(pairs, shares)),
         effects=[_effect(each, results["variances"]) for each in model["effects"]],
         baseline=model["baseline"] and _baseline(model["baseline"]),
-        results=Record(results),
+        results=Record(results, correlations=None, icc=None, loglik=None),
         printout=Record(title=title, facts=facts, table=table),
     )
 
