@@ -10,8 +10,6 @@ from scipy.optimize import minimize
 from scipy.special import log_expit, logsumexp
 
 import dar
-from dar.estimators.likelihood import log_likelihood
-from dar.results.fit import solved
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -20,12 +18,12 @@ def test_agrees_with_r(name):
     first = int("link" in expected)  # lme4 lists the intercept.
     coef = expected["coef"][first : first + len(fit.coef)]
     if name == "nested frailties":  # The likelihood is flat, and coxme stops short of its maximum.
-        assert 0 < log_likelihood(solved(fit)) - expected["loglik"].item() < 1e-4
+        assert 0 < fit.loglik - expected["loglik"].item() < 1e-4
         found, stored = [*fit.coef, *np.sort(fit.variances)], [*coef, *expected["variances"]]
         return np.testing.assert_allclose(found, stored, atol=2e-3)
     np.testing.assert_allclose(fit.coef, coef, rtol=1e-4 if "variances" in expected else 1e-6)
     if "loglik" in expected:
-        assert log_likelihood(solved(fit)) == pytest.approx(expected["loglik"].item(), abs=1e-5)
+        assert fit.loglik == pytest.approx(expected["loglik"].item(), abs=1e-5)
     if "variances" in expected:
         np.testing.assert_allclose(np.sort(fit.variances), expected["variances"], rtol=1e-4)
     if "link" in expected:
