@@ -12,6 +12,7 @@ from .api.regress import regress as regress
 from .api.select import select as select
 from .api.table import table as table
 from .api.treatment import treatment_effect as treatment_effect
+from .api.validate import validate as validate
 from .causal.result import TreatmentEffect as TreatmentEffect
 from .causal.sensitivity import Sensitivity as Sensitivity
 from .causal.sensitivity import sensitivity as sensitivity
@@ -44,5 +45,6 @@ from .results.fit import load as load
 from .results.path import Path as Path
 from .results.selection import Selection as Selection
 from .results.table import Table as Table
+from .results.validation import Validation as Validation
 
 __version__: str

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import joblib
@@ -87,3 +88,13 @@ def test_a_study_runs_on_a_backend_that_returns_no_generator():
         table = simulate.study(small, methods, replications=3, n_jobs=2)
     expected = simulate.study(small, methods, replications=3, progress=True)
     np.testing.assert_allclose(table["l1_error"], expected["l1_error"])
+
+
+def test_a_selection_is_scored_by_its_sets():
+    data = simulate.clustered(m=60, p=20, p0=0)
+    found = dar.select(data.X.assign(twin=data.X["x15"]), data.y, groups=data.groups)
+    # With x16 declared null, its set is a false one. The twin shares the true set of x15.
+    told = replace(data, coef=data.coef.where(data.coef.index != "x16", 0.0))
+    row = simulate.study(lambda random_state: told, {"m": lambda _: found}, replications=1).iloc[0]
+    assert (row["true_positives"], row["false_positives"]) == (5, 1)
+    assert row["set_size"] == pytest.approx(7 / 6)
