@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import studies
+from sklearn.ensemble import RandomForestRegressor
 
 import dar
 from dar import simulate
@@ -101,6 +102,8 @@ PROXY_MAPS = {
     "proxies": {"columns": PROXIES["z"] + PROXIES["w"]},
     "proximal_control": {"treatment": "a", **PROXIES},
 }
+# Both fits are made alike, so that they differ by the map alone.
+POOLED = {"relax": True, "rule": "paired", "random": False}
 MATRICES = ("identity", "cov", "shrunk_cov", "weak_directions", "pooled_cov", "subgroup_cov")
 
 
@@ -109,10 +112,13 @@ def with_map(name):
     if name in PROXY_MAPS:
         ignored = dict.fromkeys(PROXIES["z"] + PROXIES["w"], np.inf)
         h = dar.feature_map(name, **PROXY_MAPS[name])
-        return CONFOUNDED, {"without": {"penalty_factor": ignored}, "with": {"h": h}}
+        return CONFOUNDED, {
+            "without": POOLED | {"penalty_factor": ignored},
+            "with": POOLED | {"h": h},
+        }
     generator, options = MAPS[name]
     h = dar.feature_map(name.split(",")[0], **options)
-    return generator, {"without": {}, "with": {"h": h}}
+    return generator, {"without": POOLED, "with": POOLED | {"h": h}}
 
 
 def maps(options):
@@ -138,14 +144,15 @@ def matrices(options):
 
 def covers(data):
     """The interval for x0, beside a learner that has only noise to learn from."""
-    fit = dar.fit(data.X, data.y, h="learner", groups=data.groups, progress=False)
+    h = dar.feature_map("learner", learner=RandomForestRegressor(20))
+    fit = dar.fit(data.X, data.y, h=h, groups=data.groups, progress=False)
     row = dar.infer(fit, "x0").iloc[0]
     return {"covered": row["lower"] <= data.coef["x0"] <= row["upper"]}
 
 
 def learner(options):
     settings = {name: partial(cluster_summaries, effect=each) for name, each in EFFECTS.items()}
-    methods = {h: {"h": h, "random": False} for h in ("cluster_means", "learner")}
+    methods = {h: POOLED | {"h": h} for h in ("cluster_means", "learner")}
     table = studies.resumed("learner", settings, methods, options)
     rows = studies.summary(table, ["setting", "method"], false_positives=1, l1_error=3)
     studies.show("A pooled relaxed fit", rows)
