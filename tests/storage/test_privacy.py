@@ -140,9 +140,17 @@ def test_a_shared_model_has_no_label_and_predicts_strangers_as_before(name, file
     stored, text = contents(file)
     assert "ID" not in text
     assert not any(holds_any(stored, each[each != 0]) for each in fit.effects.values())
+    assert name != "kinship" or not holds_any(stored, fit.nuisance_coef)
     strangers, shared = DATA.assign(patient=DATA.patient + "b"), dar.load(file)
     np.testing.assert_allclose(shared.predict(strangers), fit.predict(strangers), atol=1e-10)
     assert np.isfinite(shared.predict(DATA.drop(columns="patient"))).all()
+
+
+@pytest.mark.filterwarnings("ignore::dar.DarWarning")
+def test_dummies_of_the_clusters_cannot_be_shared(file):
+    fit = dar.regress("y ~ age + C(patient)", DATA[:50], groups="patient").fit
+    with pytest.raises(dar.InputError, match="absorb=True"):
+        fit.save(file, clusters=False)
 
 
 def test_a_map_that_hides_its_labels_cannot_be_shared(file):

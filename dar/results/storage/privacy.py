@@ -42,8 +42,14 @@ def condensed(fitted: FittedModel, model: Model | None) -> FittedModel:
 
 def anonymous(fitted: FittedModel, model: Model | None) -> FittedModel:
     """Without any cluster's label, effect or baseline hazard."""
-    recipe, blocks = fitted.recipe, []
-    for block in recipe.blocks:
+    recipe, blocks, slopes = fitted.recipe, [], fitted.slopes.copy()
+    formula, column = recipe.schema.formula, recipe.schema.taken.get("groups")
+    if formula is not None and column in formula.variables:
+        raise InputError(
+            f"clusters=False cannot leave out {column!r}, which the formula uses. For an effect of "
+            "each cluster, use absorb=True in place of its dummies."
+        )
+    for block, eta in zip(recipe.blocks, recipe.by_block(slopes), strict=True):
         if not (block.is_of_clusters and recipe.clusters.origin == "learned"):
             block, is_pruned = _pruned(block, lambda labels: np.ones(len(labels), bool))
             if block.is_of_clusters and not is_pruned and block.summary is not None:
@@ -51,12 +57,15 @@ def anonymous(fitted: FittedModel, model: Model | None) -> FittedModel:
                     f"clusters=False cannot find the clusters in the summary of {block.label!r}. "
                     "The map must keep them in a dar.toolkit.ClusterTable."
                 )
+            if is_pruned and block.is_ridge and block.coef is not None:
+                eta[:] = np.nan  # They are the individuals' effects, in another basis.
         blocks.append(block)
     baseline = fitted.baseline
     is_stratified = baseline is not None and baseline.labels is not None
     labels = None if recipe.clusters.labels is None else pd.Index([])
     return replace(
         fitted,
+        slopes=slopes,
         recipe=replace(
             recipe, blocks=tuple(blocks), clusters=replace(recipe.clusters, labels=labels)
         ),
