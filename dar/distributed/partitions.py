@@ -1,7 +1,8 @@
 """Dask collections as lazy partitions of checked rows."""
 
-import re
-from collections.abc import Sequence
+from dar.inputs.columns import levels_in_use
+from collections import Counter
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from numbers import Real
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import pandas as pd
-from dask.utils import key_split
+from dask.core import get_deps
 from pandas.api import types
 
 from dar.errors import InputError, suggestion
@@ -40,13 +41,14 @@ def lazy_partitions(raw: RawData, *, drop_missing: bool) -> tuple[list[Any], Sch
             pieces.append([value] * len(own))
             continue
         pieces.append(_pieces(value, what, raw.X))
-        if _shuffles(own) != _shuffles(pieces[-1]):
+        of_x, of_value = _shuffles(given.X), _shuffles(value)
+        if of_x - of_value and of_value - of_x:
             raise InputError(
                 f"{what} cannot be shown to line up with X's rows, because a merge or a shuffle "
                 "may order each in its own way. "
                 f"Keep it in X, and pass its column's name as {what}."
             )
-    read, schema = dask.delayed(_read), _schema(given)
+    read, schema = dask.delayed(_read), _schema(given, drop_missing=drop_missing)
     return [read(schema, drop_missing, *each) for each in zip(*pieces, strict=True)], schema
 
 
@@ -55,19 +57,53 @@ def _in_one_frame(raw: RawData) -> RawData | None:
     apart = {what: v for what, v in list(raw._asdict().items())[1:] if not _is_constant(v)}
     if _is_array(X := raw.X) or not apart:
         return None if _is_array(X) else raw
+    sources = _sources(X)
     for value in apart.values():
         is_series = is_dask(value) and not _is_array(value) and value.ndim == 1
-        if not is_series or value.divisions != X.divisions:
+        if not is_series or value.npartitions != X.npartitions or _sources(value) != sources:
             return None
+    if any(map(_shuffles, [X, *apart.values()])):
+        return None  # The optimizer could shuffle each set of columns on its own.
     names = {what: f"<{what}>" for what in apart}
-    joined = X.assign(**{names[what]: value for what, value in apart.items()})
-    return None if _shuffles([joined.optimize()]) else raw._replace(X=joined, **names)
+    meta = X.assign(**{names[what]: value for what, value in apart.items()})
+    joined = X.map_partitions(
+        _side_by_side, *apart.values(), names=names, meta=meta, align_dataframes=False
+    )
+    return raw._replace(X=joined, **names)
 
 
-def _shuffles(pieces: Sequence[Any]) -> set[object]:
-    """The tasks behind a collection that move rows between partitions, in no fixed order."""
-    graph = pieces[0].__dask_graph__() if is_dask(pieces[0]) else ()
-    return {key for key in graph if re.search("shuffle|p2p", key_split(key), re.IGNORECASE)}
+def _side_by_side(X: pd.DataFrame, *columns: pd.Series, names: Mapping[str, str]) -> pd.DataFrame:
+    """Unlike Dask's `assign`, this refuses a column whose rows are not those of X."""
+    reader, pairs = RowReader(X), zip(names.items(), columns, strict=True)
+    return X.assign(**{name: _lined_up(reader, each, what).array for (what, name), each in pairs})
+
+
+def _lined_up(reader: RowReader, piece: Any, what: str) -> Any:
+    if len(piece) != reader.count:
+        raise InputError(
+            f"{what} does not line up with X: a partition has {len(piece):,} of its rows and "
+            f"{reader.count:,} of X's. Keep it in X, and pass its column's name as {what}."
+        )
+    return reader.aligned(piece, what)
+
+
+def _dependencies(value: Any) -> dict[Hashable, set[Hashable]]:
+    return get_deps(dict(value.__dask_graph__()))[0] if is_dask(value) else {}
+
+
+def _sources(value: Any) -> set[Hashable]:
+    return {key for key, own in _dependencies(value).items() if not own}
+
+
+def _shuffles(value: Any) -> set[Hashable]:
+    """The tasks that gather partitions, and from which alone several others are then made.
+
+    The rows come out of such a task in no fixed order, so two of them need not agree.
+    """
+    dependencies = _dependencies(value)
+    inputs = Counter(map(frozenset, dependencies.values()))
+    shared = (key for keys, count in inputs.items() if count > 1 for key in keys)
+    return {key for key in shared if len(dependencies[key]) > 1}
 
 
 def _is_constant(value: object) -> bool:
@@ -100,7 +136,7 @@ def _pieces(value: Any, what: str, X: Any) -> list[Any]:
     return list(pieces.ravel() if _is_array(value) else pieces)
 
 
-def _schema(raw: RawData) -> Schema:
+def _schema(raw: RawData, *, drop_missing: bool) -> Schema:
     """From the column types alone, since no partition need hold every level."""
     if raw.y is None or isinstance(raw.y, Real):
         raise InputError(f"y must hold the outcome of each row, not {raw.y!r}.")
@@ -116,29 +152,36 @@ def _schema(raw: RawData) -> Schema:
         coding = Coding.learn(np.empty((0, raw.X.shape[1])), "X")
         return Schema(coding, coding.sources, {}, ())
     kinds = raw.X.dtypes.drop(list(named.values()), errors="ignore")
-    levels = {}
+    categorical = []
     for name, kind in kinds.items():
         if isinstance(kind, pd.CategoricalDtype) and raw.X[name].cat.known:
-            levels[name] = tuple(kind.categories)
+            categorical.append(name)
         elif not types.is_numeric_dtype(kind):
             raise InputError(
                 f"X's column {name!r} is of type {kind}. In a Dask DataFrame a column must hold "
                 f"numbers or known categories. Convert it, or call .categorize([{name!r}])."
             )
-    # As in memory, a level with no rows gets no dummy and is never the reference.
-    present = dask.compute(*(raw.X[name].dropna().unique() for name in levels))
+    # As in memory, a level with no fitted rows gets no dummy and is never the reference.
+    fitted = raw.X.dropna() if drop_missing else raw.X
+    if "weights" in named:
+        fitted = fitted[fitted[named["weights"]] != 0]
     in_use = {}
-    for (name, declared), found in zip(levels.items(), map(set, present), strict=True):
-        used = tuple(level for level in declared if level in found)
-        in_use[name] = used, tuple(level for level in declared if level not in found)
+    present = dask.compute(*(fitted[name].drop_duplicates() for name in categorical))
+    for name, found in zip(categorical, present, strict=True):
+        declared = pd.Series(pd.Categorical(list(found), list(kinds[name].categories)))
+        in_use[name] = levels_in_use(declared, f"X's column {name!r}"), ()
     return Schema(Coding(tuple(kinds.index), in_use, True), tuple(raw.X.columns), named, ())
 
 
 def _read(schema: Schema, drop: bool, *pieces: Any) -> Partition:
     raw = RawData(*pieces)
-    if not len(raw.X):
+    reader = RowReader(as_table(raw.X, "X"))
+    for what, piece in list(raw._asdict().items())[1:]:
+        if not _is_constant(piece):
+            _lined_up(reader, piece, what)
+    if not reader.count:
         return Partition(0, None)
-    y = RowReader(as_table(raw.X, "X")).numbers(raw.y, "y")
+    y = reader.numbers(raw.y, "y")
     data = replace(read_new_rows(raw, [], schema), y=y)
     complete = settle_missing(data, schema, drop=drop)
     return Partition(len(data), complete if len(complete) else None)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dar.arrays import Bools, Floats, Ints, Matrix
+from dar.arrays import Bools, Floats, Ints, Labels, Matrix
 from dar.errors import InputError
 from dar.inputs.effects import Factor, FactorSchema, read_factors, read_new_factors
 from dar.inputs.formulas import Formula
@@ -92,6 +92,8 @@ class Dataset:
 def read_dataset(raw: RawData, kind: str, ready: Sequence[Any]) -> tuple[Dataset, Schema]:
     """Read the rows to fit. Missing values are still in them."""
     reader = RowReader(as_table(raw.X, "X"))
+    if not reader.count:
+        raise InputError("X has no rows.")
     y, classes = read_outcome(raw.y, kind, reader)
     tables = _ready_tables(reader, ready)
     vectors = _read_vectors(reader, raw)
@@ -157,7 +159,7 @@ def settle_missing(
             reports += [f"{what}'s column {name!r} ({count})" for name, count in counts.items()]
     for what in ("y", "groups", "weights", "offset", "strata"):
         if (values := getattr(data, what)) is not None and what not in spare:
-            gaps = pd.isna(values).reshape(len(data), -1).any(axis=1)
+            gaps = _has_gap(values)
             incomplete |= gaps
             reports += [f"{what} ({gaps.sum()})"] if gaps.any() else []
     for factor in data.factors:
@@ -170,6 +172,28 @@ def settle_missing(
     return data.subset(~incomplete)
 
 
+def without_empty_levels(data: Dataset, schema: Schema) -> tuple[Dataset, Schema]:
+    """A level whose rows were all dropped, or have no weight, is one that the fit never saw."""
+    coding = schema.coding
+    if not coding.levels:
+        return data, schema
+    used = np.ones(len(data), bool) if data.weights is None else data.weights > 0
+    levels, kept = dict(coding.levels), np.ones(len(coding.names), bool)
+    for source, (own, _) in coding.levels.items():
+        places = np.flatnonzero([owner == source for owner in coding.owners])
+        dummies = data.X[np.ix_(used, places)]
+        has_rows = np.append((dummies == 0).all(axis=1).any(), (dummies == 1).any(axis=0))
+        if len(own) > 1 and has_rows.any() and not has_rows.all():
+            found = np.flatnonzero(has_rows)
+            levels[source] = tuple(own[j] for j in found), ()
+            # The first that is left is the reference. If it is alone, one constant column stays.
+            kept[places] = np.isin(np.arange(1, len(own)), found[1:] if len(found) > 1 else 1)
+    if levels == coding.levels:
+        return data, schema
+    X = data.X if kept.all() else np.asfortranarray(data.X[:, kept])
+    return replace(data, X=X), replace(schema, coding=replace(coding, levels=levels))
+
+
 def missing_values_error(
     reports: Sequence[str], *, is_any_complete: bool, fix: str = _FILL_OR_DROP
 ) -> InputError:
@@ -178,6 +202,11 @@ def missing_values_error(
     return InputError(
         f"Values are missing in {where}. {fix if is_any_complete else _NONE_COMPLETE}"
     )
+
+
+def _has_gap(values: Floats | Labels) -> Bools:
+    gaps: Bools = pd.isna(values)
+    return gaps if gaps.ndim == 1 else gaps.any(axis=1)
 
 
 def _gaps(matrix: Matrix, coding: Coding, what: str) -> tuple[Ints, Ints]:

@@ -22,8 +22,6 @@ class RowReader:
         self.table, self.count = table, table.shape[0]
         self.index = index_of(table)
         self.taken: dict[str, Hashable] = {}  # The arguments that named a column of X.
-        if not self.count:
-            raise InputError("X has no rows.")
 
     def aligned(self, value: Any, what: str) -> Matrix:
         value = as_pandas_or_array(value, what)
