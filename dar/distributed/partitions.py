@@ -1,6 +1,5 @@
 """Dask collections as lazy partitions of checked rows."""
 
-from dar.inputs.columns import levels_in_use
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -15,6 +14,7 @@ from dask.core import get_deps
 from pandas.api import types
 
 from dar.errors import InputError, suggestion
+from dar.inputs.columns import levels_in_use
 from dar.inputs.dataset import Dataset, RawData, Schema, read_new_rows, settle_missing
 from dar.inputs.rows import RowReader
 from dar.inputs.tables import Coding, as_pandas_or_array, as_table, is_dask

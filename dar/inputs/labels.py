@@ -192,13 +192,14 @@ def _inexact(known: list[Hashable], labels: list[Hashable], what: str) -> list[i
     kinds = {_kind(_reading(label)) for label in known}
     types = {type(label) for label in known} & {str}
     strange = [e for e in new if type(e) not in types and _kind(_reading(e)) not in kinds]
-    # One word, such as "new", is the usual way to ask about a cluster that the fit has not seen.
-    is_placeholder = len(strange) == 1 and isinstance(_reading(strange[0]), str)
-    if strange and not is_placeholder:
+    # One word, or "new 1" and "new 2", is the usual way to ask about clusters that were not fitted.
+    words = [each.casefold() for each in map(_reading, strange) if isinstance(each, str)]
+    are_placeholders = len(words) == 1 or all("new" in each for each in words)
+    if len(words) < len(strange) or not are_placeholders:
         raise InputError(
             f"{what} holds {listing(strange, 3)}, but the fitted labels are "
             f"{' or '.join(sorted(kinds))}, such as {listing(known[:1])}. Label the new rows as "
-            "the fitted ones were."
+            'the fitted ones were, and call unseen clusters "new 1", "new 2" and so on.'
         )
     return places
 
