@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 import dar
 from dar.arrays import Floats
 from dar.errors import warn
-from dar.families.base import sigmoid
+from dar.inputs.tables import unindexed
 from dar.inputs.types import (
     Blocks,
     Criterion,
@@ -35,7 +35,7 @@ from dar.inputs.types import (
     WeightType,
 )
 from dar.registry.losses import read_family, read_penalty
-from dar.results.fit import solved
+from dar.results.fit import solved, stripped
 
 __all__ = ["DARClassifier", "DARRegressor"]
 
@@ -71,6 +71,11 @@ class _Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle or a copy holds what a saved model does, and none of the training rows."""
+        state = dict(super().__getstate__())
+        return state | ({"fit_": stripped(self.fit_)} if "fit_" in state else {})
+
     def set_params(self, **params: Any) -> Self:
         """Also takes the options of a parameter, such as `penalty__gamma` or `h__screen`."""
         super().set_params(**{key: value for key, value in params.items() if "__" not in key})
@@ -92,11 +97,13 @@ class _Estimator(BaseEstimator):
                 "groups on only with sklearn.set_config(enable_metadata_routing=True) and "
                 'set_fit_request(groups=True). For subgroups, use h="subgroup_indicators".'
             )
-        names = (
-            name for each in recipe.schema.given for name in recipe.schema.coding.names_of(each)
+        coef, coding = self.fit_.coef.to_dict(), recipe.schema.coding
+        self.coef_ = np.array(
+            [
+                max((coef.get(name, 0.0) for name in coding.names_of(column)), key=abs)
+                for column in recipe.schema.given
+            ]
         )
-        coef = self.fit_.coef.to_dict()
-        self.coef_ = np.array([coef.get(name, 0.0) for name in names])
         self.intercept_ = self.fit_.intercept
         return self
 
@@ -128,8 +135,8 @@ class DARRegressor(RegressorMixin, _Estimator):
     ----------
     fit_ : Fit
     coef_ : array
-        β, in the order of X's columns, with 0 for one that is no covariate. A categorical has an
-        entry for each dummy.
+        β, in the order of X's columns, with 0 for one that is no covariate. A categorical has
+        that of its largest dummy, and `fit_.coef` has them all.
     intercept_ : float
 
     Examples
@@ -141,6 +148,14 @@ class DARRegressor(RegressorMixin, _Estimator):
     """
 
     family: FamilyLike = "gaussian"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        try:
+            read_family(self.family).check_outcome(np.array([-1.0, 1.0]))
+        except dar.InputError:
+            tags.target_tags.positive_only = True
+        return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit and tune. As everywhere in scikit-learn, rows are paired by position."""
@@ -203,7 +218,7 @@ class DARClassifier(ClassifierMixin, _Estimator):
 
     def predict_proba(self, X: Any, groups: Any = None) -> Floats:
         """The probability of each class."""
-        return sigmoid(np.outer(self.decision_function(X, groups), [-1, 1]))
+        return special.expit(np.outer(self.decision_function(X, groups), [-1, 1]))
 
     def predict(self, X: Any, groups: Any = None) -> Any:
         """The likelier class."""
@@ -230,4 +245,5 @@ def _with_option(name: str, value: Any, option: str, setting: object) -> object:
 
 
 def _by_position(column: Any) -> Any:
-    return column.to_numpy() if isinstance(column, pd.Series) else column
+    is_indexed = isinstance(column, pd.Series | pd.DataFrame)
+    return unindexed(column.copy(deep=False)) if is_indexed else column

@@ -45,5 +45,5 @@ def test_the_manual_lists_every_public_name():
         if name != "__version__" and not re.search(rf"dar\.{name}\b", reference)
     ] == []
     choosing = (ROOT / "docs" / "choosing.md").read_text(encoding="utf-8")
-    built_in = dar.available().query("source == 'dar'")["name"]
+    built_in = dar.available().query("source == 'dar' and kind in ('h', 'k')")["name"]
     assert [name for name in built_in if f"`{name}`" not in choosing] == []

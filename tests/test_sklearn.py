@@ -1,4 +1,8 @@
+import copy
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from sklearn.model_selection import GridSearchCV, GroupKFold
@@ -12,7 +16,7 @@ from dar.sklearn import DARClassifier, DARRegressor
 
 # The checks' data are tiny and often separable, of which dar rightly warns.
 @pytest.mark.filterwarnings("ignore::dar.DarWarning")
-@parametrize_with_checks([DARRegressor(), DARClassifier()])
+@parametrize_with_checks([DARRegressor(), DARRegressor(family="gamma", cv=3), DARClassifier()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -23,7 +27,9 @@ def test_it_is_dar_fit_with_names_and_categories():
     options = {"family": "poisson", "h": "cluster_means", "unpenalized": "kind"}
     model = DARRegressor(**options).fit(X, data.y, groups=data.groups)
     expected = dar.fit(X, data.y, groups=data.groups, **options)
-    np.testing.assert_array_equal(model.coef_, expected.coef)
+    np.testing.assert_array_equal(
+        model.coef_, [*expected.coef[:20], max(expected.coef[20:], key=abs)]
+    )
     np.testing.assert_array_equal(model.predict(X, data.groups), expected.predict(X, data.groups))
 
 
@@ -66,3 +72,35 @@ def test_groups_that_reach_only_the_splitter_are_noticed():
     model = dar.sklearn.DARRegressor(h="cluster_means", lambda1=0.1)
     with pytest.warns(dar.DarWarning, match="got no groups"):
         GridSearchCV(model, {}, cv=GroupKFold(2)).fit(data.X, data.y, groups=data.groups)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda e: pickle.loads(pickle.dumps(e))])
+@pytest.mark.parametrize(
+    ("kind", "family"), [(DARRegressor, "gaussian"), (DARClassifier, "binomial")]
+)
+def test_a_pickle_predicts_alike_and_holds_no_training_rows(kind, family, duplicate):
+    data = dar.simulate.clustered(m=40, p=20, family=family)
+    model = kind(h="cluster_means", cv=3).fit(data.X, data.y, groups=data.groups)
+    written = pickle.dumps(copied := duplicate(model))
+    assert len(written) < data.X.to_numpy().nbytes
+    assert not any(value.tobytes() in written for value in data.X.to_numpy()[:, 0])
+    np.testing.assert_allclose(*(each.predict(data.X, data.groups) for each in (copied, model)))
+    assert len(dar.infer(model.fit_, "x0")) == 1
+
+
+def test_rows_are_paired_by_position_whatever_their_index():
+    data = dar.simulate.clustered(m=40, p=20)
+    groups = pd.DataFrame({"g": np.arange(160) // 7}, np.roll(np.arange(160), 3))
+    model = DARRegressor(absorb=True, lambda1=0.1)
+    first, second = (
+        model.fit(data.X, data.y, groups=g).coef_ for g in (groups, groups.g.to_numpy())
+    )
+    np.testing.assert_array_equal(first, second)
+
+
+def test_a_named_scorer_scores_rows_as_if_they_had_no_cluster():
+    data = dar.simulate.clustered(m=40, p=20)
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = DARRegressor(h="cluster_means", lambda1=0.1).set_fit_request(groups=True)
+        search = GridSearchCV(model, {}, cv=GroupKFold(2), scoring="r2", error_score="raise")
+        assert search.fit(data.X, data.y, groups=data.groups).best_score_ > 0.3

@@ -36,7 +36,14 @@ from dar.design.terms import Role, Term, intercept_term, make_term
 from dar.design.weights import weight_kind
 from dar.errors import InputError, listing, warn
 from dar.families.base import Outcome, is_least_squares
-from dar.inputs.dataset import Dataset, RawData, Schema, read_dataset, settle_missing
+from dar.inputs.dataset import (
+    Dataset,
+    RawData,
+    Schema,
+    read_dataset,
+    settle_missing,
+    without_empty_levels,
+)
 from dar.inputs.tables import index_of
 from dar.inputs.types import Quadratic
 from dar.latent.terms import Fixed
@@ -196,7 +203,7 @@ def _read(
         data, schema, drop=options.drop_missing, spare=spare, must_remain=True
     )
     kind = weight_kind(complete, family, options.weight_type)
-    return replace(complete, weight_type=kind), schema, len(data)
+    return *without_empty_levels(replace(complete, weight_type=kind), schema), len(data)
 
 
 def _design(

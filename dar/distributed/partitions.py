@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
@@ -13,9 +14,18 @@ import pandas as pd
 from dask.core import get_deps
 from pandas.api import types
 
+from dar.arrays import Ints
 from dar.errors import InputError, suggestion
 from dar.inputs.columns import levels_in_use
-from dar.inputs.dataset import Dataset, RawData, Schema, read_new_rows, settle_missing
+from dar.inputs.dataset import (
+    Dataset,
+    RawData,
+    Schema,
+    read_new_rows,
+    rows_by_level,
+    settle_missing,
+    without_empty_levels,
+)
 from dar.inputs.rows import RowReader
 from dar.inputs.tables import Coding, as_pandas_or_array, as_table, is_dask
 
@@ -48,8 +58,30 @@ def lazy_partitions(raw: RawData, *, drop_missing: bool) -> tuple[list[Any], Sch
                 "may order each in its own way. "
                 f"Keep it in X, and pass its column's name as {what}."
             )
-    read, schema = dask.delayed(_read), _schema(given, drop_missing=drop_missing)
-    return [read(schema, drop_missing, *each) for each in zip(*pieces, strict=True)], schema
+    read, schema = dask.delayed(_read), _schema(given)
+    partitions = [read(schema, drop_missing, *each) for each in zip(*pieces, strict=True)]
+    if not schema.coding.levels:
+        return partitions, schema
+    # As in memory, a level with no fitted rows gets no dummy.
+    found = dask.compute(*(dask.delayed(_rows_by_level)(schema, each) for each in partitions))
+    counts = {name: sum(each[name] for each in found) for name in schema.coding.levels}
+    recoded = partial(_without_empty_levels, schema=schema, counts=counts)
+    coding = schema.coding.without_empty_levels(counts)[0]
+    return [dask.delayed(recoded)(each) for each in partitions], replace(schema, coding=coding)
+
+
+def _without_empty_levels(
+    partition: Partition, schema: Schema, counts: Mapping[Hashable, Ints]
+) -> Partition:
+    if partition.data is None:
+        return partition
+    return partition._replace(data=without_empty_levels(partition.data, schema, counts)[0])
+
+
+def _rows_by_level(schema: Schema, partition: Partition) -> dict[Hashable, Ints]:
+    if partition.data is None:
+        return {name: np.zeros(len(own), int) for name, own in schema.coding.levels.items()}
+    return rows_by_level(partition.data, schema)
 
 
 def _in_one_frame(raw: RawData) -> RawData | None:
@@ -64,8 +96,10 @@ def _in_one_frame(raw: RawData) -> RawData | None:
             return None
     if any(map(_shuffles, [X, *apart.values()])):
         return None  # The optimizer could shuffle each set of columns on its own.
+    from dask.dataframe.utils import make_meta  # Users of arrays may lack dask.dataframe.
+
     names = {what: f"<{what}>" for what in apart}
-    meta = X.assign(**{names[what]: value for what, value in apart.items()})
+    meta = make_meta(X).assign(**{names[what]: make_meta(each) for what, each in apart.items()})
     joined = X.map_partitions(
         _side_by_side, *apart.values(), names=names, meta=meta, align_dataframes=False
     )
@@ -136,7 +170,7 @@ def _pieces(value: Any, what: str, X: Any) -> list[Any]:
     return list(pieces.ravel() if _is_array(value) else pieces)
 
 
-def _schema(raw: RawData, *, drop_missing: bool) -> Schema:
+def _schema(raw: RawData) -> Schema:
     """From the column types alone, since no partition need hold every level."""
     if raw.y is None or isinstance(raw.y, Real):
         raise InputError(f"y must hold the outcome of each row, not {raw.y!r}.")
@@ -152,25 +186,17 @@ def _schema(raw: RawData, *, drop_missing: bool) -> Schema:
         coding = Coding.learn(np.empty((0, raw.X.shape[1])), "X")
         return Schema(coding, coding.sources, {}, ())
     kinds = raw.X.dtypes.drop(list(named.values()), errors="ignore")
-    categorical = []
+    levels = {}
     for name, kind in kinds.items():
         if isinstance(kind, pd.CategoricalDtype) and raw.X[name].cat.known:
-            categorical.append(name)
+            declared = pd.Series(pd.Categorical(list(kind.categories), list(kind.categories)))
+            levels[name] = levels_in_use(declared, f"X's column {name!r}")
         elif not types.is_numeric_dtype(kind):
             raise InputError(
                 f"X's column {name!r} is of type {kind}. In a Dask DataFrame a column must hold "
                 f"numbers or known categories. Convert it, or call .categorize([{name!r}])."
             )
-    # As in memory, a level with no fitted rows gets no dummy and is never the reference.
-    fitted = raw.X.dropna() if drop_missing else raw.X
-    if "weights" in named:
-        fitted = fitted[fitted[named["weights"]] != 0]
-    in_use = {}
-    present = dask.compute(*(fitted[name].drop_duplicates() for name in categorical))
-    for name, found in zip(categorical, present, strict=True):
-        declared = pd.Series(pd.Categorical(list(found), list(kinds[name].categories)))
-        in_use[name] = levels_in_use(declared, f"X's column {name!r}"), ()
-    return Schema(Coding(tuple(kinds.index), in_use, True), tuple(raw.X.columns), named, ())
+    return Schema(Coding(tuple(kinds.index), levels, True), tuple(raw.X.columns), named, ())
 
 
 def _read(schema: Schema, drop: bool, *pieces: Any) -> Partition:

@@ -9,6 +9,7 @@ import pandas as pd
 from dar.arrays import Bools, Floats, Ints
 from dar.distributed.partitions import Partition
 from dar.inputs.dataset import Dataset
+from dar.inputs.labels import one_spelling
 from dar.moments import group_means, mean_and_spread, tiles
 
 
@@ -64,6 +65,10 @@ def merged(parts: Sequence[ClusterSummary | None]) -> ClusterSummary | None:
         return None
     labels, totals, means, within, whole, sizes, lightest = zip(*present, strict=True)
     every = labels[0].append(list(labels[1:]))
+    if every.dtype.kind == "O":  # Partitions may spell a label in different ways.
+        codes, found = every.factorize()
+        spelled = one_spelling(found.tolist(), "groups", is_declared=True)
+        every = pd.Index(spelled, tupleize_cols=False)[codes]
     clusters, weights, centres, across = _pooled(every, np.concatenate(totals), np.vstack(means))
     rows = np.bincount(pd.factorize(every)[0], np.concatenate(sizes)).astype(np.int64)
     least = np.unique(np.concatenate(lightest))[:1000]

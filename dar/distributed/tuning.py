@@ -36,8 +36,8 @@ from dar.estimators.penalized.estimate import Tuned
 from dar.estimators.penalized.folds import ONE_CLUSTER, deal, expected_folds, fold_count
 from dar.estimators.penalized.tune import tune
 from dar.feature_maps.cluster_means import repeated_rows
-from dar.inputs.columns import warn_of_near_twins
 from dar.inputs.dataset import Dataset, RawData, Schema
+from dar.inputs.labels import match_labels, one_spelling
 from dar.memory import require_memory
 from dar.plan import Shape, choose_plan
 
@@ -59,7 +59,7 @@ def tune_distributed(raw: RawData, options: ModelOptions, tuning: TuningOptions)
     )
     summary, *sizes = dask.compute(lazy_summary, *lazy_sizes)
     given, lengths, weighted = np.transpose(sizes).tolist()
-    _check_summary(summary)
+    _check_summary(summary, raw)
     free = free_covariates(options, schema) | (tuning.lambda1 == (0,))
     has_weights, total = raw.weights is not None, summary.totals.sum()
     check_weights(options.weight_type, are_given=has_weights, are_whole=summary.whole_weights)
@@ -188,13 +188,16 @@ def _sizes(partition: Partition) -> tuple[int, int, int]:
     return partition.given, len(weights), int(np.count_nonzero(weights))
 
 
-def _check_summary(summary: ClusterSummary | None) -> None:
+def _check_summary(summary: ClusterSummary | None, raw: RawData) -> None:
     if summary is None or summary.rows < 2:
         raise InputError("X and y have fewer than two complete rows with a positive weight.")
     if not summary.moments()[2][-1]:
         raise InputError("y is the same in every row, so there is nothing to fit.")
     if summary.labels.dtype.kind not in "iufb":
-        warn_of_near_twins(summary.labels.tolist(), "groups")
+        is_named = isinstance(raw.groups, str)
+        dtype = raw.X.dtypes.get(raw.groups) if is_named else getattr(raw.groups, "dtype", None)
+        is_declared = isinstance(dtype, pd.CategoricalDtype)
+        one_spelling(summary.labels.tolist(), "groups", is_declared=is_declared)
 
 
 def _layout(
@@ -243,7 +246,7 @@ def _ids(partition: Partition, dealt: Ints, labels: Any) -> Ints:
     if partition.data is None:
         return np.empty(0, int)
     if labels is not None:
-        return np.append(dealt, 0)[labels.get_indexer(partition.data.groups)]
+        return np.append(dealt, 0)[match_labels(labels, partition.data.groups, "groups")]
     ids = np.zeros(len(partition.data), int)
     ids[outcome_and_weights(partition.data)[1] > 0] = dealt
     return ids

@@ -13,10 +13,8 @@ from pandas.api import types
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError, listing, suggestion
-from dar.inputs.labels import as_labels as as_labels
 from dar.inputs.labels import is_blank, match_labels, one_spelling
 
-warn_of_near_twins = one_spelling
 _NUMBER = re.compile(
     r"[(<>≤≥]?\s*[-+−]?[$€£]?\s*[-+−]?(\d[\d.,'’_\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[-%$€£)]?"
 )

@@ -172,26 +172,23 @@ def settle_missing(
     return data.subset(~incomplete)
 
 
-def without_empty_levels(data: Dataset, schema: Schema) -> tuple[Dataset, Schema]:
-    """A level whose rows were all dropped, or have no weight, is one that the fit never saw."""
-    coding = schema.coding
-    if not coding.levels:
-        return data, schema
+def without_empty_levels(
+    data: Dataset, schema: Schema, counts: Mapping[Hashable, Ints] | None = None
+) -> tuple[Dataset, Schema]:
+    """A level whose rows were all dropped, or have no weight, is one that the fit never saw.
+
+    `counts` are those of `rows_by_level` over all the rows, if these are only a part.
+    """
+    coding, stays = schema.coding.without_empty_levels(counts or rows_by_level(data, schema))
+    X = data.X if stays.all() else np.asfortranarray(data.X[:, stays])
+    for source in (source for source, own in coding.levels.items() if len(own) == 1):
+        X[:, coding.names.index(coding.names_of(source)[0])] *= 0  # Its missing values stay.
+    return replace(data, X=X), replace(schema, coding=coding)
+
+
+def rows_by_level(data: Dataset, schema: Schema) -> dict[Hashable, Ints]:
     used = np.ones(len(data), bool) if data.weights is None else data.weights > 0
-    levels, kept = dict(coding.levels), np.ones(len(coding.names), bool)
-    for source, (own, _) in coding.levels.items():
-        places = np.flatnonzero([owner == source for owner in coding.owners])
-        dummies = data.X[np.ix_(used, places)]
-        has_rows = np.append((dummies == 0).all(axis=1).any(), (dummies == 1).any(axis=0))
-        if len(own) > 1 and has_rows.any() and not has_rows.all():
-            found = np.flatnonzero(has_rows)
-            levels[source] = tuple(own[j] for j in found), ()
-            # The first that is left is the reference. If it is alone, one constant column stays.
-            kept[places] = np.isin(np.arange(1, len(own)), found[1:] if len(found) > 1 else 1)
-    if levels == coding.levels:
-        return data, schema
-    X = data.X if kept.all() else np.asfortranarray(data.X[:, kept])
-    return replace(data, X=X), replace(schema, coding=replace(coding, levels=levels))
+    return schema.coding.rows_by_level(data.X, used)
 
 
 def missing_values_error(

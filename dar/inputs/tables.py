@@ -3,15 +3,16 @@
 import sys
 from collections import Counter
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dar.arrays import Matrix
+from dar.arrays import Bools, Floats, Ints, Matrix
 from dar.errors import InputError, listing
 from dar.inputs.columns import as_codes, as_numbers, holds_numbers, levels_of
 from dar.memory import require_memory
@@ -47,8 +48,8 @@ def as_pandas_or_array(value: Any, what: str) -> Matrix:
         )
     if isinstance(value, pd.DataFrame | pd.Series):
         return _with_pandas_categories(value)
-    if sparse.issparse(value):
-        return value
+    if sparse.issparse(value):  # The other formats cannot be indexed.
+        return value if value.format == "csr" or value.ndim != 2 else value.tocsc()
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
         column = pd.Series(value.to_flat_index() if isinstance(value, pd.Index) else value)
         return unindexed(_with_pandas_categories(column))
@@ -168,7 +169,7 @@ class Coding:
     """How the user's columns become numbers. A categorical gets a dummy per level but the first."""
 
     sources: tuple[Hashable, ...]
-    levels: dict[Hashable, tuple[tuple[Any, ...], tuple[Any, ...]]]
+    levels: dict[Hashable, tuple[Hashable, ...]]  # The first is the reference.
     named: bool
 
     @classmethod
@@ -182,7 +183,7 @@ class Coding:
         for name in _unusual_columns(table):
             label = f"{what}'s column {name!r}"
             if not holds_numbers(table[name], label):
-                levels[name] = levels_of(table[name], label), ()
+                levels[name] = levels_of(table[name], label)
         coding = cls(tuple(table.columns), levels, True)
         if twice := [name for name, count in Counter(coding.names).items() if count > 1]:
             raise InputError(f"{what}'s column {twice[0]!r} has the name of a dummy. Rename it.")
@@ -197,7 +198,7 @@ class Coding:
     def names_of(self, source: Hashable) -> list[Hashable]:
         if source not in self.levels:
             return [source]
-        levels = self.levels[source][0]
+        levels = self.levels[source]
         # A single level keeps one column of zeros, which can carry its missing values.
         return [f"{source}[{level}]" for level in levels[1:] or levels or ("",)]
 
@@ -224,20 +225,49 @@ class Coding:
         frame = pd.DataFrame(table).set_axis(self.sources, axis=1)
         if not self.levels and not _unusual_columns(frame):
             return frame.to_numpy(dtype=float)
-        return self._column_by_column(frame, what)
+        return self._with_dummies(frame, what)
 
-    def _column_by_column(self, frame: pd.DataFrame, what: str) -> Matrix:
-        matrix, start = np.empty((len(frame), len(self.names)), order="F"), 0
-        for source, (_, column) in zip(self.sources, frame.items(), strict=True):
-            label, width = f"{what}'s column {source!r}", len(self.names_of(source))
+    def rows_by_level(self, coded: Floats, used: Bools) -> dict[Hashable, Ints]:
+        """How many of the used rows of a coded matrix each level has."""
+        counts = {}
+        for source, levels in self.levels.items():
+            dummies = coded[np.ix_(used, self._places[source])]
+            found = np.append((dummies == 0).all(axis=1).sum(), (dummies == 1).sum(axis=0))
+            counts[source] = found[: len(levels)]
+        return counts
+
+    def without_empty_levels(self, counts: Mapping[Hashable, Ints]) -> "tuple[Coding, Bools]":
+        """Also which of the coded columns stay. The first level that is left is the reference."""
+        levels, stays = dict(self.levels), np.ones(len(self.names), bool)
+        for source, own in self.levels.items():
+            if 0 < len(found := np.flatnonzero(counts[source])) < len(own):
+                levels[source] = tuple(own[j] for j in found)
+                columns = found[1:] if len(found) > 1 else 1  # One level keeps a constant column.
+                stays[self._places[source]] = np.isin(np.arange(1, len(own)), columns)
+        return replace(self, levels=levels), stays
+
+    def _with_dummies(self, frame: pd.DataFrame, what: str) -> Matrix:
+        matrix = np.empty((len(frame), len(self.names)), order="F")
+        unusual = {*_unusual_columns(frame), *self.levels}
+        is_plain = np.array([source not in unusual for source in self.sources], bool)
+        plain = [self._places[source][0] for source in self.sources if source not in unusual]
+        matrix[:, plain] = frame.iloc[:, is_plain].to_numpy(dtype=float)
+        for j in np.flatnonzero(~is_plain):
+            source, column = self.sources[j], frame.iloc[:, j]
+            label, places = f"{what}'s column {source!r}", self._places[source]
             if source in self.levels:
-                codes = as_codes(column, self.levels[source][0], label)[:, None]
-                block = np.where(codes < 0, np.nan, codes == np.arange(1, width + 1))
+                codes = as_codes(column, self.levels[source], label)[:, None]
+                dummies = codes == np.arange(1, len(places) + 1)
+                matrix[:, places] = np.where(codes < 0, np.nan, dummies)
             else:
-                block = as_numbers(column, label)[:, None]
-            matrix[:, start : start + width] = block
-            start += width
+                matrix[:, places[0]] = as_numbers(column, label)
         return matrix
+
+    @cached_property
+    def _places(self) -> dict[Hashable, range]:
+        """Of each source's coded columns."""
+        ends = accumulate((len(self.names_of(source)) for source in self.sources), initial=0)
+        return dict(zip(self.sources, starmap(range, pairwise(ends)), strict=True))
 
     @cached_property
     def owners(self) -> pd.Index:

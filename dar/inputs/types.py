@@ -27,14 +27,6 @@ class SupportsArray(Protocol):
     def __array__(self) -> Floats: ...
 
 
-class SmoothLoss(Protocol):
-    """An object that has the methods of `dar.families.Family` without deriving from it."""
-
-    def loss(self, y: Floats, eta: Floats) -> Floats: ...
-    def gradient(self, y: Floats, eta: Floats) -> Floats: ...
-    def curvature(self, y: Floats, eta: Floats) -> Floats: ...
-
-
 class Splitter(Protocol):
     """One of scikit-learn's, or the like."""
 
@@ -61,7 +53,7 @@ Clustering: TypeAlias = bool | str | Column | Sequence[str | Column]
 Missing: TypeAlias = Literal["raise", "drop"]
 Progress: TypeAlias = bool | Literal["auto"]
 
-FamilyLike: TypeAlias = str | BaseFamily | SmoothLoss
+FamilyLike: TypeAlias = str | BaseFamily
 PenaltyLike: TypeAlias = str | Penalty
 Features: TypeAlias = Union[str, "FeatureMap", Table, Sequence[Union[str, "FeatureMap", Table]]]
 Quadratic: TypeAlias = Union[str, Table, "LowRank", Callable[["Design"], Union[Table, "LowRank"]]]

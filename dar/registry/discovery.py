@@ -4,8 +4,8 @@ import importlib
 import inspect
 import os
 import threading
-import traceback
 from collections.abc import Mapping
+from functools import cache
 from importlib import metadata
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -42,14 +42,16 @@ class _Registered(NamedTuple):
 
 _lock = threading.RLock()
 _plugins: dict[str, _Registered] = {}
-_unloaded: list[metadata.EntryPoint] = []
-_discovered = False
 
 
-def entries() -> list[Entry]:
+def entries(*, load: bool = True) -> list[Entry]:
+    """Without `load`, only the built-ins and what `register` added."""
     with _lock:
-        _discover()
-        return [entry for each in _plugins.values() for entry in each.entries]
+        _add_built_ins()
+        if load:
+            _add_installed()
+        found = (entry for each in _plugins.values() for entry in each.entries)
+        return [each for each in found if load or each.source == "dar" or not each.is_installed]
 
 
 def register(plugin: object, *, name: str | None = None) -> None:
@@ -76,7 +78,7 @@ def register(plugin: object, *, name: str | None = None) -> None:
     """
     source = name or getattr(plugin, "__name__", type(plugin).__name__)
     with _lock:
-        _discover()
+        _add_built_ins()
         if (key := _key_of(plugin)) not in (None, source):
             raise InputError(f"plugin is registered already, as {key!r}.")
         _add(plugin() if inspect.isclass(plugin) else plugin, source, source)
@@ -103,7 +105,7 @@ def unregister(plugin: object) -> None:
     False
     """
     with _lock:
-        _discover()
+        entries()
         key = plugin if isinstance(plugin, str) else _key_of(plugin)
         key = key or getattr(plugin, "__name__", None)
         if key not in _plugins:
@@ -115,17 +117,22 @@ def _key_of(plugin: object) -> str | None:
     return next((key for key, each in _plugins.items() if each.plugin is plugin), None)
 
 
-def _discover() -> None:
-    global _discovered
-    if not _discovered:
-        _discovered = True
-        for module in _BUILT_IN:
-            _add(importlib.import_module(module), module, "dar")
-        if os.environ.get("DAR_DISABLE_PLUGINS", "") in ("", "0"):
-            _unloaded.extend(metadata.entry_points(group="dar"))
-    faults = []
-    while point := next((each for each in _unloaded if not _is_being_imported(each)), None):
-        _unloaded.remove(point)
+@cache
+def _add_built_ins() -> None:
+    for module in _BUILT_IN:
+        _add(importlib.import_module(module), module, "dar")
+
+
+@cache
+def _unloaded() -> list[metadata.EntryPoint]:
+    is_enabled = os.environ.get("DAR_DISABLE_PLUGINS", "") in ("", "0")
+    return list(metadata.entry_points(group="dar")) if is_enabled else []
+
+
+def _add_installed() -> None:
+    faults, points = [], _unloaded()
+    while points:
+        point = points.pop(0)
         source = point.dist.name if point.dist else point.name
         try:
             _add(point.load(), f"{source}:{point.name}", source)
@@ -133,16 +140,6 @@ def _discover() -> None:
             faults.append(f"The plugin {source!r} is left out. {type(error).__name__}: {error}")
     for fault in faults:  # Only now, so that a warning turned into an error loses no plugin.
         warn(fault)
-
-
-def _is_being_imported(point: metadata.EntryPoint) -> bool:
-    """A plugin that looks up a name while it is imported has no hooks yet, so it must wait."""
-    importing = (
-        frame.f_globals.get("__name__")
-        for frame, _ in traceback.walk_stack(inspect.currentframe())
-        if frame.f_code.co_name == "<module>"
-    )
-    return any(f"{point.module}.".startswith(f"{name}.") for name in importing)
 
 
 def _add(plugin: object, key: str, source: str) -> None:

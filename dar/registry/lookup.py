@@ -82,7 +82,7 @@ def k_matrix(name: str | Callable[..., Any], /, **options: Any) -> Callable[[Des
 
 
 def available(*, kind: Kind | None = None) -> pd.DataFrame:
-    """What is registered: by default every feature map and K matrix.
+    """What is registered: every feature map, K matrix, family and penalty.
 
     Parameters
     ----------
@@ -105,7 +105,7 @@ def available(*, kind: Kind | None = None) -> pd.DataFrame:
         raise InputError(f"kind={kind!r} is unknown. {suggestion(kind, get_args(Kind))}")
     rows = []
     for entry in entries():
-        if entry.kind in ((kind,) if kind else ("h", "k")):
+        if kind in (None, entry.kind):
             described = inspect.getdoc(entry.value.summarize if entry.kind == "h" else entry.value)
             rows.append((*entry[:3], (described or "").partition("\n")[0]))
     return pd.DataFrame(sorted(rows), columns=["kind", "name", "source", "description"])
@@ -114,7 +114,9 @@ def available(*, kind: Kind | None = None) -> pd.DataFrame:
 def find(kind: str, name: Any) -> Entry:
     if not isinstance(name, str):
         raise InputError(f"{kind} must be named by text, not by {name!r}.")
-    known = [entry for entry in entries() if entry.kind == kind]
+    # A built-in name loads no plugin, so a plugin can look one up while it is being imported.
+    is_built_in = (kind, name, "dar") in [entry[:3] for entry in entries(load=False)]
+    known = [entry for entry in entries(load=not is_built_in) if entry.kind == kind]
     found = [entry for entry in known if name in (entry.name, f"{entry.source}:{entry.name}")]
     if len(found) > 1:
         choices = listing(f"{entry.source}:{entry.name}" for entry in found)

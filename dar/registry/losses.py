@@ -1,43 +1,17 @@
 """From the arguments `family` and `penalty` to checked objects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
 from dar import families, penalties
-from dar.arrays import Floats
 from dar.errors import InputError, PluginError
-from dar.families.checks import METHODS
-from dar.inputs.types import FamilyLike, PenaltyLike, SmoothLoss
+from dar.inputs.types import FamilyLike, PenaltyLike
 from dar.registry import built_in
 from dar.registry.lookup import find
 
 Made = TypeVar("Made")
-
-
-@dataclass(frozen=True)
-class Adopted(families.Family):
-    """An object that has a family's methods without deriving from `Family`."""
-
-    source: SmoothLoss
-
-    @property
-    def name(self) -> str:
-        return getattr(self.source, "name", type(self.source).__name__.lower())
-
-    def loss(self, y: Floats, eta: Floats) -> Floats:
-        return self.source.loss(y, eta)
-
-    def gradient(self, y: Floats, eta: Floats) -> Floats:
-        return self.source.gradient(y, eta)
-
-    def curvature(self, y: Floats, eta: Floats) -> Floats:
-        return self.source.curvature(y, eta)
-
-    def mean(self, eta: Floats) -> Floats:
-        return self.source.mean(eta) if hasattr(self.source, "mean") else eta
 
 
 def read_family(family: FamilyLike) -> families.BaseFamily:
@@ -48,12 +22,7 @@ def read_family(family: FamilyLike) -> families.BaseFamily:
         raise InputError(f"family is the class {family.__name__}. Pass {family.__name__}().")
     if isinstance(given, families.BaseFamily):
         return given
-    if all(callable(getattr(given, method, None)) for method in METHODS):
-        return Adopted(given)  # type: ignore[arg-type]
-    raise InputError(
-        f"family must be a name, or an object with the methods loss, gradient and curvature, "
-        f"not {given!r}. See dar.families.Family."
-    )
+    raise InputError(f"family must be a name, or derive from dar.families.Family, not {given!r}.")
 
 
 def read_penalty(argument: str, penalty: PenaltyLike) -> penalties.Penalty:

@@ -216,3 +216,35 @@ def test_a_level_that_a_filter_emptied_is_not_the_reference(table):
     lazy = dd.from_pandas(table[["x0", "kind", "y"]], 3)
     lazy = lazy[lazy.kind != "a"]
     assert_same(*(dar.fit(each, "y", lambda1=0.01) for each in (lazy, lazy.compute())))
+
+
+def test_categorized_text_and_dropped_levels_give_the_fit_in_memory(table):
+    table = table[["x0", "kind"]].astype({"kind": str}).assign(y=table.y.mask(table.kind == "a"))
+    lazy = dd.from_pandas(table, 3).categorize(["kind"])
+    assert_same(*(dar.fit(t, "y", lambda1=0.01, missing="drop") for t in (lazy, lazy.compute())))
+
+
+def test_a_cluster_that_partitions_spell_differently_is_one(table):
+    typed = table.assign(site=table.site.mask(table.index >= 320, table.site + "\u200b "))
+    assert_same(fitted(dd.from_pandas(typed, 4), **MAIN), fitted(table, **MAIN))
+
+
+@pytest.mark.parametrize("filtered", ["X", "y"])
+def test_a_y_of_other_rows_is_refused(table, filtered):
+    whole = dd.from_pandas(table[["x0", "y"]], 3).reset_index(drop=True)
+    some = whole[whole.x0 > 0].reset_index(drop=True)
+    X, y = (some, whole) if filtered == "X" else (whole, some)
+    with pytest.raises(dar.InputError, match="y does not line up"):
+        dar.fit(X[["x0"]], y.y, lambda1=0.1)
+
+
+def test_columns_that_were_shuffled_apart_are_refused_but_centred_ones_are_not(table):
+    lazy = dd.from_pandas(table[["x0", "x1", "y"]], 4).clear_divisions()
+    X, y = lazy[["x0", "x1"]], lazy.y
+    centred = dar.fit((X - X.mean()) / X.std(), y - y.mean(), lambda1=0)
+    expected = dar.fit(table[["x0", "x1"]], table.y, lambda1=0).coef * table[["x0", "x1"]].std()
+    np.testing.assert_allclose(centred.coef, expected)
+    shuffled = lazy.shuffle("x0", shuffle_method="disk")
+    arrays = (shuffled[c].to_dask_array(lengths=True) for c in (["x0", "x1"], "y"))
+    with pytest.raises(dar.InputError, match="cannot be shown to line up"):
+        dar.fit(*arrays, lambda1=0)

@@ -154,3 +154,23 @@ def test_a_declared_level_with_no_rows_cannot_be_predicted():
 def test_blank_bytes_are_missing():
     table = X.assign(smokes=np.resize([b"no", b"yes", b" "], 120).astype(object))
     assert len(dar.fit(table, Y, lambda1=0, missing="drop").coef) == 2
+
+
+@pytest.mark.parametrize("empty", [["u"], ["v"], ["u", "w"]])
+@pytest.mark.parametrize("how", ["missing", "weights"])
+def test_a_level_whose_rows_are_not_fitted_is_no_level(empty, how):
+    table = X.assign(arm=["u", "v", "w"] * 40)
+    is_out = table.arm.isin(empty)
+    if how == "missing":
+        fit = dar.fit(table, Y.mask(is_out), lambda1=0, missing="drop")
+    else:
+        fit = dar.fit(table, Y, lambda1=0, weights=1.0 * ~is_out)
+    pd.testing.assert_series_equal(fit.coef, dar.fit(table[~is_out], Y[~is_out], lambda1=0).coef)
+    with pytest.raises(dar.InputError, match="never saw"):
+        fit.predict(table[is_out])
+
+
+def test_no_rows_get_no_predictions():
+    table = X.assign(g=NAMES, arm=["u", "v"] * 60)
+    fit = dar.fit(table, Y, groups="g", h="cluster_means", random=True, lambda1=0.1)
+    assert fit.predict(table[:0]).shape == (0,)

@@ -54,7 +54,7 @@ class Plugin:
 def test_a_family_and_a_penalty_are_found_by_name_and_honoured():
     with dar.testing.registered(Plugin()):
         assert "shifted" in set(dar.available(kind="family")["name"])
-        assert set(dar.available()["kind"]) == {"h", "k"}
+        assert set(dar.available()["kind"]) == {"h", "k", "family", "penalty"}
         fit = dar.fit(DATA.X, DATA.y, family="shifted", penalty="double", lambda1=0.1)
     expected = dar.fit(DATA.X, DATA.y + 1, lambda1=0.2)
     np.testing.assert_allclose(fit.predict(DATA.X), expected.predict(DATA.X), atol=1e-6)
