@@ -17,6 +17,7 @@ from dar.families.base import BaseFamily
 from dar.inputs.dataset import Dataset, RawData
 from dar.inputs.effects import Factor, FactorSchema
 from dar.inputs.labels import match_labels
+from dar.inputs.tables import as_table
 from dar.inputs.types import Column, Features
 from dar.linalg.vectors import SparseVector
 from dar.results.averages import NOTHING, Averages, Distribution, Mixture, averages_of
@@ -36,6 +37,9 @@ class FittedModel:
     baseline: BaselineHazard | None = None
 
     def predict(self, raw: RawData, h: Features | None, kind: str) -> Floats:
+        raw = raw._replace(X=as_table(raw.X, "X"))
+        if not raw.X.shape[0]:  # Such as a partition that a filter has emptied.
+            return np.empty(0)
         if kind == "structural":
             data, _ = self.recipe.read(raw, None, (), needs_h=False)
             if np.isnan(latent := sum(block.mean for block in self.averages.blocks)):

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import dar
 
-MAIN = {"h": "cluster_means", "k": "cov", "groups": "site"}
+MAIN = {"h": "cluster_means", "k": "cov", "groups": "site", "random": False}
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +53,7 @@ def assert_same(lazy, eager):
     [
         {},
         {"k": "pooled_cov", "relax": True},
-        {"k": "weak_directions", "tune": "bic", "h": dar.feature_map("cluster_means", screen=None)},
+        {"k": "weak_directions", "rule": "1se", "h": dar.feature_map("cluster_means", screen=None)},
         {"k": "identity", "iterate": "min", "standardize": False, "unpenalized": "kind"},
         {"k": np.eye(24), "lambda1": 0.1, "lambda2": 0.1, "penalty": "mcp"},
     ],
@@ -75,7 +75,7 @@ def test_arrays_with_weights_an_offset_and_gaps(grouped, unit):
     X, weights = data.X.to_numpy(copy=True), unit * (np.arange(320) // 2 % 5)
     X[50:100, 3] = np.nan  # A whole chunk.
     options = {"weights": weights, "offset": X[:, 0], "missing": "drop", "intercept": grouped}
-    options |= {"h": "cluster_means", "groups": data.groups} if grouped else {}
+    options |= {"h": "cluster_means", "groups": data.groups, "random": False} if grouped else {}
     lazy = dar.fit(da.from_array(X, (50, 8)), da.from_array(data.y, 33), k="cov", **options)
     assert_same(lazy, dar.fit(X, data.y, k="cov", **options))
     assert "50 of 320 rows" in repr(lazy)
@@ -151,9 +151,7 @@ def test_folds_and_replications_run_on_the_cluster(client):
     assert os.getpid() not in set(study["pid"])
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"relax": True, "k": "cov"}, {"weights": "w", "tune": "bic"}]
-)
+@pytest.mark.parametrize("options", [{}, {"relax": True, "k": "cov"}, {"weights": "w"}])
 def test_absorbed_clusters_give_the_fit_in_memory(table, options):
     table = table.iloc[:300].assign(w=np.random.default_rng(0).uniform(0.5, 2, 300))
     options = {"groups": "site", "absorb": True, "tol": 1e-10} | options
@@ -209,6 +207,7 @@ def test_only_the_used_columns_of_a_parquet_file_are_read(table, tmp_path):
 def test_labels_and_masks_in_memory_go_with_a_dask_array(table):
     X, y = table[["x0", "x5"]].to_numpy(), np.ma.masked_greater(table.y.to_numpy(), 5)
     options = {"groups": table.site, "h": "cluster_means", "missing": "drop", "tol": 1e-10}
+    options |= {"random": False}
     assert_same(*(dar.fit(each, y, **options) for each in (da.from_array(X, (150, 2)), X)))
 
 
@@ -248,3 +247,8 @@ def test_columns_that_were_shuffled_apart_are_refused_but_centred_ones_are_not(t
     arrays = (shuffled[c].to_dask_array(lengths=True) for c in (["x0", "x1"], "y"))
     with pytest.raises(dar.InputError, match="cannot be shown to line up"):
         dar.fit(*arrays, lambda1=0)
+
+
+def test_an_information_criterion_gives_the_fit_in_memory(table):
+    table = table.drop(columns="site")
+    assert_same(fitted(dd.from_pandas(table, 3), tune="bic"), fitted(table, tune="bic"))
