@@ -141,6 +141,7 @@ def test_a_fit_survives_the_loss_of_a_worker(table, client, tmp_path):
 
 
 def test_folds_and_replications_run_on_the_cluster(client):
+    client.wait_for_workers(2)  # The test before this one ends a worker.
     data = dar.simulate.clustered(m=50, p=20, family="binomial")
     options = {"family": "binomial", "h": "cluster_means", "groups": data.groups}
     with joblib.parallel_config(backend="dask"):
