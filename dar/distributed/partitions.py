@@ -12,6 +12,7 @@ import dask
 import numpy as np
 import pandas as pd
 from dask.core import get_deps
+from dask.typing import Key
 from pandas.api import types
 
 from dar.arrays import Ints
@@ -64,7 +65,7 @@ def lazy_partitions(raw: RawData, *, drop_missing: bool) -> tuple[list[Any], Sch
         return partitions, schema
     # As in memory, a level with no fitted rows gets no dummy.
     found = dask.compute(*(dask.delayed(_rows_by_level)(schema, each) for each in partitions))
-    counts = {name: sum(each[name] for each in found) for name in schema.coding.levels}
+    counts = {name: np.sum([each[name] for each in found], 0) for name in schema.coding.levels}
     recoded = partial(_without_empty_levels, schema=schema, counts=counts)
     coding = schema.coding.without_empty_levels(counts)[0]
     return [dask.delayed(recoded)(each) for each in partitions], replace(schema, coding=coding)
@@ -121,15 +122,15 @@ def _lined_up(reader: RowReader, piece: Any, what: str) -> Any:
     return reader.aligned(piece, what)
 
 
-def _dependencies(value: Any) -> dict[Hashable, set[Hashable]]:
+def _dependencies(value: Any) -> dict[Key, set[Key]]:
     return get_deps(dict(value.__dask_graph__()))[0] if is_dask(value) else {}
 
 
-def _sources(value: Any) -> set[Hashable]:
+def _sources(value: Any) -> set[Key]:
     return {key for key, own in _dependencies(value).items() if not own}
 
 
-def _shuffles(value: Any) -> set[Hashable]:
+def _shuffles(value: Any) -> set[Key]:
     """The tasks that gather partitions, and from which alone several others are then made.
 
     The rows come out of such a task in no fixed order, so two of them need not agree.

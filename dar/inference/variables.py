@@ -31,7 +31,7 @@ class Variables:
         if self.formula and (levels := self.formula.levels_of(variable)):
             return levels
         if variable in self.coding.levels:
-            return list(self.coding.levels[variable][0])
+            return list(self.coding.levels[variable])
         found = self.values(variable).drop_duplicates().sort_values().tolist()
         is_text = self.formula and self.formula.variables.get(variable) == "labels"
         return found if is_text or found == [0, 1] else None
@@ -45,7 +45,7 @@ class Variables:
         values = problem.rows.columns.take(own).T * scaling.scale[own] + scaling.center[own]
         if variable in self.coding.levels:
             codes = values.round() @ np.arange(1, len(own) + 1)
-            return pd.Series(pd.Index(self.coding.levels[variable][0])[codes.astype(int)])
+            return pd.Series(pd.Index(self.coding.levels[variable])[codes.astype(int)])
         is_whole = np.abs(values - values.round()).max() < 1e-9
         return pd.Series(values[:, 0].round() if is_whole else values[:, 0])
 

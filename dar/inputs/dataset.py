@@ -202,7 +202,7 @@ def missing_values_error(
 
 
 def _has_gap(values: Floats | Labels) -> Bools:
-    gaps: Bools = pd.isna(values)
+    gaps = pd.isna(values)
     return gaps if gaps.ndim == 1 else gaps.any(axis=1)
 
 

@@ -231,7 +231,7 @@ class Coding:
         """How many of the used rows of a coded matrix each level has."""
         counts = {}
         for source, levels in self.levels.items():
-            dummies = coded[np.ix_(used, self._places[source])]
+            dummies = coded[:, self._places[source]][used]
             found = np.append((dummies == 0).all(axis=1).sum(), (dummies == 1).sum(axis=0))
             counts[source] = found[: len(levels)]
         return counts

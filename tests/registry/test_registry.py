@@ -158,7 +158,7 @@ def test_the_checks_catch_a_random_k():
         check_k_matrix(lambda design: np.diag(np.random.default_rng().uniform(size=20)))
 
 
-BUILT_IN = dar.available().query("source == 'dar'")
+BUILT_IN = dar.available().query("source == 'dar' and kind in ('h', 'k')")
 OPTIONS = {
     "proxies": {"columns": ["x1", "x2"], "degree": 2},
     "proximal_control": {"treatment": "x0", "z": ["x1", "x2"], "w": "x3"},

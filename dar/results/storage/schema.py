@@ -140,13 +140,11 @@ def _read_inputs(record: Record) -> Schema:
 
 
 def _write_coding(coding: Coding) -> Record:
-    levels = {name: own for name, (own, _) in coding.levels.items()}
-    return Record(sources=coding.sources, levels=levels, named=coding.named)
+    return Record(sources=coding.sources, levels=coding.levels, named=coding.named)
 
 
 def _read_coding(record: Record) -> Coding:
-    levels = {name: (own, ()) for name, own in record["levels"].items()}
-    return Coding(sources=record["sources"], levels=levels, named=record["named"])
+    return Coding(sources=record["sources"], levels=record["levels"], named=record["named"])
 
 
 def _write_factor(factor: FactorSchema) -> Record:
