@@ -17,7 +17,7 @@ from dar.estimators.posterior.whitened import Whitened
 
 _GRID = 2 ** (np.arange(31) / 3)
 # The prior on the grid counts as two covariates, of which one is not inflated.
-_PRIOR = np.append(1.0, _GRID[1:] ** -1 / np.sum(_GRID[1:] ** -1))
+_PRIOR = np.append(1.0, _GRID[1:] ** -2 / np.sum(_GRID[1:] ** -2))
 
 
 class Sandwich(NamedTuple):
@@ -54,22 +54,26 @@ class Inflation:
     def typical(self) -> Floats:
         return np.exp(self.shares @ np.log(_GRID))
 
+    @property
+    def mean(self) -> Floats:
+        return self.shares @ _GRID
+
     def average(self, function: Callable[[float], Floats]) -> Floats:
         """The posterior mean of a function of λ."""
         pairs = zip(self.shares.T, _GRID, strict=True)
         return np.sum([share * function(value) for share, value in pairs], axis=0)
 
-    def log_tails(self, z: Floats) -> Floats:
-        """The log of the chance that a score with no effect behind it exceeds |z|."""
-        tails = special.log_ndtr(-np.abs(z)[:, None] / np.sqrt(_GRID))
-        return special.logsumexp(tails + np.log(np.maximum(self.shares, 1e-300)), axis=1)
-
     def at(self, z: Floats) -> Floats:
-        """The known λ that would leave z as surprising as it is. Past 7 that no longer matters."""
-        z = np.clip(np.abs(z), 1, None)
-        effective = -special.ndtri_exp(self.log_tails(z))
-        z = np.where(effective > 7, 7 * z / effective, z)
-        return (z / special.ndtri_exp(self.log_tails(z))) ** 2
+        """The known λ under which z has the Bayes factor that it has with λ integrated out."""
+        squares = np.maximum(z**2, 1)
+        # Past 7 standard errors an effect is certain either way, so λ grows no further.
+        squares *= np.minimum(49 / self._equivalent(squares), 1)
+        return squares / self._equivalent(squares)
+
+    def _equivalent(self, squares: Floats) -> Floats:
+        """The z² at which the standard normal has the density that these have with no effect."""
+        logs = np.log(np.maximum(self.shares, 1e-300) / np.sqrt(_GRID))
+        return -2 * special.logsumexp(logs - squares[:, None] / (2 * _GRID), axis=1)
 
 
 def as_normal(t: Floats, df: Floats) -> Floats:

@@ -74,7 +74,7 @@ def regression_of(whitened: Whitened, screen: Screen) -> Regression:
         if len(own := order[np.abs(z[order]) > 2.5]):
             fitted = z[own] * is_chosen[own] * spread
             overstated[own] = overstatements(whitened, directions[own], z[own] * spread, fitted)
-    for_intervals = inflation.at(2 * np.sqrt(inflation.typical))
+    for_intervals = inflation.mean
     between, masked = whitened.between_shares(directions), np.empty(0, int)
     if whitened.rows.clusters is not None:
         # A comparison of few clusters has Student's tails, by Satterthwaite's rule.
