@@ -130,7 +130,7 @@ class Selection(Printed):
             yield "Compared", "within clusters, so that what sets them apart cannot confound"
         elif found.working.rows.clusters is not None:
             yield "Compared", "within clusters and between them"
-        if outliers := np.count_nonzero(found.working.trust < 0.25):
+        if outliers := np.count_nonzero(found.outliers):
             yield "Outliers", f"{outliers:,} of the rows, which count for less than a quarter each"
         yield "Signals", self._finding()
         if sets["between"].any():

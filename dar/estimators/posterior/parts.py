@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Bools, Floats, Ints
 from dar.design.model import Model
 from dar.estimators.posterior import plan
 from dar.estimators.posterior.rows import Rows
@@ -23,28 +23,69 @@ class Features(NamedTuple):
     """A block of H that is not ridge-penalized."""
 
     name: Hashable
-    columns: Ints
-    is_free: bool
+    columns: Ints  # Those that compete for the effects, and have a ridge.
+    freed: Ints  # Those that the map leaves unpenalized.
     is_of_clusters: bool  # Whether it summarizes the clusters, and is constant within them.
 
 
-def features_of(model: Model, rows: Rows, within_shares: Floats) -> list[Features]:
+class Parts(NamedTuple):
+    """What H's blocks give the posterior."""
+
+    blocks: list[Features]
+    ridges: list[Ridge]
+    too_large: list[Hashable]
+    of_clusters: Ints  # The features that summarize clusters.
+    can_within: Bools  # The columns that can be compared within clusters, if those features say so.
+    means: Ints  # As `own_means` gives them.
+    idle: Ints  # The features that take no part.
+
+
+def parts_of(
+    model: Model, rows: Rows, varies_within: Bools, can_within: Bools, rng: np.random.Generator
+) -> Parts:
+    blocks = _features_of(model, rows, varies_within)
+    summaries = (np.append(b.columns, b.freed) for b in blocks if b.is_of_clusters)
+    of_clusters = np.concatenate([np.empty(0, int), *summaries])
+    means = own_means(model, of_clusters, rng)
+    # The mean of a covariate that is compared between clusters is all but the covariate itself.
+    idle = of_clusters if rows.absorbs_clusters else means[~can_within[: len(means)]]
+    blocks = [
+        block._replace(
+            columns=np.setdiff1d(block.columns, idle), freed=np.setdiff1d(block.freed, idle)
+        )
+        for block in blocks
+    ]
+    pairs = [(b, ridge_part(rows, b.name, b.columns, by_cluster=b.is_of_clusters)) for b in blocks]
+    return Parts(
+        blocks,
+        [part for _, part in pairs if part],
+        [block.name for block, part in pairs if len(block.columns) and not part],
+        of_clusters,
+        can_within & (len(of_clusters) > 0),
+        means,
+        idle,
+    )
+
+
+def _features_of(model: Model, rows: Rows, varies_within: Bools) -> list[Features]:
     problem, found = model.problem, list[Features]()
     are_units = model.recipe.clusters.are_units
     start, used = problem.p, {term.name for term in rows.terms}
     for block in (block for block in model.recipe.blocks if not block.is_ridge):
         columns, start = start + np.arange(len(block.names)), start + len(block.names)
         columns = columns[np.isfinite(problem.factor[columns])]
-        is_free = bool(block.feature_map and block.feature_map.penalty == "free")
-        columns = columns[(problem.factor[columns] > 0) | is_free]
+        freed = columns[problem.factor[columns] == 0]
+        columns = columns[problem.factor[columns] > 0]
         needs_groups = bool(block.feature_map and block.feature_map.needs_groups)
         name, copy = block.label, 1
         while name in used:
             copy += 1
             name = f"{block.label}#{copy}"
         used.add(name)
-        is_of_clusters = needs_groups and are_units and not within_shares[columns].any()
-        found.append(Features(name, columns, is_free, is_of_clusters))
+        is_of_clusters = (
+            needs_groups and are_units and not varies_within[np.append(columns, freed)].any()
+        )
+        found.append(Features(name, columns, freed, is_of_clusters))
     return found
 
 
@@ -105,6 +146,8 @@ def dense_score(whitened: Whitened, columns: Ints, rng: np.random.Generator) -> 
     basis = basis_of(chosen, 1e-10 * working.weights.sum())
     vectors = np.vstack([whitened.y, whitened.noise(_PROBES, rng)])
     vectors -= vectors @ basis.T @ basis
+    if vectors[0] @ vectors[0] <= 1e-10 * whitened.y @ whitened.y:
+        return 0.0
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-150)
     own, back = (whitened.cross(columns, vectors) ** 2).sum(axis=1), whitened.pulled_back(vectors)
     others = [
@@ -123,6 +166,16 @@ def evidence(working: Working, names: Sequence[Hashable]) -> float:
     if sum(t.root.any() for t in others) == sum(t.root.any() for t in working.terms):
         return 0.0
     return max(working.weighed(others).deviance - working.deviance, 0) / 2
+
+
+def with_freed_parts(working: Working, blocks: Sequence[Features]) -> Working:
+    """With the features that maps leave unpenalized as parts under their names, to be weighed."""
+    rows = working.rows
+    own = (ridge_part(rows, block.name, block.freed, by_cluster=False) for block in blocks)
+    if not (added := [part for part in own if part]):
+        return working
+    free = np.setdiff1d(rows.free, np.concatenate([block.freed for block in blocks]))
+    return replace(working, rows=replace(rows, free=free)).reweighed([*working.terms, *added])
 
 
 def variance_of(term: EliminatedTerm, weights: Floats) -> float:

@@ -29,8 +29,13 @@ def leads_fit(found: Posterior) -> Solved:
         return unpenalized(model, columns)
     if found.adds_dense_part:
         model = _with_dense_part(model)
+    if found.outliers.any():  # At their full weight, the fit could contradict the finding.
+        rows = model.problem.rows
+        weights = rows.outcome.weights * np.where(found.outliers, working.trust, 1)
+        sample = replace(rows, outcome=rows.outcome._replace(weights=weights))
+        model = replace(model, problem=replace(model.problem, sample=sample))
     weighed = {term.name: term for term in working.terms if term.is_estimated}
-    blocks = {block.name: block.columns for block in found.blocks if not block.is_free}
+    blocks = {block.name: block.columns for block in found.blocks}
     parts = [t for t in of_kind(weighed.values(), Ridge) if t.name in blocks and t.root.any()]
     terms = [
         replace(term, root=weighed[term.name].root) if term.is_estimated else term

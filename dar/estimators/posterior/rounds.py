@@ -1,13 +1,11 @@
 """Turns of sampling the effects and fitting the working model, from a first guess to the last."""
 
-from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dar.arrays import Ints
 from dar.estimators.posterior.chains import Chains, typical_draw
-from dar.estimators.posterior.parts import DENSE, dense_score, evidence, ridge_part
 from dar.estimators.posterior.rows import Candidates
 from dar.estimators.posterior.screening import Screen, screened
 from dar.estimators.posterior.target import Regression, regression_of
@@ -16,8 +14,6 @@ from dar.estimators.posterior.working import Working, refitted
 
 _MOST_ROUNDS = 6
 _SAME_FIT = 14.0  # The χ² by which two sets of columns may differ, and give one working model.
-_DENSE_SCORE, _DENSE_EVIDENCE = 2.5, 5.0
-_CONFOUNDING_EVIDENCE = 2.0
 
 
 class Round(NamedTuple):
@@ -60,26 +56,11 @@ class Rounds(NamedTuple):
         chosen, sure = (own.only(each).columns for each in (typical, has_effect.mean(axis=0) > 0.9))
         return Round(whitened, screen, regression, chains, chosen, sure)
 
-    def settled(self, working: Working, most: int = _MOST_ROUNDS) -> Round:
+    def settled(self, working: Working) -> Round:
         found = self.pilot(working)
-        for _ in range(most - 1):
+        for _ in range(_MOST_ROUNDS - 1):
             if found.is_settled:
                 break
             working = refitted(working, working.terms, found.chosen, working.is_within)
-            del found
             found = self.pilot(working)
         return found
-
-    def with_dense_part(self, working: Working, columns: Ints) -> tuple[Working, bool]:
-        """With it, if the evidence is strong. Also whether it was wanted and is too large."""
-        if dense_score(Whitened(working), columns, self.rng) < _DENSE_SCORE:
-            return working, False
-        if (part := ridge_part(working.rows, DENSE, columns, by_cluster=False)) is None:
-            return working, True
-        tried = refitted(working, [*working.terms, part], working.chosen, working.is_within)
-        return tried if evidence(tried, [DENSE]) >= _DENSE_EVIDENCE else working, False
-
-
-def is_confounded(working: Working, names: Sequence[Hashable]) -> bool:
-    """Whether the clusters' effects follow these parts, which summarize their covariates."""
-    return evidence(working, names) > _CONFOUNDING_EVIDENCE

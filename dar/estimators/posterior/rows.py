@@ -18,6 +18,7 @@ from dar.latent.terms import (
     FactorTerm,
     Fixed,
     Ridge,
+    absorbed_rank,
     factor_term,
     is_constant_within,
     is_nested,
@@ -25,6 +26,8 @@ from dar.latent.terms import (
 )
 from dar.linalg.columns import Columns, DenseColumns
 from dar.linalg.transformed import by_strip, pooled_squares
+
+_FEWEST_ROWS = 6  # Beyond those that the free columns and the fixed effects take.
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,23 @@ class Rows:
     clusters: Ints | None  # Those of `groups`, unless each has one row.
     copies: Floats  # How many independent rows each stands for.
     is_collapsed: bool = False
+
+    @property
+    def absorbs_clusters(self) -> bool:
+        if self.clusters is None:
+            return False
+        return isinstance(cluster_term(self.terms, self.clusters), Fixed)
+
+    @cached_property
+    def incidental_bias(self) -> float:
+        """The factor by which fixed effects of few rows overstate a binary outcome's β and χ².
+
+        It is about T/(T − 1) for levels of T rows, and exactly 2 for pairs (Abrevaya, 1997).
+        """
+        if self.family.outcome_kind != "binary":
+            return 1.0
+        count = float(self.outcome.weights.sum())
+        return count / max(count - absorbed_rank(self.terms, self.outcome.weights), 1)
 
     @cached_property
     def cluster_sums(self) -> sparse.csr_array:
@@ -123,7 +143,14 @@ def candidates_of(model: Model) -> Candidates:
 def rows_of(model: Model) -> Rows:
     problem, sample = model.problem, model.sample
     (y, weights, strata), family = problem.rows.outcome, problem.family
-    used = weights > 0
+    if family.finishing_loss(problem.rows.outcome) is not None:
+        raise InputError(
+            f'select needs a smooth loss, and the {family.name} loss has a kink. Use "gaussian" or '
+            '"huber", which both allow for outliers.'
+        )
+    used, labels = weights > 0, sample.units
+    if labels is not None and len(pd.unique(labels[used])) < 2:
+        raise InputError("groups holds one cluster. Leave it out.")
     copies = weights if sample.weight_type == "frequency" else 1.0 * used
     rows = Rows(
         problem.rows.columns,
@@ -140,7 +167,7 @@ def rows_of(model: Model) -> Rows:
         codes = pd.factorize(sample.groups)[0]
         if np.bincount(codes, used).max() > 1:
             rows = replace(rows, clusters=codes)
-            if is_constant_within(y[used], codes[used]):
+            if all(is_constant_within(own, codes[used]) for own in np.atleast_2d(y[used].T)):
                 rows = _collapsed(rows)
     terms, (_, weights, strata) = list(rows.terms), rows.outcome
     if family.is_partial_likelihood:  # The strata hold what is absorbed.
@@ -150,6 +177,13 @@ def rows_of(model: Model) -> Rows:
     if rows.clusters is not None and cluster_term(terms, rows.clusters) is None:
         name = model.recipe.schema.taken.get("groups", "groups")
         terms.append(_intercepts(name, rows.clusters, weights, is_random=True))
+    left = rows.copies.sum() - len(rows.free) - absorbed_rank(terms, weights)
+    if left < _FEWEST_ROWS:
+        what = "y is constant within groups, and the clusters" if rows.is_collapsed else "The rows"
+        raise InputError(
+            f"{what} leave {max(left, 0):g} degrees of freedom beside the intercept, absorb and "
+            f"unpenalized. Selection needs at least {_FEWEST_ROWS}."
+        )
     return replace(rows, terms=tuple(terms))
 
 

@@ -34,7 +34,7 @@ def scan(working: Working, candidates: Candidates, overstated: Floats) -> tuple[
     for c in np.flatnonzero(widths > 1).tolist():
         own = basis_of(whitened.take(candidates.columns_of(c)), 1e-12 * working.weights.sum())
         explained[c], ranks[c] = np.sum((own @ y) ** 2), max(len(own), 1)
-    df, variances = np.full(len(first), 1e7), np.full(len(first), max(working.dispersion, 1.0))
+    df, variances = np.full(len(first), 1e7), np.full(len(first), working.known_variance)
     if working.family.has_dispersion:
         df = np.maximum(whitened.df - ranks, 1)
         variances = np.maximum(y @ y - explained, 1e-11 * y @ y) / df

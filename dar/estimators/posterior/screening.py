@@ -74,6 +74,6 @@ def screened(whitened: Whitened, candidates: Candidates, rng: np.random.Generato
 def _noise_variance(whitened: Whitened, residual: Floats, rank: int) -> float:
     working = whitened.working
     if not working.family.has_dispersion:
-        return max(working.dispersion, 1.0)
+        return working.known_variance
     squares = max(residual @ residual, 1e-11 * whitened.y @ whitened.y, 1e-300)
     return float(squares / max(whitened.df - rank, 1))

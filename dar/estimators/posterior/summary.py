@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,21 @@ from scipy import special
 from dar.arrays import Bools, Floats, Ints
 from dar.design.model import Model
 from dar.estimators.posterior.chains import Draws, typical_draw
-from dar.estimators.posterior.parts import DENSE, Features, evidence, variance_of
+from dar.estimators.posterior.parts import (
+    DENSE,
+    Features,
+    Parts,
+    evidence,
+    variance_of,
+    with_freed_parts,
+)
 from dar.estimators.posterior.rounds import Round
-from dar.estimators.posterior.rows import Candidates, cluster_term
+from dar.estimators.posterior.rows import Candidates, Rows
 from dar.estimators.posterior.scan import scan
 from dar.estimators.posterior.sets import DUPLICATE, canonical_correlations, credible_sets
 from dar.estimators.posterior.whitened import orthonormalizing
 from dar.estimators.posterior.working import Working, may_overdisperse
-from dar.latent.terms import Fixed, Ridge
+from dar.latent.terms import Fixed
 
 _OVERDISPERSION = "overdispersion"
 SET_COLUMNS = [
@@ -56,6 +63,11 @@ class Posterior:
     blocks: Sequence[Features]
     features: Ints  # Those of H that a fit of the leads needs beside them.
 
+    @property
+    def outliers(self) -> Bools:
+        """The rows that lie twice as far out as a row may before it loses weight."""
+        return self.working.trust < 0.25
+
     def scan(self) -> Floats:
         """The covariates' estimates on their own, and their p-values."""
         own, found = (
@@ -63,14 +75,17 @@ class Posterior:
             np.full((2, len(self.covariates)), np.nan),
         )
         found[:, self.is_tested] = scan(self.sampled, own, self.overstated)
-        found[0, self.is_tested] /= self.model.problem.scaling.scale[own.columns[own.starts[:-1]]]
+        found[0, self.is_tested] /= _units(self.model, self.sampled.rows)[
+            own.columns[own.starts[:-1]]
+        ]
         return found
 
     def shares(self) -> pd.Series:
         """Each part's share of the variance of a row, where the rest is noise."""
-        working, rows = self.working, self.working.rows
-        terms = (term for term in working.terms if not isinstance(term, Fixed))
-        found = {term.name: variance_of(term, rows.outcome.weights) for term in terms}
+        working, rows = self._whole, self.working.rows
+        found = dict[Hashable, float]()
+        for term in (term for term in working.terms if not isinstance(term, Fixed)):
+            found[term.name] = found.get(term.name, 0) + variance_of(term, rows.outcome.weights)
         found |= {block.name: 0.0 for block in self.blocks if block.name not in found}
         if may_overdisperse(rows):
             found[_OVERDISPERSION] = working.overdispersion
@@ -80,19 +95,15 @@ class Posterior:
     def evidence(self, part: Hashable) -> float:
         if part == _OVERDISPERSION:
             return _overdispersion_evidence(self.working)
-        return evidence(self.working, [part])
+        return evidence(self._whole, [part])
+
+    @cached_property
+    def _whole(self) -> Working:
+        return with_freed_parts(self.working, self.blocks)
 
 
 def summarized(
-    model: Model,
-    last: Round,
-    draws: Draws,
-    level: float,
-    offered: Candidates,
-    blocks: Sequence[Features],
-    free_parts: Sequence[tuple[Features, Ridge]],
-    means: Ints,
-    too_large: list[Hashable],
+    model: Model, offered: Candidates, parts: Parts, last: Round, draws: Draws, level: float
 ) -> Posterior:
     screen, regression, problem = last.screen, last.regression, model.problem
     screened, sampled, rows = screen.candidates, regression.candidates, last.working.rows
@@ -113,37 +124,39 @@ def summarized(
     by_covariate[is_known] = inclusion[is_covariate]
 
     typical = sampled.only(typical_draw(draws.has_effect) & ~sampled.is_feature).columns
-    working = _weighed(last.working, typical, free_parts)
+    working = replace(last.working, chosen=typical).reweighed(last.working.terms)
     leads = sampled.only(np.array([name in set(sets["lead"]) for name in sampled.names]))
     leads = leads.only(~leads.is_feature)
     features = sampled.only(sampled.is_feature & (inclusion[screen.is_sampled] > 0.5)).columns
-    own = means[leads.columns[working.is_within[leads.columns]]]
+    own = parts.means[leads.columns[working.is_within[leads.columns]]]
     sizes = np.diff(draws.coef.indptr)
     is_full = regression.most < len(sampled.columns) and np.mean(sizes >= regression.most) > 0.05
-    is_absorbed = rows.clusters is not None and isinstance(
-        cluster_term(rows.terms, rows.clusters), Fixed
-    )
     return Posterior(
         model,
         covariates,
         sets,
         by_covariate,
-        (coef / problem.scaling.scale)[: problem.p],
+        (coef / _units(model, rows))[: problem.p],
         level,
         float(draws.has_effect[:, ~sampled.is_feature].any(axis=1).mean()),
         draws.error,
         draws.converged,
         bool(is_left_out or is_full),
-        bool(working.is_within.any() or is_absorbed),
-        too_large,
+        bool(working.is_within.any() or rows.absorbs_clusters),
+        parts.too_large,
         DENSE in {t.name for t in working.terms} - {t.name for t in rows.terms},
         last.working,
         is_known,
         overstated[is_covariate],
         working,
-        blocks,
+        parts.blocks,
         np.union1d(features, own[own >= 0]),
     )
+
+
+def _units(model: Model, rows: Rows) -> Floats:
+    """What divides each standardized coefficient, to give the one that is reported."""
+    return model.problem.scaling.scale * rows.incidental_bias
 
 
 def _sets(model: Model, last: Round, draws: Draws, level: float) -> pd.DataFrame:
@@ -171,9 +184,7 @@ def _sets(model: Model, last: Round, draws: Draws, level: float) -> pd.DataFrame
         estimate = error = np.nan
         if (sampled.widths[twins] == 1).all():
             values = draws.coef[:, starts[twins]] @ np.sign(gram[first, starts[twins]])
-            unit = (
-                regression.basis[first, first] / model.problem.scaling.scale[sampled.columns[first]]
-            )
+            unit = regression.basis[first, first] / _units(model, rows)[sampled.columns[first]]
             values = unit * values[values != 0]
             estimate, error = values.mean(), values.std() * np.sqrt(regression.widening[first])
         margin = error * special.ndtri((1 + level) / 2)
@@ -203,20 +214,6 @@ def _is_conditional(last: Round, own: Ints, others: Sequence[Ints]) -> bool:
     if not others or special.chdtrc(len(own), alone := gain(own, np.empty(0, int))) < 0.05 / count:
         return False
     return alone < gain(own, np.concatenate(others)) / 2
-
-
-def _weighed(
-    working: Working, chosen: Ints, free_parts: Sequence[tuple[Features, Ridge]]
-) -> Working:
-    """With every feature in its part, and none among the chosen or the free columns."""
-    free = working.rows.free
-    for block, _ in free_parts:
-        free = np.setdiff1d(free, block.columns)
-    working = replace(working, rows=replace(working.rows, free=free), chosen=chosen)
-    found = working.weighed([*working.terms, *(part for _, part in free_parts)])
-    return replace(
-        working, terms=found.terms, dispersion=found.residual_variance, deviance=found.deviance
-    )
 
 
 def _overdispersion_evidence(working: Working) -> float:

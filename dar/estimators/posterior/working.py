@@ -81,6 +81,18 @@ class Working:
         )
         return criterion.minimum(_DEVIANCE_TOLERANCE)
 
+    def reweighed(self, terms: Sequence[EliminatedTerm]) -> "Working":
+        """With the variances of these terms fitted again, and the rows' weights as they are."""
+        found = self.weighed(terms)
+        return replace(
+            self, terms=found.terms, dispersion=found.residual_variance, deviance=found.deviance
+        )
+
+    @property
+    def known_variance(self) -> float:
+        """That of the whitened noise, in a family with no dispersion of its own."""
+        return max(self.dispersion, self.rows.incidental_bias)
+
     def information(self) -> tuple[Floats, Floats]:
         """The likelihood's own weights, and those with overdispersion and outliers."""
         own = working_regression(self.family, self.rows.outcome, self.predictor).weights
