@@ -17,6 +17,7 @@ class Shape(NamedTuple):
     shares_features: bool = True  # False if each fold builds its own H.
     has_rows: bool = True  # False if only sums are at hand, as for Dask input.
     paths: int = 1  # How many paths share the columns: the full fit, and one for each fold.
+    entries: int = 0  # How many are stored, if the columns are sparse.
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,10 @@ class Plan:
     most_cholesky: int = 4096  # Larger working sets go to conjugate gradients.
     sparse_descent_from: float = math.inf  # Working sets this large first try sparse descent.
     longest_block: int = 1  # The most values of λ that are solved on one working set.
+    least_block: int = 1  # So many are worth solving together even if some may be wasted.
     widest_ratio: float = 2.0  # The most that λ1 may fall within such a block.
     column_cost: int = 1  # The entries read for each nonzero coefficient, at each λ.
+    rows: int = 1
     interpolates_gradients: bool = False  # Whether only the ends of a block read all columns.
     repays_threads: bool = False
     fold_slack: float = 1.0  # How many times `tol` a fold, which is only scored, may be off.
@@ -45,7 +48,7 @@ class Plan:
         """How many values of λ to solve together. Lengths divide each other, so folds keep step."""
         most = float(self.longest_block)
         if may_stop:  # Those beyond the point where tuning stops would be wasted.
-            most = min(most, 500_000 / (max(nonzeros, 1) * self.column_cost))
+            most = min(most, max(500_000 / (max(nonzeros, 1) * self.column_cost), self.least_block))
         if not self.uses_gram:
             most = min(most, self.compiled_points(working_set))
         return next((length for length in (36, 12, 6, 3, 2) if length <= most), 1)
@@ -55,21 +58,23 @@ class Plan:
 
         It cannot be interrupted, and it returns two columns of n for each point.
         """
-        if not self.compiles_newton or working_set > self.most_cholesky:
+        if not self.compiles_newton or working_set > min(
+            self.most_cholesky, self.sparse_descent_from
+        ):
             return 0
         brief = 2**26 // max(working_set * self.column_cost, 1)
-        return min(brief, max(2**19 // self.column_cost, 1))
+        return min(brief, max(2**20 // self.rows, 1))
 
 
 def choose_plan(shape: Shape) -> Plan:
-    rows, columns, by_cluster, is_sparse, is_least_squares, shares_features, has_rows, paths = shape
+    rows, columns, by_cluster, is_sparse, is_least_squares, shares_features, has_rows = shape[:7]
     # In one dense block every product is one kernel call. That is worth spreading features that
     # are constant in clusters over the rows, unless they would take much memory.
     is_cheap = rows * by_cluster <= 2**25 or 2 * by_cluster <= columns <= rows
     merges = is_cheap and shares_features and not is_sparse
     # A Gram matrix costs n·P²/2 operations once. The rows cost about n·P for each λ of each path,
     # at a few times less per operation.
-    widest_gram = min(200 * (min(paths, 19) + 1), 2 * rows)
+    widest_gram = min(200 * (min(shape.paths, 19) + 1), 2 * rows)
     uses_gram = not has_rows or (merges and is_least_squares and columns <= widest_gram)
     # With few columns the working set hardly matters, so a block may go much further.
     # A Hessian grows stale within a block, which matters unless steps cost less than Python does.
@@ -81,13 +86,15 @@ def choose_plan(shape: Shape) -> Plan:
     return Plan(
         merges_terms=merges,
         uses_gram=uses_gram,
-        compiles_newton=merges and not uses_gram,
+        compiles_newton=(merges or (is_sparse and shares_features)) and not uses_gram,
         most_cholesky=768 if is_sparse else 4096,  # Products with sparse columns are cheap.
         sparse_descent_from=min(max(2**20 // rows, 128), 768) if may_sweep else math.inf,
         longest_block=longest_block,
+        least_block=3 if columns <= 128 else 1,
         widest_ratio=widest_ratio,
-        column_cost=columns if uses_gram else rows,
-        interpolates_gradients=rows * columns >= 10**6,
+        column_cost=columns if uses_gram else shape.entries // columns + 1 if is_sparse else rows,
+        rows=rows,
+        interpolates_gradients=rows * columns >= 10**6 and not is_sparse,
         # Below these sizes the time goes to Python, where threads only get in each other's way.
         repays_threads=rows * columns >= 200_000 and (columns >= 800 or not uses_gram),
         fold_slack=1000.0 if rows * columns >= 10**6 else 1.0,
@@ -98,6 +105,16 @@ def choose_plan(shape: Shape) -> Plan:
 def stores_k(covariates: int) -> bool:
     """Whether K is small enough to be formed, as the compiled Newton steps need it."""
     return covariates <= 2048
+
+
+def strip_rows(rows: int, working_set: int) -> int:
+    """How many rows of so many dense columns to read at a time, so that they stay in the cache."""
+    return rows if rows * working_set <= 2**20 else min(max(2**16 // working_set, 1024), rows)
+
+
+def rounds_products(entries: int) -> bool:
+    """Whether a product with a matrix is worth taking in single precision."""
+    return entries >= 2**15
 
 
 def threads_for_pass(entries: int) -> int:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Bools, Floats, Ints
 from dar.linalg.columns import Columns
 from dar.linalg.symmetric import Factored
 
@@ -10,14 +10,18 @@ from dar.linalg.symmetric import Factored
 _WIDEST_SPAN = 100
 
 
-def reproduced_columns(columns: Columns, weights: Floats, p: int, usable: Ints) -> Ints:
+def reproduced_columns(columns: Columns, weights: Floats, p: int, usable: Ints, is_free: Bools) -> Ints:
     """Which of the usable columns before `p` are affine functions of those from `p` on."""
     covariates, features = usable[usable < p], usable[usable >= p]
     if not len(features) or not len(covariates):
         return covariates[:0]
     weights, ones = weights / weights.sum(), columns.width - 1
     probes = np.random.default_rng(0).normal(size=(3, columns.height))
-    narrow = len(features) <= min(_WIDEST_SPAN, int(np.count_nonzero(weights)) // 2)
+    rows = int(np.count_nonzero(weights))
+    if not is_free[features].all():  # Enough features of the clusters span all that is theirs.
+        mixed = columns.combine(features, np.sin(np.arange(1.0, len(features) + 1)))
+        rows = len(np.unique(mixed[weights > 0].round(9)))
+    narrow = len(features) <= min(_WIDEST_SPAN, rows // 2)
     basis = np.append(features, ones) if narrow else np.array([ones])
     inverse = np.linalg.pinv(Factored(columns, weights).block(basis, basis), 1e-12, hermitian=True)
     for probe in (*probes, *probes):  # Twice, as the normal equations lose digits.

@@ -56,6 +56,7 @@ def shape_of(parts: Sequence[Part], height: int, *, is_least_squares: bool, path
         is_sparse=any(sparse.issparse(part.values) for part in parts),
         is_least_squares=is_least_squares,
         paths=paths,
+        entries=height + sum(part.values.size for part in parts),
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.kernels.descent import RIDGE, TIGHTENING
 from dar.kernels.jit import kernel, subroutine
-from dar.kernels.products import add_multiple, assign, combine, dot
+from dar.kernels.products import TOP, add_multiple, assign, combine, dot
 
 Groups: TypeAlias = tuple[Ints, Ints]
 # A call returns to Python this often, so that Ctrl-C is heard.
@@ -82,7 +82,7 @@ def _sweep(
         shrinkage = (1 - limit / norm) / curvature if norm > limit else 0.0
         for i, j in enumerate(own):
             change[i], coef[j] = shrinkage * pull[j] - coef[j], shrinkage * pull[j]
-        combine(gram, own, change, gradient)
+        combine(gram, own, change, gradient, TOP)
 
 
 @subroutine
@@ -142,7 +142,7 @@ def _newton_step(
         for j in range(size):
             direction[j] = scaled[j] + square / last * direction[j]
         product = np.zeros(size)
-        combine(gram, np.arange(size), direction, product)
+        combine(gram, np.arange(size), direction, product, TOP)
         for g in range(len(bends)):
             own = order[starts[g] : starts[g + 1]]
             along, ridge = _group_dot(u, direction, own), RIDGE * curvatures[g]
@@ -189,7 +189,7 @@ def _take(
                 rise += limit * growth / (np.sqrt(max(old + growth, 0.0)) + np.sqrt(old))
         assign(new_gradient, gradient)
         add_multiple(new_gradient, length, image)
-        combine(gram, np.arange(size), overshoot, new_gradient)
+        combine(gram, np.arange(size), overshoot, new_gradient, TOP)
         if rise + (dot(change, gradient) + dot(change, new_gradient)) / 2 < 0.0:
             add_multiple(coef, 1.0, change)
             assign(gradient, new_gradient)

@@ -12,7 +12,7 @@ from dar.arrays import Floats, Ints
 from dar.kernels import cholesky
 from dar.kernels.acceleration import extrapolate
 from dar.kernels.jit import brief_kernel, formula, inlined, kernel, subroutine
-from dar.kernels.products import add_multiple, assign, correlate, dot
+from dar.kernels.products import TOP, add_multiple, assign, correlate, dot
 
 # A call returns to Python this often, so that Ctrl-C is heard.
 _MOST_ROUNDS = 30
@@ -167,7 +167,7 @@ def _active_step(
     length = _step_length(gram, active, coef, threshold, step, dot(descent, solution))
     for i, j in enumerate(active):
         gradient[j] += length * (descent[i] - ridge * solution[i])
-    changes = correlate(gram, zeros, step)
+    changes = correlate(gram, zeros, step, TOP)
     for i, j in enumerate(zeros):
         gradient[j] += length * changes[i]
     signs_survived = True

@@ -1,6 +1,7 @@
 """The decorators that compile a function with Numba."""
 
 import gc
+import inspect
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from functools import update_wrapper
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import typeof_impl
+from numba.extending import overload, typeof_impl
 
 from dar.kernels.cache import compile_cached
 
@@ -100,6 +101,19 @@ def subroutine(function: Function) -> Function:
 def formula(function: Function) -> Function:
     """A subroutine of a few operations, which LLVM writes into the loops that call it."""
     return cast(Function, _Subroutine(function, forceinline=True))
+
+
+def by_storage(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable[..., Any]:
+    """One name for two subroutines, of which the type of the first argument picks one."""
+
+    def either(*arguments: Any) -> Any:
+        return (sparse if isinstance(arguments[0], tuple) else dense)(*arguments)
+
+    @overload(either, jit_options=_OPTIONS, strict=False)  # type: ignore[arg-type]
+    def _(*types: Any) -> Callable[..., Any]:
+        return inspect.unwrap(dense if isinstance(types[0], numba.types.Array) else sparse)
+
+    return either
 
 
 def inlined(function: Function) -> Function:

@@ -1,4 +1,4 @@
-"""The easy proximal Newton steps of a lasso on dense columns, for several λ in one call.
+"""The easy proximal Newton steps of a lasso, for several λ in one call.
 
 It only proposes points. It has no safeguards: it stops where steps do not clearly help, and
 `solver.path` accepts or rejects what it found.
@@ -7,31 +7,38 @@ The gradient is exact on the whole working set at every λ, but the Gram matrix 
 columns. The others are zero, and one moves up among the stored when it is about to enter.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.kernels import acceleration, descent, losses
+from dar.kernels import acceleration, descent, losses, sparse_products
 from dar.kernels.acceleration import extend_line
 from dar.kernels.descent import STORED, FactoredGram, worst_violation
-from dar.kernels.jit import inlined, kernel, subroutine
+from dar.kernels.jit import by_storage, inlined, kernel, subroutine
 from dar.kernels.losses import Curvature, LossData, Slots
-from dar.kernels.products import add_multiple, assign, combine, correlate, cross
+from dar.kernels.products import TOP, add_multiple, assign, combine, correlate, cross
+from dar.kernels.sparse_products import Compressed
 
 _MOST_ATTEMPTS = 3
 _MOST_STEPS = 12
-_SINGLE_PRECISION_RIDGE = 2e-6
 # The rows of a point in `Block.points`, and of one in `Block.states`.
 COEF, GRADIENT, THRESHOLD = range(3)
 PREDICTOR, LOSS_GRADIENT = range(2)
 
 
-class DenseProblem(NamedTuple):
-    columns: Floats
-    # The copy that steps use. It is in single precision, except for least squares, where one
-    # exact step is enough.
-    rounded: Floats
+Storage: TypeAlias = Floats | Compressed
+_combine = by_storage(combine, sparse_products.combine)
+_correlate = by_storage(correlate, sparse_products.correlate)
+
+
+class Problem(NamedTuple):
+    columns: Storage
+    # The copy that steps use. Dense columns are in single precision, except for least squares,
+    # where one exact step is enough.
+    rounded: Storage
+    by_row: Storage  # For sparse columns, their transpose.
+    ridge: float  # Above the rounding error of a Gram matrix of that copy.
     offset: Floats
     k: Floats
     lambda2: float
@@ -50,11 +57,14 @@ class Block(NamedTuple):
     states: Floats
     extrapolation_steps: Floats  # To each new point, in units of the step before.
     newton_steps: Ints  # How many each new point took.
+    # Room for a strip of rows, in each precision.
+    strip: Floats
+    rounded_strip: Floats
 
 
 @kernel
 def propose(
-    problem: DenseProblem, slots: Slots, system: FactoredGram, block: Block, nearness: float
+    problem: Problem, slots: Slots, system: FactoredGram, block: Block, nearness: float
 ) -> int:
     """Fill in the block. Returns the number of new points, of which the last may be unsolved.
 
@@ -85,10 +95,12 @@ def propose(
                     count += 1
             _extend_gram(problem, slots, system, working_set[:count])
             block.newton_steps[k] += _approach(problem, slots, system, block, k, step)
-            assign(predictor, problem.offset)
-            combine(problem.columns, working_set, coef, predictor)
-            assign(loss_gradient, losses.gradient(problem.loss, slots, predictor))
-            assign(gradient, correlate(problem.columns, working_set, loss_gradient))
+            for i in range(len(predictor)):
+                predictor[i], loss_gradient[i] = problem.offset[i], 0.0
+            for j in range(len(gradient)):
+                gradient[j] = 0.0
+            state, strip = states[k + 2], block.strip
+            _move(problem.columns, problem.loss, slots, working_set, coef, state, strip, gradient)
             _add_k_gradient(problem.k, problem.lambda2, working_set, coef, gradient)
             step = 0.0
     return len(block.extrapolation_steps)
@@ -105,40 +117,89 @@ def _swap(block: Block, i: int, j: int) -> None:
 
 
 @inlined
-def _extend_gram(problem: DenseProblem, slots: Slots, system: FactoredGram, stored: Ints) -> None:
-    rounded, k, loss = problem.rounded, problem.k, problem.loss
-    ridge = descent.RIDGE if loss.code == losses.GAUSSIAN else _SINGLE_PRECISION_RIDGE
+def _move(
+    columns: Storage,
+    loss: LossData,
+    slots: Slots,
+    chosen: Ints,
+    change: Floats,
+    state: Floats,
+    room: Floats,
+    gradient: Floats,
+) -> None:
+    """Add to the state and the gradient what a change of the coefficients does to them.
+
+    A strip of rows is still in the cache when it is read for the second time.
+    """
+    for top in range(0, state.shape[1], len(room)):
+        end = min(top + len(room), state.shape[1])
+        strip, predictor = room[: end - top], state[PREDICTOR][top:end]
+        old = state[LOSS_GRADIENT][top:end]
+        for i in range(len(strip)):
+            strip[i] = 0.0
+        _combine(columns, chosen, change, strip, top)
+        add_multiple(predictor, 1.0, strip)
+        own = LossData(loss.code, loss.y[top:end], loss.weights[top:end])
+        new = losses.gradient(own, slots, predictor)
+        for i in range(len(strip)):
+            strip[i], old[i] = new[i] - old[i], new[i]
+        add_multiple(gradient, 1.0, _correlate(columns, chosen, strip, top))
+
+
+def _dense_hessian(
+    columns: Floats, problem: Problem, slots: Slots, left: Ints, right: Ints, out: Floats
+) -> None:
+    vectors = np.zeros((len(left), columns.shape[1]), columns.dtype)
+    for v, column in enumerate(left):
+        losses.hessian_times(problem.loss, slots, problem.curvature, columns[column], vectors[v])
+    cross(columns, right, vectors, out)
+
+
+def _sparse_hessian(
+    columns: Compressed, problem: Problem, slots: Slots, left: Ints, right: Ints, out: Floats
+) -> None:
+    """The loss's Hessian must be diagonal. Other columns go to the spare place at the end."""
+    places = np.empty(len(columns[0]), np.int64)
+    for j in range(len(places)):
+        places[j] = len(right)
+    for j in range(len(right)):
+        places[right[j]] = j
+    by_row: Compressed = problem.by_row  # type: ignore[assignment]
+    sparse_products.gram_block(columns, by_row, problem.curvature[0], left, places, out)
+
+
+_add_hessian = by_storage(_dense_hessian, _sparse_hessian)
+
+
+@inlined
+def _extend_gram(problem: Problem, slots: Slots, system: FactoredGram, stored: Ints) -> None:
+    k = problem.k
     for start in range(system.sizes[STORED], len(stored), descent.STRIP):
         end = min(start + descent.STRIP, len(stored))
-        vectors = np.zeros((end - start, rounded.shape[1]), rounded.dtype)
-        strip = np.zeros((end - start, end))
+        strip = np.zeros((end - start, end + 1))
         for v, column in enumerate(stored[start:end]):
-            losses.hessian_times(loss, slots, problem.curvature, rounded[column], vectors[v])
             for j in range(end if problem.gram_lambda2 and column < len(k) else 0):
                 if stored[j] < len(k):
                     strip[v, j] = problem.gram_lambda2 * k[column, stored[j]]
-        cross(rounded, stored[:end], vectors, strip)
-        descent.store_rows(system, strip, ridge)
+        _add_hessian(problem.rounded, problem, slots, stored[start:end], stored[:end], strip)
+        descent.store_rows(system, strip, problem.ridge)
 
 
 @inlined
 def _approach(
-    problem: DenseProblem, slots: Slots, system: FactoredGram, block: Block, k: int, step: float
+    problem: Problem, slots: Slots, system: FactoredGram, block: Block, k: int, step: float
 ) -> int:
     """Move new point k towards its optimum, first by the extrapolation step. Counts the steps.
 
     What is left to change after that is so small that single precision tracks it to well within
     the tolerance, but the gradient and the state are left inexact.
     """
-    count, rounded, slack = system.sizes[STORED], problem.rounded, block.slack
+    count, strip, slack = system.sizes[STORED], block.rounded_strip, block.slack
     earlier, last, point = block.points[k], block.points[k + 1], block.points[k + 2]
     coef, gradient, threshold = point[COEF][:count], point[GRADIENT][:count], point[THRESHOLD]
-    predictor, loss_gradient = block.states[k + 2, PREDICTOR], block.states[k + 2, LOSS_GRADIENT]
-    extend_line(predictor, block.states[k, PREDICTOR], step)
-    extend_line(loss_gradient, block.states[k, LOSS_GRADIENT], step)
     past_steps, past_targets = np.empty((_MOST_STEPS, count)), np.empty((_MOST_STEPS, count))
-    change, rounded_change = np.empty(count), np.empty(count, rounded.dtype)
-    row_change, stored = np.empty(rounded.shape[1], rounded.dtype), block.working_set[:count]
+    change, rounded_change = np.empty(count), np.empty(count, strip.dtype)
+    state, stored = block.states[k + 2], block.working_set[:count]
     worst, steps = worst_violation(coef, gradient, threshold, slack), 0
     shrinkage = 0.0 if problem.loss.code == losses.GAUSSIAN else 1.0
     while worst > 1.0:
@@ -161,14 +222,9 @@ def _approach(
         extend_line(gradient, earlier[GRADIENT], step)
         for j in range(count):
             rounded_change[j] = change[j] = target[j] - change[j]
-        for i in range(len(row_change)):
-            row_change[i] = 0.0
-        combine(rounded, stored, rounded_change, row_change)
-        add_multiple(predictor, 1.0, row_change)
-        updated = losses.gradient(problem.loss, slots, predictor)
-        for i in range(len(updated)):
-            row_change[i], loss_gradient[i] = updated[i] - loss_gradient[i], updated[i]
-        add_multiple(gradient, 1.0, correlate(rounded, stored, row_change))
+        for row in range(2 if step else 0):
+            extend_line(state[row], block.states[k, row], step)
+        _move(problem.rounded, problem.loss, slots, stored, rounded_change, state, strip, gradient)
         _add_k_gradient(problem.k, problem.lambda2, stored, change, gradient)
         new_worst = worst_violation(target, gradient, threshold, slack)
         if not new_worst < 0.9 * worst:
@@ -185,7 +241,7 @@ def _add_k_gradient(k: Floats, lambda2: float, columns: Ints, coef: Floats, out:
         beta, product = np.empty(len(coef)), np.zeros(len(k))
         for j in range(len(coef)):
             beta[j] = coef[j] if columns[j] < len(k) else 0.0
-        combine(k, columns, beta, product)
+        combine(k, columns, beta, product, TOP)
         for j in range(len(coef)):
             if columns[j] < len(k):
                 out[j] += lambda2 * product[columns[j]]

@@ -4,6 +4,7 @@ The design is stored transposed, so `columns[j]` is contiguous.
 """
 
 import inspect
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from dar.kernels.jit import formula, kernel, subroutine
 
 # A dozen vectors of this length stay in the L2 cache while the columns stream past.
 _STRIP = 4096
+# The first row. A literal 0 would be a type of its own, and compile its callee once more.
+TOP = np.int64(0)
+Row: TypeAlias = int | np.int64
 
 
 @subroutine
@@ -55,8 +59,8 @@ def _add_four(out: Floats, v: int, k: int, a: float, b: float, c: float, d: floa
 
 
 @kernel
-def combine(columns: Floats, chosen: Ints, coef: Floats, out: Floats) -> None:
-    """Add the combination of the chosen columns to `out`, skipping zero coefficients."""
+def combine(columns: Floats, chosen: Ints, coef: Floats, out: Floats, top: Row) -> None:
+    """Add the combination of the chosen columns, from row `top` on, to `out`. Zeros are skipped."""
     a = b = c = d = waiting = 0
     ca = cb = cc = cd = zero = out.dtype.type(0)
     for k in range(len(chosen)):
@@ -65,9 +69,10 @@ def combine(columns: Floats, chosen: Ints, coef: Floats, out: Floats) -> None:
             waiting += 1
         if waiting == 4 or (waiting and k == len(chosen) - 1):
             # Four at once quarter the traffic on `out`.
-            for i in range(len(out)):
-                pair = ca * columns[a, i] + cb * columns[b, i]
-                out[i] += pair + cc * columns[c, i] + cd * columns[d, i]
+            for i in range(np.uint64(len(out))):
+                row = np.uint64(top) + i
+                pair = ca * columns[a, row] + cb * columns[b, row]
+                out[i] += pair + cc * columns[c, row] + cd * columns[d, row]
             ca = cb = cc = cd = zero
             waiting = 0
 
@@ -96,19 +101,19 @@ def combine_batch(columns: Floats, chosen: Ints, batch: Floats, out: Floats) -> 
 
 
 @kernel
-def correlate(columns: Floats, chosen: Ints, vector: Floats) -> Floats:
-    """The inner product of each chosen column with `vector`."""
+def correlate(columns: Floats, chosen: Ints, vector: Floats, top: Row) -> Floats:
+    """The inner product of each chosen column, from row `top` on, with `vector`."""
     out = np.empty(len(chosen) + 3)
     # Backwards, since `combine` has just gone forwards and left its last columns in the cache.
     for k in range((len(chosen) - 1) // 4 * 4, -1, -4):
         ja, jb, jc, jd = _four(chosen, k)
         a = b = c = d = vector.dtype.type(0)
-        for i in range(len(vector)):
-            entry = vector[i]
-            a += columns[ja, i] * entry
-            b += columns[jb, i] * entry
-            c += columns[jc, i] * entry
-            d += columns[jd, i] * entry
+        for i in range(np.uint64(len(vector))):
+            entry, row = vector[i], np.uint64(top) + i
+            a += columns[ja, row] * entry
+            b += columns[jb, row] * entry
+            c += columns[jc, row] * entry
+            d += columns[jd, row] * entry
         out[k], out[k + 1], out[k + 2], out[k + 3] = a, b, c, d
     return out[: len(chosen)]
 

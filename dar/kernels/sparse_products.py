@@ -7,13 +7,15 @@ import numpy as np
 from dar.arrays import Floats, Ints
 from dar.kernels.descent import coordinate_minimum, violation
 from dar.kernels.jit import kernel
+from dar.kernels.products import Row
 
 # Where each column starts, then its entries' rows and values.
 Compressed: TypeAlias = tuple[Ints, Ints, Floats]
 
 
 @kernel
-def combine(matrix: Compressed, chosen: Ints, coef: Floats, out: Floats) -> None:
+def combine(matrix: Compressed, chosen: Ints, coef: Floats, out: Floats, top: Row) -> None:
+    """As for dense columns, but always of all rows."""
     starts, rows, values = matrix
     for k in range(len(chosen)):
         multiple = coef[k]
@@ -23,7 +25,8 @@ def combine(matrix: Compressed, chosen: Ints, coef: Floats, out: Floats) -> None
 
 
 @kernel
-def correlate(matrix: Compressed, chosen: Ints, vector: Floats) -> Floats:
+def correlate(matrix: Compressed, chosen: Ints, vector: Floats, top: Row) -> Floats:
+    """As for dense columns, but always of all rows."""
     starts, rows, values = matrix
     out = np.empty(len(chosen))
     for k in range(len(chosen)):

@@ -10,6 +10,7 @@ from scipy import sparse
 from dar.arrays import Floats, Ints, Matrix
 from dar.kernels import products, sparse_products
 from dar.memory import aligned
+from dar.plan import rounds_products
 from dar.runtime import map_pieces
 
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
@@ -24,6 +25,10 @@ class Columns(ABC):
 
     height: int
     width: int
+
+    def __getstate__(self) -> dict[str, object]:
+        copies = ("rounded", "compressed", "by_row")
+        return {name: value for name, value in vars(self).items() if name not in copies}
 
     @abstractmethod
     def add_combination(self, chosen: Ints, coef: Floats, out: Floats) -> None:
@@ -68,6 +73,12 @@ class Columns(ABC):
         """vectors @ Z, perhaps roughly, and for each vector a bound on the error."""
         return self.cross(np.arange(self.width), vectors), np.zeros(len(vectors))
 
+    @cached_property
+    def compressed(self) -> "SparseColumns | None":
+        """All columns as one sparse matrix, unless that would take much more room."""
+        matrix = self.sparse_copy(np.arange(self.width))
+        return None if matrix is None else SparseColumns(matrix)
+
     def focused(self, chosen: Ints) -> "Columns":
         """A matrix that agrees with this one in the chosen columns, and may read them faster."""
         return self
@@ -80,11 +91,8 @@ class DenseColumns(Columns):
         self.values = transposed
         self.width, self.height = transposed.shape
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "rounded"}
-
     def add_combination(self, chosen: Ints, coef: Floats, out: Floats) -> None:
-        products.combine(self.values, chosen, coef, out)
+        products.combine(self.values, chosen, coef, out, products.TOP)
 
     def combinations(self, chosen: Ints, batch: Floats) -> Floats:
         out = np.zeros((len(batch) + 2, self.height))
@@ -92,7 +100,7 @@ class DenseColumns(Columns):
         return out[: len(batch)]
 
     def correlate(self, chosen: Ints, vector: Floats) -> Floats:
-        return products.correlate(self.values, chosen, vector)
+        return products.correlate(self.values, chosen, vector, products.TOP)
 
     def take(self, chosen: Ints) -> Floats:
         return self.values.take(chosen, axis=0)
@@ -116,9 +124,12 @@ class DenseColumns(Columns):
         return sparse.csr_array(self.take(chosen)).T if is_small else None
 
     def approximate_cross(self, vectors: Floats) -> tuple[Floats, Floats]:
+        if not rounds_products(self.values.size):
+            return super().approximate_cross(vectors)
         norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-300
         units, out = _single_room(*vectors.shape), np.zeros((len(vectors), self.width))
-        _round_into(units, vectors / norms)
+        units[:, self.height :] = 0
+        np.multiply(vectors, 1 / norms, out=units[:, : self.height], casting="same_kind")
         products.cross_single(self.rounded, np.arange(self.width), units, out)
         out *= norms
         relative_error = _SINGLE_PRECISION * (4 + self.height**0.5)
@@ -178,10 +189,10 @@ class SparseColumns(Columns):
         self.arrays = starts.astype(np.uint64), rows.view(np.uint32), self.matrix.data
 
     def add_combination(self, chosen: Ints, coef: Floats, out: Floats) -> None:
-        sparse_products.combine(self.arrays, chosen, coef, out)
+        sparse_products.combine(self.arrays, chosen, coef, out, products.TOP)
 
     def correlate(self, chosen: Ints, vector: Floats) -> Floats:
-        return sparse_products.correlate(self.arrays, chosen, vector)
+        return sparse_products.correlate(self.arrays, chosen, vector, products.TOP)
 
     def take(self, chosen: Ints) -> Floats:
         return self.matrix[:, chosen].T.toarray(order="C")
@@ -199,11 +210,11 @@ class SparseColumns(Columns):
         # Columns that were not asked for go to a spare place at the end.
         places, out = np.full(self.width, len(right)), np.zeros((len(left), len(right) + 1))
         places[right] = np.arange(len(right))
-        sparse_products.gram_block(self.arrays, self._by_row, weights, left, places, out)
+        sparse_products.gram_block(self.arrays, self.by_row, weights, left, places, out)
         return out.take(places[right], axis=1)
 
     @cached_property
-    def _by_row(self) -> sparse_products.Compressed:
+    def by_row(self) -> sparse_products.Compressed:
         return SparseColumns(self.matrix.T).arrays
 
     def sparse_copy(self, chosen: Ints) -> sparse.csc_array:

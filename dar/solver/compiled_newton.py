@@ -1,15 +1,16 @@
 """Proximal Newton that first tries compiled steps, which can follow a path on their own."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dar.arrays import Floats
 from dar.kernels import newton as kernel
-from dar.kernels.descent import STORED, worst_violation
+from dar.kernels.descent import RIDGE, STORED, worst_violation
 from dar.linalg.columns import DenseColumns
 from dar.linalg.symmetric import Embedded
-from dar.plan import Plan, stores_k
+from dar.plan import Plan, stores_k, strip_rows
 from dar.runtime import raise_if_cancelled
 from dar.solver.damped_newton import DampedNewton
 from dar.solver.inner.cholesky import CholeskySolver
@@ -20,43 +21,70 @@ from dar.solver.regularizer import Lambdas, Regularizer
 
 # Along a path, the Gram matrix stores a column whose gradient is this near to its threshold.
 _NEARNESS = 0.98
+_SINGLE_PRECISION_RIDGE = 2e-6
 
 
 def make_newton(objective: Objective, regularizer: Regularizer, plan: Plan) -> Newton:
-    """The compiled steps serve a lasso with a compiled loss on dense columns."""
+    """The compiled steps serve a lasso with a compiled loss."""
     k = regularizer.k
     if (
         plan.compiles_newton
         and regularizer.is_lasso
         and regularizer.ridge is None
         and isinstance(objective, RowObjective)
-        and isinstance(columns := objective.columns, DenseColumns)
         and (loss := objective.loss.compiled) is not None
         and (k is None or (isinstance(k, Embedded) and stores_k(k.inner.size)))
+        and (stored := _stored(objective, loss))
     ):
-        stepping = columns.values if objective.is_quadratic else columns.rounded
         entries = np.empty((0, 0)) if k is None else k.inner.entries
-        arrays = columns.values, stepping, objective.offset, entries
-        return CompiledNewton(objective, regularizer, plan, loss, arrays)
+        return CompiledNewton(objective, regularizer, plan, loss, stored, entries)
     may_flatten = isinstance(objective, RowObjective) and objective.loss.may_flatten
     return (DampedNewton if may_flatten else Newton)(objective, regularizer, plan)
 
 
-class CompiledNewton(Newton):
-    screening_margin = 0.5  # A column of the working set costs little until the Gram matrix has it.
-    proposes_blocks = True
+class _Stored(NamedTuple):
+    """The first fields of `kernel.Problem`."""
 
+    columns: kernel.Storage
+    rounded: kernel.Storage
+    by_row: kernel.Storage
+    ridge: float
+    offset: Floats
+
+
+def _stored(objective: RowObjective, loss: CompiledLoss) -> _Stored | None:
+    if isinstance(columns := objective.columns, DenseColumns):
+        if objective.is_quadratic:
+            return _Stored(columns.values, columns.values, columns.values, RIDGE, objective.offset)
+        rounded = columns.rounded
+        return _Stored(columns.values, rounded, rounded, _SINGLE_PRECISION_RIDGE, objective.offset)
+    if loss.slots is not None or (whole := columns.compressed) is None:
+        return None
+    return _Stored(whole.arrays, whole.arrays, whole.by_row, RIDGE, objective.offset)
+
+
+class CompiledNewton(Newton):
     def __init__(
         self,
         objective: Objective,
         regularizer: Regularizer,
         plan: Plan,
         loss: CompiledLoss,
-        arrays: tuple[Floats, Floats, Floats, Floats],
+        stored: _Stored,
+        k: Floats,
     ) -> None:
         super().__init__(objective, regularizer, plan)
-        self._loss, self._arrays = loss, arrays
+        self._loss, self._stored, self._k = loss, stored, k
         self._renew_hessian()
+
+    @property
+    def proposes_blocks(self) -> bool:
+        return isinstance(self.inner, CholeskySolver)
+
+    @property
+    def screening_margin(self) -> float:  # type: ignore[override]
+        """A column of the working set costs little until the Gram matrix has it."""
+        return 0.5 if self.proposes_blocks else Newton.screening_margin
 
     def descend(self) -> None:
         if self.violation(self.point) > 1 and self.target.tolerance > 0:
@@ -91,10 +119,10 @@ class CompiledNewton(Newton):
             points[k, :2], states[k] = point[:2], point.state
         points[2:, kernel.THRESHOLD], taken = thresholds[:count], np.zeros(count, np.int64)
         block = kernel.Block(
-            self.working_set.copy(), self.slack, points, states, steps[:count], taken
+            self.working_set.copy(), self.slack, points, states, steps[:count], taken, *self._room()
         )
-        problem = kernel.DenseProblem(
-            *self._arrays, self._lambda2, self._loss.data, *self._gram_origin
+        problem = kernel.Problem(
+            *self._stored, self._k, self._lambda2, self._loss.data, *self._gram_origin
         )
         end = 2 + kernel.propose(problem, self._loss.slots, inner.system, block, nearness)
 
@@ -113,6 +141,15 @@ class CompiledNewton(Newton):
             coef[kept].copy(), gradient[kept].copy(), RowState(*states[kept].swapaxes(0, 1))
         )
         return batch if len(batch.coef) else None
+
+    def _room(self) -> tuple[Floats, Floats]:
+        """For a strip of rows. Risk sets and sparse columns are read whole."""
+        rows, rounded = len(self._stored.offset), self._stored.rounded
+        if isinstance(rounded, tuple):
+            return (room := np.empty(rows)), room
+        if self._loss.slots is None:
+            rows = strip_rows(rows, len(self.working_set))
+        return np.empty(rows), np.empty(rows, rounded.dtype)
 
     @property
     def _lambda2(self) -> float:

@@ -96,7 +96,7 @@ class Newton:
 
     @property
     def proposes_blocks(self) -> bool:
-        return isinstance(self.objective, GramObjective) and self.regularizer.is_lasso
+        return isinstance(self.objective, GramObjective) and self.regularizer.is_convex
 
     def hessian(self) -> Symmetric:
         hessian = self.objective.hessian(self.point.state)
@@ -210,7 +210,7 @@ class Newton:
             return None
         thresholds = self.regularizer.thresholds_along(path, columns)
         start = self.point[:2]
-        coefs = descent.follow(inner.system, *start, thresholds, self.slack, extrapolation_steps)
+        coefs = inner.follow(*start, thresholds, self.slack, extrapolation_steps)
         states = GramState(SparseVector(columns, coefs))
         whole = objective.whole_gradient(states)
         if self.quadratic is not None:

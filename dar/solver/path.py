@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Floats, Ints
-from dar.kernels.descent import worst_violations
 from dar.linalg.vectors import SparseVector
 from dar.plan import Plan
 from dar.solver.compiled_newton import make_newton
@@ -167,12 +166,12 @@ class PathState:
         """The proposed points before the first that is not optimal. The path goes on from there."""
         newton, (values, errors) = self.newton, gradients
         # Only a column that may pass the block's lowest threshold needs a look at each point.
-        bounds = np.abs(values).max(axis=0) + errors.max()
+        bounds = self.regularizer.norms(np.abs(values).max(axis=0) + errors.max())
         inside, doubtful = newton.working_set, self._may_enter(bounds, newton.target.thresholds)
         thresholds = self.regularizer.thresholds_along(block, np.concatenate([inside, doubtful]))
         own, outside = thresholds[:, : len(inside)].copy(), thresholds[:, len(inside) :]
         lambda1 = [each.lambda1 for each in block]
-        kkt = worst_violations(batch.coef, batch.gradient, own, newton.unit) / lambda1
+        kkt = self.regularizer.violations(inside, *batch[:2], own, newton.unit) / lambda1
         solved = int(np.append(kkt <= self.tol, False).argmin())
         count = min(solved, self._count_clear(batch, doubtful, gradients, outside))
 
@@ -202,11 +201,12 @@ class PathState:
         """How many points come before the first at which one of these columns leaves zero."""
         if not len(columns):
             return len(thresholds)
-        is_clear = np.abs(gradients.values[:, columns]) + gradients.errors[:, None] <= thresholds
+        norms, bounds = self.regularizer.norms, np.abs(gradients.values[:, columns])
+        is_clear = norms(bounds + gradients.errors[:, None], columns) <= thresholds
         for k in np.flatnonzero(~is_clear.all(axis=1)).tolist():
             unsure, point = ~is_clear[k], batch.select(k)
             exact = self.newton.gradient(point.coef, point.state, columns[unsure])
-            if not (np.abs(exact) <= thresholds[k, unsure]).all():
+            if not (norms(exact, columns[unsure]) <= thresholds[k, unsure]).all():
                 return k
         return len(thresholds)
 

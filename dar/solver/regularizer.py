@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Bools, Floats, Ints
-from dar.kernels.descent import worst_violation
+from dar.kernels.descent import worst_violation, worst_violations
 from dar.linalg.symmetric import Symmetric
 from dar.penalties import Lasso, Penalty, is_lasso
 
@@ -80,6 +80,8 @@ class Regularizer:
         """For each column, the norm of the values of its group."""
         if self.groups is None:
             return np.abs(values)
+        if values.ndim > 1:
+            return np.array([self.norms(row, columns) for row in values])
         groups = self.groups[columns]
         return np.sqrt(np.bincount(groups, values**2))[groups]
 
@@ -117,6 +119,15 @@ class Regularizer:
             shares = np.abs(direction) / self.norms(direction, columns)
             slopes = np.where(direction != 0, slopes * shares, 0.0)
         return worst_violation(coef, gradient, slopes, scale)
+
+    def violations(
+        self, columns: Ints, coefs: Floats, gradients: Floats, thresholds: Floats, scale: Floats
+    ) -> Floats:
+        """`violation` for each row."""
+        if self.is_lasso:
+            return worst_violations(coefs, gradients, thresholds, scale)
+        rows = zip(coefs, gradients, thresholds, strict=True)
+        return np.array([self.violation(columns, *row, scale) for row in rows])
 
     @cached_property
     def _has_two_penalties(self) -> bool:

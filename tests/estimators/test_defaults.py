@@ -163,3 +163,11 @@ def test_cross_validation_of_one_event_is_refused():
     X = np.random.default_rng(0).normal(size=(40, 3))
     with pytest.raises(dar.InputError, match="training rows of a fold"):
         dar.fit(X, np.arange(40) == 0, family="binomial")
+
+
+def test_many_cluster_means_leave_a_cluster_level_covariate_its_effect():
+    data = dar.simulate.clustered(m=30, p=80, p0=60)
+    X = data.X.assign(arm=data.groups % 2)
+    fit = dar.fit(X, data.y + 5 * X.arm, h="cluster_means", groups=data.groups, unpenalized="arm")
+    assert len(fit.nuisance_coef) > 30
+    assert fit.coef["arm"] == pytest.approx(5, abs=1)

@@ -14,7 +14,8 @@ CALL = """
 import numpy as np
 from dar.kernels.products import correlate
 for dtype in {}:
-    print(correlate(np.full((1, 3), 2, dtype), np.zeros(1, np.int64), np.ones(3, dtype)).item())
+    columns, chosen = np.full((1, 3), 2, dtype), np.zeros(1, np.int64)
+    print(correlate(columns, chosen, np.ones(3, dtype), 0).item())
 """
 
 

@@ -33,7 +33,7 @@ def test_products_match_numpy(count, batch, height):
         columns.cross(chosen, vectors), vectors @ values[chosen].T, atol=1e-10
     )
     np.testing.assert_allclose(
-        products.correlate(values, chosen, vectors[0]), values[chosen] @ vectors[0]
+        products.correlate(values, chosen, vectors[0], products.TOP), values[chosen] @ vectors[0]
     )
     np.testing.assert_allclose(
         columns.power_sums(vectors), [vectors @ values.T, vectors @ values.T**2], atol=1e-10

@@ -22,12 +22,19 @@ class BlockDescent(CholeskySolver):
         coef, gradient = (new + by * (new - old) for new, old in zip(now, before, strict=True))
         groups = self.groups[self.working_set]
         overshoot = np.where(np.bincount(groups, coef * now[0])[groups] > 0, 0.0, coef)
-        products.combine(self.system.gram, np.arange(len(coef)), -overshoot, gradient)
+        products.combine(self.system.gram, np.arange(len(coef)), -overshoot, gradient, products.TOP)
         return coef - overshoot, gradient
 
-    def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
-        groups, coef = self.groups[self.working_set], coef.copy()
+    def follow(
+        self, coef: Floats, gradient: Floats, thresholds: Floats, slack: Floats, steps: Floats
+    ) -> Floats:
+        groups = self.groups[self.working_set]
         order = np.argsort(groups, kind="stable")
         starts = np.flatnonzero(np.diff(groups[order], prepend=-1, append=-1))
-        blocks.minimize(self.system.gram, (order, starts), coef, gradient.copy(), threshold, slack)
-        return coef
+        solutions, now = np.empty(thresholds.shape), (coef, gradient)
+        before = now
+        for k, step in enumerate(steps):
+            before, now = now, self.extrapolate(now, before, step)
+            blocks.minimize(self.system.gram, (order, starts), *now, thresholds[k], slack)
+            solutions[k] = now[0]
+        return solutions

@@ -48,9 +48,13 @@ class CholeskySolver(InnerSolver):
         return acceleration.extrapolate(self.system.gram, *now, *before, float(by))
 
     def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
-        return descent.follow(
-            self.system, coef, gradient, threshold[None], slack, _NO_EXTRAPOLATION
-        )[0]
+        return self.follow(coef, gradient, threshold[None], slack, _NO_EXTRAPOLATION)[0]
+
+    def follow(
+        self, coef: Floats, gradient: Floats, thresholds: Floats, slack: Floats, steps: Floats
+    ) -> Floats:
+        """The minimum for each row of `thresholds`, from the line through the two before it."""
+        return descent.follow(self.system, coef, gradient, thresholds, slack, steps)
 
     def reserve(self, count: int) -> None:
         """Make room for so many columns."""
