@@ -10,7 +10,9 @@ from dar.linalg.symmetric import Factored
 _WIDEST_SPAN = 100
 
 
-def reproduced_columns(columns: Columns, weights: Floats, p: int, usable: Ints, is_free: Bools) -> Ints:
+def reproduced_columns(
+    columns: Columns, weights: Floats, p: int, usable: Ints, is_free: Bools
+) -> Ints:
     """Which of the usable columns before `p` are affine functions of those from `p` on."""
     covariates, features = usable[usable < p], usable[usable >= p]
     if not len(features) or not len(covariates):
