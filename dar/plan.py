@@ -112,6 +112,11 @@ def strip_rows(rows: int, working_set: int) -> int:
     return rows if rows * working_set <= 2**20 else min(max(2**16 // working_set, 1024), rows)
 
 
+def shares_products(rows: int, columns: int) -> bool:
+    """Whether reading the columns once for all folds repays a copy of their vectors."""
+    return rows < 100 * columns
+
+
 def rounds_products(entries: int) -> bool:
     """Whether a product with a matrix is worth taking in single precision."""
     return entries >= 2**15

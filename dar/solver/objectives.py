@@ -11,6 +11,7 @@ from dar.arrays import Floats, Ints
 from dar.linalg.columns import Columns
 from dar.linalg.symmetric import Factored, Symmetric
 from dar.linalg.vectors import SparseVector
+from dar.plan import shares_products
 from dar.solver.loss import Loss
 
 # What an objective has computed of a point. Only that objective and its tests can read it. In a
@@ -97,7 +98,11 @@ class RowObjective(Objective):
 
     def approximate_gradients(self, batches: Sequence[RowState]) -> tuple[Floats, Floats]:
         # The states may be those of any objectives on these columns, so folds share the product.
-        return self.columns.approximate_cross(np.vstack([each.loss_gradient for each in batches]))
+        vectors = [each.loss_gradient for each in batches]
+        if shares_products(self.columns.height, self.columns.width):
+            vectors = [np.vstack(vectors)]
+        values, errors = zip(*map(self.columns.approximate_cross, vectors), strict=True)
+        return np.vstack(values), np.concatenate(errors)
 
     @property
     def can_diverge(self) -> bool:

@@ -138,7 +138,8 @@ class PathState:
         if not self._recent:  # The intercept-only fit gives the scale where no λ1 does.
             usable = np.isfinite(self.regularizer.factor) & np.isfinite(self.gradient)
             largest = np.abs(self.gradient / self.regularizer.unit)[usable].max(initial=0)
-            self.null_gradient = max(float(largest), self.rounding)
+            # Where nothing is left to fit, it would be rounding error itself.
+            self.null_gradient = max(float(largest), 1e7 * self.rounding)
 
     def propose_block(self, path: Sequence[Lambdas], index: int, *, may_stop: bool) -> Point | None:
         """Likely optima from `path[index]` on, all on a working set that is chosen for the last."""

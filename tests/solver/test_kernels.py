@@ -1,3 +1,4 @@
+from unittest import mock
 import os
 import subprocess
 import sys
@@ -38,7 +39,8 @@ def test_products_match_numpy(count, batch, height):
     np.testing.assert_allclose(
         columns.power_sums(vectors), [vectors @ values.T, vectors @ values.T**2], atol=1e-10
     )
-    rough, error = columns.approximate_cross(vectors)
+    with mock.patch("dar.linalg.columns.rounds_products", lambda entries: True):
+        rough, error = columns.approximate_cross(vectors)
     assert (np.abs(rough - vectors @ values.T) <= error[:, None]).all()
 
 

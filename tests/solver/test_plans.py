@@ -1,5 +1,6 @@
 """Every plan gives the same answer, and no wrong guess on the way reaches it."""
 
+from scipy import sparse
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,7 +120,7 @@ def test_a_column_that_screening_missed_is_found(family, n, interpolates, monkey
 
 
 def test_interpolated_gradients_keep_their_bound(monkeypatch):
-    calls, case = spy(monkeypatch, gradients, "_completed"), make_case("poisson", "", p=200)
+    calls, case = spy(monkeypatch, gradients, "_completed"), make_case("poisson", "", p=500)
     with forced_plan(interpolates_gradients=True):
         case.path(lambda1=GRID)
     assert sum(len(read) < len(block[1].coef) for (block, read, _), _ in calls) >= 3
@@ -190,3 +191,31 @@ def test_threads_change_nothing_even_where_blocks_are_rejected(family, relax, mo
     case, grid = make_case(family, "hkw", n=100, p=250), np.geomspace(0.5, 0.08, 40)
     one, four = (case.fit(lambda1=grid, relax=relax, n_jobs=count, cv=5) for count in (1, 4))
     assert one.cv.equals(four.cv) and one.coef.equals(four.coef)
+
+
+def test_strips_of_rows_give_the_same_path(monkeypatch):
+    case = make_case("binomial", "wo", n=101, p=12)
+    expected = case.path(lambda1=GRID)
+    monkeypatch.setattr("dar.solver.compiled_newton.strip_rows", lambda rows, working_set: 17)
+    calls = spy(monkeypatch, Newton, "_step")
+    path = case.path(lambda1=GRID)
+    assert len(calls) < 10  # The generic steps would mend a fault in the strips.
+    np.testing.assert_allclose(path.coef, expected.coef, atol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_the_compiled_steps_serve_sparse_columns(family, monkeypatch):
+    case, calls = make_case(family, "wo", n=200, p=20), spy(monkeypatch, Newton, "_step")
+    case = case.but(X=case.X * (np.sin(np.arange(4000.0)).reshape(200, 20) > 0.5))
+    path = dar.path(sparse.csc_array(case.X), case.y, **case.arguments(lambda1=GRID))
+    assert path_violation(case, path) < 2e-7
+    assert len(calls) < 10
+
+
+def test_rough_folds_move_the_scores_little_and_the_fit_not_at_all():
+    case = make_case("binomial", "w", n=200, p=30)
+    expected = case.fit(lambda1=GRID)
+    with forced_plan(fold_slack=1000.0):
+        fit = case.fit(lambda1=GRID)
+    assert 0 < np.abs(fit.cv["score"] / expected.cv["score"] - 1).max() < 1e-4
+    pd.testing.assert_series_equal(fit.coef, expected.coef)

@@ -25,12 +25,15 @@ _FIRST_COLUMNS = 5  # The first residuals are those of a refit of the most corre
 
 
 def with_plugin_penalty(
-    full: FoldProblem, rule: LambdaRule, model: Model
+    full: FoldProblem, rule: LambdaRule, model: Model, *, is_robust: bool = True
 ) -> tuple[FoldProblem, float]:
-    """The problem with its penalty loadings, which have a mean of one, and λ1."""
+    """The problem with its penalty loadings, which have a mean of one, and λ1.
+
+    Unless `is_robust` the errors are the model's, which need only the sums that Dask input has.
+    """
     if not full.regularizer.is_penalized.any():
         return full, 0.0
-    return _in_turns(full, rule, model)[:2]
+    return _in_turns(full, rule, model, is_robust)[:2]
 
 
 def with_design_effects(full: FoldProblem, rule: LambdaRule, model: Model) -> FoldProblem:
@@ -42,7 +45,7 @@ def with_design_effects(full: FoldProblem, rule: LambdaRule, model: Model) -> Fo
     if not full.regularizer.is_penalized.any():
         return full
     rows, family = full.problem.rows, full.problem.family
-    predictor = _in_turns(full, rule, model)[2]
+    predictor = _in_turns(full, rule, model, is_robust=True)[2]
     loss = rows.make_loss(family).adapted(predictor)
     variances, information = _score_moments(
         full, loss.gradient(predictor), loss.row_information(predictor), model.units()
@@ -56,21 +59,21 @@ def with_design_effects(full: FoldProblem, rule: LambdaRule, model: Model) -> Fo
 
 
 def _in_turns(
-    full: FoldProblem, rule: LambdaRule, model: Model
+    full: FoldProblem, rule: LambdaRule, model: Model, is_robust: bool
 ) -> tuple[FoldProblem, float, Floats]:
     """Also returns the predictor of the last refit."""
     regularizer, rows, units = full.regularizer, full.problem.rows, model.units()
     is_by_cluster = model.has_cluster_outcome
-    sample_size = units.count if is_by_cluster else units.rows
+    row_count = units.rows if is_robust else round(rows.outcome.weights.sum())
+    sample_size = units.count if is_by_cluster else row_count
     penalized = regularizer.is_penalized
     count = int(penalized.sum())
-    quantile = -1.1 * NormalDist().inv_cdf(0.1 / math.log(max(count, units.rows, 3)) / (2 * count))
+    quantile = -1.1 * NormalDist().inv_cdf(0.1 / math.log(max(count, row_count, 3)) / (2 * count))
     path, loss = full.start_path(), rows.make_loss(full.problem.family)
     (solution,), refitter = solve([path], rule.null(0.0)), Refitter(path)
     sizes = regularizer.norms(path.gradient) / regularizer.unit * penalized
-    first = np.argsort(-sizes)[
-        : min(_FIRST_COLUMNS * (not is_by_cluster), count, int(units.rows) // 10)
-    ]
+    most = 0 if is_by_cluster else min(_FIRST_COLUMNS, count, int(row_count) // 10)
+    first = np.argsort(-sizes)[:most]
     selection, lambda1, seen = solution.coef.dense(len(sizes)), 0.0, set()
     chosen = np.union1d(first, solution.coef.support)
     solution = solution._replace(coef=SparseVector(chosen, selection[chosen]))
@@ -80,11 +83,14 @@ def _in_turns(
         predictor = rows.predictor(coef)
         loss = loss.adapted(predictor)
         gradient, information = loss.gradient(predictor), loss.row_information(predictor)
-        variances = _score_moments(full, gradient, information, units)[0]
-        if is_by_cluster:
+        variances, left = _score_moments(full, gradient, information, units)
+        mean_square = np.nansum(gradient**2 / loss.weights)
+        if not is_robust:
+            variances = mean_square / information.sum() * left / row_count
+        elif is_by_cluster:
             # A column that is rare among the clusters fits their few residuals away, and its own
             # error with them. So that is at least what a typical residual would give.
-            typical = loss.weights * math.sqrt(np.nansum(gradient**2 / loss.weights))
+            typical = loss.weights * math.sqrt(mean_square)
             variances = np.maximum(variances, _score_moments(full, typical, information, units)[0])
         variances *= sample_size / max(sample_size - len(coef.support), 1)
         # In a block, this takes the errors' root mean square.
@@ -107,6 +113,6 @@ def _score_moments(
     free = (full.regularizer.factor == 0).nonzero()[0]
     problem, columns = full.problem, full.problem.rows.columns
     free = free[(free == problem.intercept_column) | (len(free) < units.rows / 2)]
-    if not problem.family.has_intercept:
+    if not problem.family.has_intercept:  # The loss ignores a shift, as if it fitted one.
         free = np.append(free, problem.intercept_column)
     return gradient_variances(columns, columns.take(free), gradient, information, units)[1:]

@@ -178,7 +178,7 @@ def _plugin_fit(model: Model, options: TuningOptions) -> Tuned:
         progress=False,
     )
     plain = replace(model, problem=replace(model.problem, plan=model.problem.plan.generic))
-    return _traced(plain, plugin, (), None)
+    return _traced(plain, plugin, (), None, is_robust=not _refits_variances(model, options))
 
 
 def _selection(tuned: Tuned) -> tuple[SparseVector, Ints]:
@@ -201,6 +201,8 @@ def _traced(
     options: TuningOptions,
     folds: Sequence[Fold],
     rebuild: Callable[[Ints], Problem] | None,
+    *,
+    is_robust: bool = True,
 ) -> Tuned:
     source = model.problem
 
@@ -217,7 +219,7 @@ def _traced(
     rules, searched = lambda_rules(problems[0], options), options
     is_survey = model.sample.units is not None or model.sample.weight_type == "sampling"
     if options.tune == "plugin":
-        problems[0], lambda1 = with_plugin_penalty(problems[0], rules[0], model)
+        problems[0], lambda1 = with_plugin_penalty(problems[0], rules[0], model, is_robust=is_robust)
         searched = options._replace(lambda1=(lambda1,))
     elif options.tune not in ("cv", None) and options.is_searched(model.options) and is_survey:
         problems[0] = with_design_effects(problems[0], rules[0], model)
