@@ -264,7 +264,9 @@ def _without_reproduced(problem: Problem) -> Problem:
     if problem.q and any(isinstance(term, Fixed) for term in problem.eliminated):
         usable &= np.isfinite(eliminate(problem).factor[:-1])
     usable[: problem.p] &= problem.covariates.scaling.spread > 0
-    found = reproduced_columns(rows.columns, rows.outcome.weights, problem.p, usable.nonzero()[0])
+    found = reproduced_columns(
+        rows.columns, rows.outcome.weights, problem.p, usable.nonzero()[0], problem.factor == 0
+    )
     if not len(found):
         return problem
     warn(
