@@ -11,7 +11,7 @@ _WIDEST_SPAN = 100
 
 
 def reproduced_columns(
-    columns: Columns, weights: Floats, p: int, usable: Ints, is_free: Bools | None = None
+    columns: Columns, weights: Floats, p: int, usable: Ints, is_free: Bools
 ) -> Ints:
     """Which of the usable columns before `p` are affine functions of those from `p` on."""
     covariates, features = usable[usable < p], usable[usable >= p]
@@ -20,7 +20,7 @@ def reproduced_columns(
     weights, ones = weights / weights.sum(), columns.width - 1
     probes = np.random.default_rng(0).normal(size=(3, columns.height))
     rows = int(np.count_nonzero(weights))
-    if is_free is None or not is_free[features].all():  # Enough features of the clusters span all that is theirs.
+    if not is_free[features].all():  # Enough features of the clusters span all that is theirs.
         mixed = columns.combine(features, np.sin(np.arange(1.0, len(features) + 1)))
         rows = len(np.unique(mixed[weights > 0].round(9)))
     narrow = len(features) <= min(_WIDEST_SPAN, rows // 2)

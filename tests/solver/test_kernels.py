@@ -1,7 +1,7 @@
-from unittest import mock
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import numba
 import numpy as np

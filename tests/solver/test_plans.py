@@ -1,12 +1,12 @@
 """Every plan gives the same answer, and no wrong guess on the way reaches it."""
 
-from scipy import sparse
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import SMOOTH, forced_plan, make_case, path_violation
+from scipy import sparse
 
 import dar
 import dar.linalg.columns

@@ -219,7 +219,9 @@ def _traced(
     rules, searched = lambda_rules(problems[0], options), options
     is_survey = model.sample.units is not None or model.sample.weight_type == "sampling"
     if options.tune == "plugin":
-        problems[0], lambda1 = with_plugin_penalty(problems[0], rules[0], model, is_robust=is_robust)
+        problems[0], lambda1 = with_plugin_penalty(
+            problems[0], rules[0], model, is_robust=is_robust
+        )
         searched = options._replace(lambda1=(lambda1,))
     elif options.tune not in ("cv", None) and options.is_searched(model.options) and is_survey:
         problems[0] = with_design_effects(problems[0], rules[0], model)
