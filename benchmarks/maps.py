@@ -104,6 +104,9 @@ PROXY_MAPS = {
 }
 # Both fits are made alike, so that they differ by the map alone.
 POOLED = {"relax": True, "rule": "paired", "random": False}
+FOREST = dar.feature_map(
+    "learner", learner=RandomForestRegressor(30, min_samples_leaf=3, max_features=0.5)
+)
 MATRICES = ("identity", "cov", "shrunk_cov", "weak_directions", "pooled_cov", "subgroup_cov")
 
 
@@ -144,15 +147,14 @@ def matrices(options):
 
 def covers(data):
     """The interval for x0, beside a learner that has only noise to learn from."""
-    h = dar.feature_map("learner", learner=RandomForestRegressor(20))
-    fit = dar.fit(data.X, data.y, h=h, groups=data.groups, progress=False)
+    fit = dar.fit(data.X, data.y, h=FOREST, groups=data.groups, progress=False)
     row = dar.infer(fit, "x0").iloc[0]
     return {"covered": row["lower"] <= data.coef["x0"] <= row["upper"]}
 
 
 def learner(options):
     settings = {name: partial(cluster_summaries, effect=each) for name, each in EFFECTS.items()}
-    methods = {h: POOLED | {"h": h} for h in ("cluster_means", "learner")}
+    methods = {"cluster_means": POOLED | {"h": "cluster_means"}, "learner": POOLED | {"h": FOREST}}
     table = studies.resumed("learner", settings, methods, options)
     rows = studies.summary(table, ["setting", "method"], false_positives=1, l1_error=3)
     studies.show("A pooled relaxed fit", rows)

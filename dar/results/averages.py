@@ -62,10 +62,9 @@ def _histogram(values: Floats, shares: Floats) -> tuple[Floats, Floats]:
         return np.array([mean]), np.array([shares.sum()])
     places = (values - mean) / spread * _STEPS_PER_SD
     below = np.floor(places)
-    codes, above = (below - below.min()).astype(int), shares * (places - below)
-    size = codes.max() + 2
-    counts = np.bincount(codes, shares - above, size) + np.bincount(codes + 1, above, size)
-    grid = below.min() + np.arange(size)
+    above = shares * (places - below)
+    grid, codes = np.unique(np.append(below, below + 1), return_inverse=True)
+    counts = np.bincount(codes, np.append(shares - above, above))
     return mean + grid * spread / np.sqrt(np.average(grid**2, weights=counts)), counts
 
 

@@ -54,7 +54,7 @@ class FittedModel:
         return predictor.expected(self.family.mean)
 
     def survival(self, raw: RawData, h: Features | None, times: Column | None) -> pd.DataFrame:
-        if not self.family.is_partial_likelihood:
+        if self.family.outcome_kind != "survival":
             raise InputError(f'survival needs a fit with family="cox", not {self.family.name}.')
         if self.baseline is None:
             raise InputError(
@@ -168,7 +168,7 @@ def fitted_model(model: Model, coef: SparseVector) -> FittedModel:
     problem, baseline = model.problem, None
     found = next(all_coefficients(problem, model.sample.set_aside, [coef]))
     slopes, effects = found.slopes, found.effects
-    if problem.family.is_partial_likelihood:
+    if problem.family.outcome_kind == "survival":
         centres = problem.scaling.center[:-1]
         shift = slopes[: len(centres)] @ centres - problem.outcome_center
         link = problem.rows.predictor(coef) + found.by_row + shift
@@ -187,7 +187,7 @@ def residuals(model: Model, coef: SparseVector) -> Floats:
         raise InputError("residuals needs the rows in memory, and this fit is of Dask input.")
     rows, family = problem.rows, problem.family
     link = rows.predictor(coef) + next(all_coefficients(problem, aside, [coef])).by_row
-    if family.is_partial_likelihood:
+    if family.outcome_kind == "survival":
         weights = rows.outcome.weights / rows.outcome.weights.sum()
         gradient = family.make_loss(rows.outcome).gradient(link)
         return np.divide(-gradient, weights, out=np.full(len(link), np.nan), where=weights > 0)

@@ -25,7 +25,7 @@ def test_pca_takes_every_confounder(count):
 
 
 def test_pca_needs_no_gap_between_the_confounders_and_the_noise():
-    rng, strengths = np.random.default_rng(0), 0.93 ** np.arange(60)
+    rng, strengths = np.random.default_rng(0), 0.6 * 0.96 ** np.arange(60)
     X = rng.normal(size=(500, 200)) + rng.normal(size=(500, 60)) * strengths @ rng.normal(
         size=(60, 200)
     )
