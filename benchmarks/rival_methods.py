@@ -6,8 +6,9 @@ three that have no maintained Python package are written here from their papers.
 
 import subprocess
 import tempfile
+import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from scipy import sparse, stats
 from sklearn.linear_model import Lasso, LassoCV, lasso_path
 from sklearn.model_selection import GroupKFold
+from threadpoolctl import threadpool_limits
 
 # One R process serves all fits. It reads a file's name, and answers with a line of numbers.
 _LMER = """
@@ -27,6 +29,29 @@ while (length(name <- readLines(input, 1))) {
   flush(stdout())
 }
 """
+# It answers with its time, then each column's probability, mean and set.
+_SUSIE = """
+suppressMessages(library(susieR))
+input <- file("stdin", "r")
+while (length(name <- readLines(input, 1))) {
+  v <- readBin(name, "double", file.size(name) / 8)
+  d <- matrix(v[-1], v[1])
+  X <- d[, -1]
+  seconds <- system.time(m <- suppressMessages(susie(X, d[, 1], coverage = 0.9)))[["user.self"]]
+  set <- numeric(ncol(X))
+  for (k in rev(seq_along(m$sets$cs))) set[m$sets$cs[[k]]] <- k
+  cat(seconds, m$pip, coef(m)[-1], set, "\\n")
+  flush(stdout())
+}
+"""
+
+
+def timed(method, *arguments):
+    """A method that runs in another process returns its own time too."""
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        started = time.process_time()
+        found = method(*arguments)
+    return found if isinstance(found, tuple) else (found, time.process_time() - started)
 
 
 def demeaned(data):
@@ -116,18 +141,38 @@ def double_selection(data, terms):
 
 
 @cache
-def _r_process():
+def _r_process(script):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    return subprocess.Popen(["Rscript", "-e", _LMER], text=True, **pipes)
+    return subprocess.Popen(["Rscript", "-e", script], text=True, **pipes)
+
+
+def _ask_r(script, write):
+    with tempfile.TemporaryDirectory() as folder:
+        write(file := Path(folder) / "data")
+        print(file, file=_r_process(script).stdin, flush=True)
+        return np.array(_r_process(script).stdout.readline().split(), float)
+
+
+def susie(data, demeans=False):
+    """The 90% sets, the inclusion probabilities, the posterior means, and R's own time."""
+    X, y = demeaned(data) if demeans else (data.X, data.y)
+    numbers = _ask_r(_SUSIE, np.append(len(y), np.column_stack([y, X]).T).tofile)
+    inclusion, coef, sets = numbers[1:].reshape(3, -1)
+    members = [np.flatnonzero(sets == k) for k in np.unique(sets[sets > 0])]
+    return members, inclusion, coef, numbers[0]
+
+
+def susie_leads(data, demeans=False):
+    """Least squares on the most probable member of each set."""
+    sets, inclusion, _, seconds = susie(data, demeans)
+    X, y = demeaned(data) if demeans else ((data.X - data.X.mean()).to_numpy(), data.y)
+    return refit(X, y, [each[inclusion[each].argmax()] for each in sets]), seconds
 
 
 def lmer(data, columns):
     """Estimates, standard errors and R's own time, with a random intercept."""
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder) / "data.csv"
-        data.X[columns].assign(y=data.y, g=data.groups).to_csv(file, index=False)
-        print(file, file=_r_process().stdin, flush=True)
-        numbers = np.array(_r_process().stdout.readline().split(), float)
+    table = data.X[columns].assign(y=data.y, g=data.groups)
+    numbers = _ask_r(_LMER, partial(table.to_csv, index=False))
     return pd.DataFrame(numbers.reshape(-1, 3), columns, ["coef", "error", "time"])
 
 
