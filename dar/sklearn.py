@@ -1,4 +1,4 @@
-"""`dar.fit` as scikit-learn estimators."""
+"""`dar.fit` and `dar.select` as scikit-learn estimators."""
 
 import copy
 from dataclasses import dataclass, fields, is_dataclass, replace
@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.feature_selection import SelectorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 import dar
-from dar.arrays import Floats
+from dar.arrays import Bools, Floats
 from dar.errors import warn
+from dar.inputs.checks import check_flag
 from dar.inputs.tables import unindexed
 from dar.inputs.types import (
     Blocks,
@@ -36,12 +38,35 @@ from dar.inputs.types import (
 )
 from dar.registry.losses import read_family, read_penalty
 from dar.results.fit import solved, stripped
+from dar.results.selection import selected_columns
 
-__all__ = ["DARClassifier", "DARRegressor"]
+__all__ = ["DARClassifier", "DARRegressor", "Selector"]
+
+
+class _Reader(BaseEstimator):
+    """How every estimator takes X and y."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _read(self, X: Any, *, reset: bool) -> Any:
+        """A table goes to dar whole, so that its names and categories are kept."""
+        if hasattr(X, "columns"):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        X = validate_data(self, X, reset=reset, accept_sparse="csc", dtype=float)
+        return sparse.csc_array(X) if sparse.issparse(X) else X
+
+    def _outcome(self, y: Any) -> Any:
+        if y is None:
+            name = type(self).__name__
+            raise dar.InputError(f"{name} requires y to be passed, but the target y is None.")
+        return column_or_1d(y, warn=True)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class _Estimator(BaseEstimator):
+class _Estimator(_Reader):
     h: Features | None = None
     k: Quadratic | None = None
     absorb: Effects | None = None
@@ -65,11 +90,6 @@ class _Estimator(BaseEstimator):
     tol: float = 1e-7
     random_state: Seed = 0
     n_jobs: int | None = None
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle or a copy holds what a saved model does, and none of the training rows."""
@@ -106,19 +126,6 @@ class _Estimator(BaseEstimator):
         )
         self.intercept_ = self.fit_.intercept
         return self
-
-    def _read(self, X: Any, *, reset: bool) -> Any:
-        """A table goes to dar whole, so that its names and categories are kept."""
-        if hasattr(X, "columns"):
-            return validate_data(self, X, reset=reset, skip_check_array=True)
-        X = validate_data(self, X, reset=reset, accept_sparse="csc", dtype=float)
-        return sparse.csc_array(X) if sparse.issparse(X) else X
-
-    def _outcome(self, y: Any) -> Any:
-        if y is None:
-            name = type(self).__name__
-            raise dar.InputError(f"{name} requires y to be passed, but the target y is None.")
-        return column_or_1d(y, warn=True)
 
     def _predict(self, X: Any, groups: Any, kind: Literal["response", "link"]) -> Floats:
         check_is_fitted(self)
@@ -228,6 +235,65 @@ class DARClassifier(ClassifierMixin, _Estimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
         """The accuracy."""
         return float(accuracy_score(y, self.predict(X, groups), sample_weight=sample_weight))
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Selector(SelectorMixin, _Reader):
+    """A feature selector that keeps the leads of `dar.select`, whose parameters it has.
+
+    With `members=True` it keeps every member of the credible sets. Unpenalized columns stay too.
+    `groups` goes to `fit`, directly or by metadata routing.
+
+    Attributes
+    ----------
+    selection_ : Selection
+        It holds the training rows, so a pickle or a copy leaves it out.
+    sets_ : DataFrame
+    inclusion_ : Series
+    support_ : bool array
+        Which of X's columns are kept.
+
+    Examples
+    --------
+    >>> data = dar.simulate.clustered(m=100, p=20)
+    >>> dar.sklearn.Selector().fit_transform(data.X, data.y, groups=data.groups).shape
+    (400, 6)
+    """
+
+    family: FamilyLike = "gaussian"
+    h: Features | None = "auto"
+    absorb: Effects | None = None
+    random: Effects | None = None
+    unpenalized: Names | None = None
+    blocks: Blocks | None = None
+    level: float = 0.9
+    members: bool = False
+    random_state: Seed = 0
+    n_jobs: int | None = None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: own for name, own in super().__getstate__().items() if name != "selection_"}
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Select. As everywhere in scikit-learn, rows are paired by position."""
+        X, options = self._read(X, reset=True), self.get_params(deep=False)
+        members = check_flag("members", options.pop("members"))
+        is_survival = read_family(self.family).outcome_kind == "survival"
+        y = _by_position(y) if is_survival else self._outcome(y)
+        weights, groups = _by_position(sample_weight), _by_position(groups)
+        found = dar.select(X, y, weights=weights, groups=groups, progress=False, **options)
+        self.selection_, self.sets_, self.inclusion_ = found, found.sets, found.inclusion
+        self.support_ = selected_columns(found, members=members)
+        return self
+
+    def _get_support_mask(self) -> Bools:
+        check_is_fitted(self)
+        return self.support_
 
 
 def _with_option(name: str, value: Any, option: str, setting: object) -> object:

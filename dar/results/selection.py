@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from dar.arrays import Bools
 from dar.errors import ConvergenceWarning, DarWarning, listing, warn
 from dar.estimators.posterior.chains import CHAINS, MOST_DRAWS
 from dar.estimators.posterior.parts import DENSE
@@ -178,13 +179,14 @@ def make_selection(found: Posterior) -> Selection:
     )
 
 
-def selected_columns(selection: Selection, *, members: bool) -> set[Hashable]:
-    """The columns of X, as the user gave it, behind the leads or behind all the sets' members."""
+def selected_columns(selection: Selection, *, members: bool) -> Bools:
+    """Which of X's columns, as it was given, are free, or behind the leads or else all members."""
     found, sets = selection._posterior, selection.sets
     names = {name for each in sets["members"] for name in each} if members else set(sets["lead"])
     own = found.covariates.only(np.array([name in names for name in found.covariates.names]))
     free = np.flatnonzero(found.model.problem.covariates.factor == 0)
-    return set(found.model.recipe.owners[np.append(own.columns, free)])
+    kept = set(found.model.recipe.owners[np.append(own.columns, free)])
+    return np.array([name in kept for name in found.model.recipe.schema.given])
 
 
 def _troubles(found: Posterior) -> Iterator[tuple[type[DarWarning], str]]:

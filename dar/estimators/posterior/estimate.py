@@ -40,7 +40,7 @@ def posterior(
     candidates = candidates_of(model)
     rounds = Rounds(candidates.only(~candidates.holding(parts.idle)), rng)
     working = refitted(replace(working, rows=rows), working.terms, working.chosen, can_within)
-    found = rounds.settled(working)
+    found = rounds.settled(rounds.pilot(working), most=2)
 
     working, chosen, first_terms = found.working, found.chosen, len(found.working.terms)
     terms, too_large = [*working.terms, *given, *parts.ridges], parts.too_large
@@ -53,6 +53,10 @@ def posterior(
             too_large = [*too_large, DENSE]
     if len(working.terms) > first_terms or can_within.any():
         names = [block.name for block in parts.blocks if block.is_of_clusters]
+        # A part of H that has come to nothing would only cost time.
+        own = {part.name for part in parts.ridges}
+        kept = tuple(term for term in working.terms if term.root.any() or term.name not in own)
+        working = replace(working, terms=kept)
         is_within = can_within.any() and (
             rows.units.count < _FEWEST_CLUSTERS
             or any(name in too_large for name in names)
@@ -60,9 +64,12 @@ def posterior(
         )
         if is_within or len(chosen) > len(working.chosen):
             working = refitted(working, working.terms, chosen, can_within & is_within)
-        found = rounds.settled(working)
+        found = rounds.settled(rounds.pilot(working))
         if can_within.any() and not is_within and np.isin(found.sure, parts.of_clusters).any():
-            found = rounds.settled(refitted(found.working, working.terms, found.chosen, can_within))
+            working = refitted(found.working, found.working.terms, found.chosen, can_within)
+            found = rounds.settled(rounds.pilot(working))
+    else:
+        found = rounds.settled(found)
     draws = found.chains.until_agreed(advance)
     return summarized(
         model, rounds.candidates, parts._replace(too_large=too_large), found, draws, level

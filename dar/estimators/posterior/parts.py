@@ -16,7 +16,7 @@ from dar.latent.terms import EliminatedTerm, Fixed, Ridge, ridge_term
 
 DENSE = "kinship"
 _PROBES = 96
-_START = 0.3  # The root of a new part.
+_START = 0.5  # The root of a new part.
 
 
 class Features(NamedTuple):

@@ -12,7 +12,7 @@ from dar.estimators.posterior.target import Regression, regression_of
 from dar.estimators.posterior.whitened import Whitened
 from dar.estimators.posterior.working import Working, refitted
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 5
 _SAME_FIT = 14.0  # The χ² by which two sets of columns may differ, and give one working model.
 
 
@@ -56,11 +56,11 @@ class Rounds(NamedTuple):
         chosen, sure = (own.only(each).columns for each in (typical, has_effect.mean(axis=0) > 0.9))
         return Round(whitened, screen, regression, chains, chosen, sure)
 
-    def settled(self, working: Working) -> Round:
-        found = self.pilot(working)
-        for _ in range(_MOST_ROUNDS - 1):
+    def settled(self, found: Round, most: int = _MOST_ROUNDS) -> Round:
+        """After up to so many further rounds."""
+        for _ in range(most):
             if found.is_settled:
                 break
-            working = refitted(working, working.terms, found.chosen, working.is_within)
-            found = self.pilot(working)
+            working = found.working
+            found = self.pilot(refitted(working, working.terms, found.chosen, working.is_within))
         return found
