@@ -23,7 +23,7 @@ from dar.progress import progress_bar
 # With so many observations for each column, and no more columns than a refit takes in a moment,
 # every column is a control and nothing rests on sparsity.
 _OBSERVATIONS_PER_COLUMN, _MOST_COLUMNS = 10, 500
-_MOST_OUTCOME_STEPS = 60
+_MOST_OUTCOME_STEPS = 100
 _MOST_CACHED_ENTRIES = 2**24
 
 

@@ -10,7 +10,7 @@ from dar.arrays import Bools, Floats, Ints
 from dar.errors import InputError
 from dar.inference.controls import Controls, adjustments_of
 from dar.inference.estimates import COLLINEAR, Estimate, Request, check_request, refitted
-from dar.inference.intervals import checked, interval_table, warn_of_failures
+from dar.inference.intervals import checked, table_of, warn_of_failures
 from dar.inference.joint import all_are_zero
 from dar.inference.setting import Setting
 from dar.inference.subject import Subject
@@ -72,7 +72,7 @@ def discover(fit: Fit, fdr: float = 0.1, *, cluster: Clustering | None = None) -
     results = {term: found.get(term, COLLINEAR) for term in copies}
     warn_of_failures(subject, results, must_succeed=False)
 
-    tested = interval_table(subject, results, 0.95).set_axis(list(results)).loc[leaders]
+    tested = table_of(subject, results, 0.95, are_named=True).set_axis(list(results)).loc[leaders]
     scale = covariates.scaling.scale
     estimate = tested["estimate"].to_numpy() * slopes * scale[leaders] / scale
     p_value = tested["p_value"].to_numpy(copy=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import NamedTuple, TypeAlias, get_args
 
 import numpy as np
@@ -16,7 +15,7 @@ from dar.inference.setting import Setting
 from dar.inference.subject import Subject
 from dar.inference.vcov import Covariance, Estimator, InvertedTest, Request, Variance
 from dar.inference.vcov.wild import wild_test
-from dar.inputs.checks import check_choice, check_count
+from dar.inputs.checks import check_choice, check_count, check_level
 from dar.inputs.types import Errors
 from dar.progress import progress_bar
 
@@ -56,11 +55,6 @@ class Adjustment(NamedTuple):
     setting: Setting
     terms: list[int]
     columns: Ints
-
-
-def check_level(level: object) -> None:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def check_request(subject: Subject, request: Request) -> None:
@@ -119,7 +113,8 @@ def estimate(
 def refitted(subject: Subject, adjustments: Sequence[Adjustment], request: Request) -> Results:
     """Each adjustment's terms, from its refit."""
     found = Results()
-    with progress_bar(subject.progress, len(adjustments), "refit") as advance:
+    progress = subject.progress if len(adjustments) > 2 else False
+    with progress_bar(progress, len(adjustments), "refit") as advance:
         for adjustment in adjustments:
             own = _from_one_refit(adjustment, request)
             found |= _without_controls(own) if len(adjustments) > 1 and len(own) == 1 else own

@@ -19,7 +19,6 @@ from dar.inference.estimates import (
     check_request,
     refitted,
 )
-from dar.inference.estimates import check_level as check_level
 from dar.inference.subject import Subject
 from dar.inputs.columns import as_list
 from dar.inputs.types import Clustering, Errors, Names
@@ -166,12 +165,6 @@ def _note(result: Estimate | str) -> str:
         FEW_DF: result.variance.degrees_of_freedom < _FEWEST_DF,
     }
     return ", ".join(note for note, holds in notes.items() if holds)
-
-
-def interval_table(
-    subject: Subject, results: Mapping[int, Estimate | str], level: float
-) -> pd.DataFrame:
-    return table_of(subject, dict(results), level, are_named=True).loc[:, :"p_value"]
 
 
 def warn_of_failures(

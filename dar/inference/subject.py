@@ -18,7 +18,7 @@ from dar.estimators.solved import Solved
 from dar.estimators.unpenalized import unpenalized
 from dar.families.base import is_least_squares
 from dar.inference.clusters import error_clusters
-from dar.inference.setting import Setting as Setting
+from dar.inference.setting import Setting
 from dar.inputs.types import Clustering, Progress
 from dar.latent.terms import EliminatedTerm, FactorTerm, Fixed, Random, factor_term, is_nested
 from dar.linalg.elimination import Whitening

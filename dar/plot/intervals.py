@@ -10,8 +10,9 @@ from matplotlib.ticker import PercentFormatter
 from dar.causal.sensitivity import Sensitivity
 from dar.errors import InputError, listing
 from dar.inference.effect_intervals import effect_errors
-from dar.inference.intervals import check_level, interval
+from dar.inference.intervals import interval
 from dar.inference.report import Report
+from dar.inputs.checks import check_level
 from dar.plot.style import (
     BLUE,
     GREY,
