@@ -27,11 +27,11 @@ days = patients["t3d30"]
 # %% [markdown]
 # Z may have swayed the decision to treat, and W bears on the outcome. Z is no instrument: it has
 # to be related to how sick a patient was. `swang1` holds the text "RHC" or "No RHC", and becomes
-# a dummy like any other category. The default method controls for the proxies.
+# a dummy like any other category. First, double selection controls for the proxies.
 
 # %%
 roles = {"treatment": "swang1", "z": ["pafi1", "paco21"], "w": ["ph1", "hema1"]}
-controlled = dar.treatment_effect(X, days, **roles)
+controlled = dar.treatment_effect(X, days, method="debiased", **roles)
 print(controlled)
 
 # %% [markdown]
@@ -45,17 +45,18 @@ dar.plot.sensitivity(robustness)
 plt.show()
 
 # %% [markdown]
-# A blood test measures sickness with error, so controlling for it leaves some confounding. The
-# proximal method removes that part, by instrumenting W with Z. These proxies are weak for the
-# job, and its interval shows it: it excludes zero, but reaches far below the estimate.
+# A blood test measures sickness with error, so controlling for it leaves some confounding. With
+# proxies of both kinds the default is therefore the proximal method, which instruments W with Z.
+# These proxies are weak for the job, and its interval shows it: it excludes zero, but reaches far
+# below the estimate.
 
 # %%
-print(dar.treatment_effect(X, days, method="proximal", **roles))
+print(dar.treatment_effect(X, days, **roles))
 
 # %% [markdown]
 # Both take the effect to be the same for every patient. Double machine learning can estimate the
 # average effect without that assumption, if the treated and the untreated overlap. It treats the
-# proxies as ordinary controls. Pass `learner=` to use forests or boosting in place of the lasso.
+# proxies as ordinary controls. Pass `learner=` to use forests or boosting in place of the default.
 
 # %%
 average = dar.treatment_effect(X, days, treatment="swang1", method="dml", estimand="ate")

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
@@ -35,6 +36,7 @@ class _Figures(NamedTuple):
     lower: float
     upper: float
     note: str
+    shows_error: bool  # Or else its interval.
 
 
 def table(
@@ -93,7 +95,7 @@ def table(
     lines: list[Sequence[str]] = []
     for name, label in labelled_terms(terms, [name for own in figures for name in own]).items():
         labels += [label, ""]
-        lines += _two_lines([each.get(name) for each in figures], show, digits)
+        lines += _two_lines([each.get(name) for each in figures], digits)
     by_result = [_notes(each, show, wanted) for each in named.values()]
     notes = {label: [own.get(label, "") for own in by_result] for label in _merged(by_result)}
     notes |= _own_rows({} if rows is None else rows, list(named), digits)
@@ -105,7 +107,8 @@ def table(
 
 
 def _figures(result: Result, show: Shown) -> pd.DataFrame:
-    figures = result.table.reindex(columns=_Figures._fields).fillna({"note": ""})
+    figures = result.table.assign(note=result.table.get("note", ""))
+    figures = figures.assign(shows_error=_shows_error(result, show))[list(_Figures._fields)]
     if show != "ratio":
         return figures
     if not isinstance(result, Report) or (ratios := result.ratios) is None:
@@ -117,15 +120,23 @@ def _figures(result: Result, show: Shown) -> pd.DataFrame:
     return figures.assign(estimate=ratio, std_error=error, lower=ratios.lower, upper=ratios.upper)
 
 
+def _shows_error(result: Result, show: Shown) -> bool:
+    """With weak instruments a standard error would claim too much, so the interval stands in."""
+    is_weak = isinstance(result, Report) and "Intervals" in dict(result._facts)
+    return show == "std_error" and not is_weak and not np.isinf(result.table["upper"]).any()
+
+
 def _notes(result: Result, show: Shown, statistics: list[str]) -> dict[str, str]:
     notes, ratio = result._notes(), None
     if isinstance(result, Report):
+        if "first_stage_f" in result.diagnostics:
+            notes["First-stage F"] = f"{result.diagnostics['first_stage_f']:,.1f}"
         for name in statistics:
             label, decimals = _STATISTICS[name]
             value = result.statistics.get(name, math.nan)
             notes[label] = "" if math.isnan(value) else f"{value:z,.{decimals}f}"
         ratio = result.fit.family.ratio_name if show == "ratio" else None
-    brackets = "std. error" if show == "std_error" else f"{100 * result.level:g}% interval"
+    brackets = "std. error" if _shows_error(result, show) else f"{100 * result.level:g}% interval"
     return notes | {"Estimates": ratio or "", "In brackets": brackets}
 
 
@@ -172,12 +183,12 @@ def _own_rows(rows: Mapping[str, object], headings: list[str], digits: int) -> d
     return found
 
 
-def _two_lines(row: list[_Figures | None], show: Shown, digits: int) -> list[Sequence[str]]:
+def _two_lines(row: list[_Figures | None], digits: int) -> list[Sequence[str]]:
     """A term's estimates, and what stands under them."""
     needed = [max(digits, _decimals_for(each.std_error) if each else 0) for each in row]
     # The cells share their decimals, unless their scales are far apart.
     cells = [
-        _cell(each, show, max(n for n in needed if n <= own + 2))
+        _cell(each, max(n for n in needed if n <= own + 2))
         for each, own in zip(row, needed, strict=True)
     ]
     return list(zip(*cells, strict=True))
@@ -188,7 +199,7 @@ def _decimals_for(error: float) -> int:
     return 1 - math.floor(math.log10(error)) if 0 < error < math.inf else 0
 
 
-def _cell(figures: _Figures | None, show: Shown, decimals: int) -> tuple[str, str]:
+def _cell(figures: _Figures | None, decimals: int) -> tuple[str, str]:
     if figures is None:
         return "", ""
     if math.isnan(figures.estimate):
@@ -196,4 +207,4 @@ def _cell(figures: _Figures | None, show: Shown, decimals: int) -> tuple[str, st
     estimate, error, lower, upper = (f"{value:z,.{decimals}f}" for value in figures[:4])
     if math.isnan(figures.std_error):
         return estimate, ""
-    return estimate, f"({error})" if show == "std_error" else f"[{lower}, {upper}]"
+    return estimate, f"({error})" if figures.shows_error else f"[{lower}, {upper}]"

@@ -64,9 +64,9 @@ def instrumented_report(
     independent = _independent(data)
     data, used = replace(data, instruments=data.instruments[independent]), used[independent]
     count = f"{len(used)} of {len(z)} {'selected' if are_many(setting, len(z)) else 'usable'}"
-    text = listing(instruments.columns[used], 6) or "none"
+    text = _joined(instruments.columns[used]) or "none"
     facts = [
-        ("Instrumented", listing(endogenous_names)),
+        ("Instrumented", _joined(endogenous_names)),
         ("Instruments", text if len(used) == len(z) else f"{count}: {text}"),
     ]
     if not data.is_identified:
@@ -96,6 +96,11 @@ def instrumented_report(
 def overidentification_fact(test: tuple[float, float] | None) -> Fact:
     text = "cannot be tested here" if test is None else f"p = {test[1]:.2g}, by Hansen's J"
     return "Over-identification", text
+
+
+def _joined(names: Sequence[Hashable]) -> str:
+    """Short and unquoted, for a table's cell."""
+    return ", ".join(map(str, names[:4])) + f" and {len(names) - 4} more" * (len(names) > 4)
 
 
 def _independent(data: Instrumented) -> Ints:
