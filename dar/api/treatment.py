@@ -212,7 +212,7 @@ def treatment_effect(
         place = _checked_place(subject, roles, method, request)
         if method == "dml":
             learners, folds = read_learners(learner), 5 if cv is None else cv
-            is_within = means is not None and bool(subject.varies_within[place])
+            is_within = bool((means or subject.compares_within) and subject.varies_within[place])
             found = dml(subject, raw, roles, learners, estimand, folds, request, within=is_within)
         elif method in ("proximal", "p2sls"):
             found = proximal(

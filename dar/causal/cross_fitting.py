@@ -73,10 +73,11 @@ class CrossFitting:
         self, learner: Learner | None, target: Floats, among: Floats | None = None
     ) -> Floats:
         """`among` is 1 for the rows to learn from, such as the controls, and 0 for the rest."""
-        out, seed = np.empty(len(target)), self.model.recipe.random_state
+        out, seed = np.empty((2, len(target))), self.model.recipe.random_state
+        usable = self.weights * (1 if among is None else among)
         X = self.X if learner is None else self._table_for(learner)
         for test in self.tests:
-            weights = self.weights * ~test * (1 if among is None else among)
+            weights = usable * ~test
             train = weights > 0
             if train.sum() < 2 or (among is None and np.ptp(target[train]) == 0):
                 raise InputError(
@@ -84,18 +85,21 @@ class CrossFitting:
                     'empty. Use more folds, or with one treated cluster method="debiased".'
                 )
             if np.ptp(target[train]) == 0 or not self.names:
-                out[test] = np.average(target, weights=weights)
+                out[:, test] = np.average(target, weights=weights)
             elif learner is None:
                 with prefaced("A learner's lasso warns. "):
-                    out[test] = curved_lasso(X, target, weights, self.units, self.within, seed)[
-                        test
+                    out[:, test] = curved_lasso(X, target, weights, self.units, self.within, seed)[
+                        :, test
                     ]
             else:
                 own = weights[train] if self.model.sample.weight_type else None
-                out[test] = learned(learner, X[train], target[train], own, X[test], seed)
+                out[:, test] = learned(learner, X[train], target[train], own, X[test], seed)
         if not np.isfinite(out).all():
             raise InputError(f"learner {learner!r} predicts NaN or infinite values.")
-        return out
+        # The curves count as far as they improve the held-out predictions (Ahrens et al., 2025).
+        plain, change = out[0], out[1] - out[0]
+        share = (usable * change) @ (target - plain) / (usable @ change**2 + 1e-300)
+        return plain + np.clip(share, 0, 1) * change
 
     def _table_for(self, learner: Learner) -> Matrix:
         """With names if the user's had them. A categorical that the learner names stays uncoded."""

@@ -30,16 +30,16 @@ Within = Callable[[Matrix], Matrix]
 def curved_lasso(
     X: Matrix, target: Floats, weights: Floats, units: Units, within: Within, seed: int
 ) -> Floats:
-    """Predictions of every row, learned from those with weight.
+    """Two predictions of every row, without curves and with, learned from the rows with weight.
 
     `within` takes any fixed effects out of columns, and the target has none. Where no curve or
-    product stands out from noise in its residuals, this is the cross-validated lasso.
+    product stands out from noise in its residuals, both are the cross-validated lasso's.
     """
     train, columns, clusters = np.flatnonzero(weights), within(X), units.codes
     is_binary = bool(np.isin(target, (0, 1)).all())
     carriers = [target[train] == value for value in (0, 1)] if is_binary else [slice(None)]
     if (count := min(len(np.unique(clusters[train][each])) for each in carriers)) < 3:
-        return np.full(len(target), np.average(target, weights=weights))
+        return np.full((2, len(target)), np.average(target, weights=weights))
 
     def lasso(columns: Matrix, factors: Floats | None = None) -> Fit:
         family = "binomial" if is_binary else "gaussian"
@@ -61,10 +61,10 @@ def curved_lasso(
     working = weights * variance / np.sum(weights * variance)
     curves = _curves(X, (target - mean) / variance, given, working, units, within)
     if not len(curves):
-        return mean
+        return np.array([mean, mean])
     factors = np.append(np.ones(X.shape[1]), np.full(len(curves), _CURVE_PENALTY))
     columns = beside(columns, curves.T)
-    return np.asarray(lasso(columns, factors).predict(columns))
+    return np.array([mean, lasso(columns, factors).predict(columns)])
 
 
 def beside(X: Matrix, more: Matrix) -> Matrix:
@@ -110,7 +110,10 @@ def _promising(X: Matrix, scores: Floats, weights: Floats) -> Floats:
     slopes = scores @ X
     bends = np.abs(scores @ (X * X) - 2 * mean * slopes)[kept] / spread[kept] ** 2
     kept = kept[np.argsort(-bends - np.abs(slopes[kept]) / spread[kept])[:_COLUMNS]]
-    return ((dense(X[:, kept]) - mean[kept]) / spread[kept]).T
+    Z = (dense(X[:, kept]) - mean[kept]) / spread[kept]
+    # A curve says nothing far beyond the rows that it was learned from, so there it is held level.
+    low, high = Z[weights > 0].min(axis=0), Z[weights > 0].max(axis=0)
+    return Z.clip(low - (high - low) / 4, high + (high - low) / 4).T
 
 
 def _binned_gain(bins: Ints, rest: Floats, weights: Floats) -> float:

@@ -37,12 +37,13 @@ def forward_selection(
     """The candidates that predict the target beside `given`, in the order in which they entered.
 
     One enters while its t² exceeds `threshold`, by the larger of the classical and the
-    robust variance. `rows` counts the observations, less any absorbed effects.
+    jackknife variance, so never for the sake of one unit.
+    `rows` counts the observations, less any absorbed effects.
     """
     basis, found = orthonormal(given, weights), list[int]()
     floor = _REPRODUCED * (candidates**2 @ weights) + 1e-18
     rest, left = residuals(target, basis, weights), residuals(candidates, basis, weights)
-    summing, count = units.pooling(weights).T, len(np.unique(units.codes[weights > 0]))
+    summing, copies = units.pooling(weights).T, np.sqrt(np.maximum(units.copies, 1))
     least = _REPRODUCED * (target**2 @ weights)
     room = rows - len(basis) - 1
     while room > 2 * len(found) + 2 and (total := rest**2 @ weights) > least:
@@ -51,9 +52,13 @@ def forward_selection(
         products = left @ (weights * rest)
         slopes, gains, df = products / squares, products**2 / squares, room - len(found)
         passing = np.flatnonzero(gains * df > threshold * (total - gains))
-        scores = left[passing] * (rest - slopes[passing, None] * left[passing]) @ summing
-        variances = (scores**2).sum(axis=1) * count / max(count - 1, 1) * rows / df
-        passing = passing[products[passing] ** 2 > threshold * variances]
+        own = left[passing]
+        scores = own * (rest - slopes[passing, None] * own) @ summing
+        leverages = own**2 @ summing / copies / squares[passing, None]
+        variances = ((scores / np.maximum(1 - leverages, 1e-8)) ** 2).sum(axis=1) * rows / df
+        passing = passing[
+            (products[passing] ** 2 > threshold * variances) & (leverages < 0.99).all(1)
+        ]
         if not len(passing):
             break
         found.append(best := int(passing[gains[passing].argmax()]))
