@@ -362,3 +362,23 @@ def test_a_learners_own_error_is_shown_as_it_is(jobs):
 def test_bad_arguments_are_refused(jobs, options, message):
     with pytest.raises(dar.InputError, match=message):
         dml(jobs, **options)
+
+
+def test_a_curve_is_held_level_far_beyond_the_rows_that_it_was_learned_from():
+    x, noise = np.random.default_rng(0).uniform(-1, 1, (2, 400))
+    x[-2:], weights = (10, 20), 1.0 * (np.arange(400) < 398)
+    units = Units.of(None, weights, repeated=False)
+    curved = curved_lasso(x[:, None], x**2 + noise / 10, weights, units, lambda X: X, 0)[1]
+    np.testing.assert_allclose(curved[:-2], x[:-2] ** 2, atol=0.05)
+    assert np.abs(curved[-2:]).max() < 4
+
+
+def test_curves_count_only_as_far_as_held_out_rows_confirm_them(monkeypatch):
+    table = confounded("x0")[0]
+
+    def with_curves(noise):
+        pair = np.array([table.x0, table.x0 + noise * table.x5])
+        monkeypatch.setattr("dar.causal.cross_fitting.curved_lasso", lambda *_: pair)
+        return dml(table).estimate
+
+    assert with_curves(3) == pytest.approx(with_curves(0), abs=0.01)

@@ -314,3 +314,26 @@ def test_what_cannot_be_instrumented_is_refused(formula, instruments, options, m
 def test_an_instrumented_term_has_no_sensitivity_analysis():
     with pytest.raises(dar.InputError, match="without instruments"):
         dar.sensitivity(dar.regress("y ~ d", made(), instruments={"d": "z0"}))
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_an_instrument_that_rests_on_one_cluster_or_a_few_is_not_selected(count):
+    table = made(strengths=[0] * 25, size=20)
+    table = table.assign(z0=table.z0 * (table.site < count))
+    table = table.assign(d=table.d + 3 * table.z0 * (table.site == 0))
+    with pytest.warns(dar.DarWarning, match="No instrument was selected"):
+        dar.regress("y ~ d + x", table, instruments={"d": "."}, cluster="site")
+
+
+def test_a_small_effective_f_makes_instruments_weak_though_walds_is_large():
+    # z0 is useless and acts where d is noisy, so two-stage least squares leans on noise.
+    table = made(strengths=(0, 1))
+    is_noisy = table.site < 25
+    table = table.assign(z0=table.z0 * is_noisy, z1=table.z1 * ~is_noisy)
+    table["d"] += 8 * is_noisy * np.random.default_rng(1).normal(size=300)
+    with pytest.warns(dar.DarWarning, match="instruments are weak"):
+        found = dar.regress("y ~ d", table, instruments={"d": "z0 + z1"}, errors="cr1").diagnostics
+    first, gram = smf.ols("d ~ z0 + z1", table).fit(cov_type="HC1"), table[["z0", "z1"]].cov()
+    slopes, cov = first.params[1:], first.cov_params().iloc[1:, 1:]
+    assert found["effective_f"] == pytest.approx(slopes @ gram @ slopes / np.trace(cov @ gram))
+    assert found["first_stage_f"] > 10

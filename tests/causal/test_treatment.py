@@ -381,3 +381,25 @@ def test_the_printout_says_what_was_done(narrow):
     text = repr(effect(narrow, method="debiased"))
     for part in ("Estimand", "z: 'z0'; w: 'w0'", "all 22 other covariates", 'method="proximal"'):
         assert part in text
+
+
+def test_cluster_means_see_the_treatment(narrow):
+    X, site = narrow.X[["a", "x0"]], np.arange(1000) % 50
+    found = dar.treatment_effect(
+        X, narrow.y, treatment="a", method="ols", groups=site, h="cluster_means"
+    )
+    assert found.estimate == pytest.approx(
+        pyfixest.feols("y ~ a + x0 | site", X.assign(y=narrow.y, site=site)).coef()["a"]
+    )
+
+
+def test_only_a_conditional_f_of_ten_skips_the_reduction():
+    X, y, roles = proxied([0.5, 0.5, 0.5], n=400)
+    X, roles = X.drop(columns=["w1", "w2"]), roles | {"w": "w0"}
+    strengths = []
+    for shift in (0, 0.3):  # It adds a part that z and w share.
+        own = X.assign(w0=X.w0 + shift * X.z0)
+        plain, found = (dar.treatment_effect(own, y, method=m, **roles) for m in ("p2sls", None))
+        strengths.append(plain.diagnostics["strength"])
+        assert (found.estimate == pytest.approx(plain.estimate)) == (strengths[-1] > 10)
+    assert strengths[0] < 10 < strengths[1]
