@@ -117,9 +117,8 @@ def curves(options):
             if not (file := folder / f"{place} {name} {count}.json").exists():
                 file.write_text(json.dumps([run(shape, seed, learner) for seed in range(count)]))
             estimates, covered = np.transpose(json.loads(file.read_text()))
-            row[f"{name}: bias / RMSE / coverage"] = (
-                f"{estimates.mean():.3f} / {np.sqrt(np.mean(estimates**2)):.3f} / {covered.mean():.0%}"
-            )
+            bias, rmse = estimates.mean(), np.sqrt(np.mean(estimates**2))
+            row[f"{name}: bias/RMSE/coverage"] = f"{bias:.3f} / {rmse:.3f} / {covered.mean():.0%}"
         rows.append(row)
     studies.show('method="dml"', rows)
 
