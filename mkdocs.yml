@@ -41,6 +41,7 @@ nav:
       - choosing.md
       - tuning.md
       - inference.md
+      - instruments.md
       - treatment.md
   - Coming from:
       - fixest: fixest.md
