@@ -10,7 +10,7 @@ import pandas as pd
 from dar.arrays import Bools
 from dar.errors import ConvergenceWarning, DarWarning, listing, warn
 from dar.estimators.posterior.chains import CHAINS, MOST_DRAWS
-from dar.estimators.posterior.parts import DENSE
+from dar.estimators.posterior.dense import DENSE
 from dar.estimators.posterior.refit import leads_fit
 from dar.estimators.posterior.summary import Posterior
 from dar.results.describe import sample_facts
@@ -163,7 +163,7 @@ class Selection(Printed):
             text = f"{len(self.sets)}, each with a {found.level * 100:g}% credible set and interval"
             return text + (f". Next, in no set: {likely}" if likely else "")
         chance = f"The probability of any effect is {_probability(found.any_effect)}"
-        text = "too diffuse to place" if found.any_effect >= found.level else "no signal was found"
+        text = "too diffuse to place" if found.any_effect > 0.5 else "no signal was found"
         return f"{text}. {chance}" + (f", led by {likely}" if likely else "")
 
 

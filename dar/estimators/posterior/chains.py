@@ -52,7 +52,9 @@ class Chains:
         while len(self.batches) * _BATCH < count:
             self.batches.append(self._batch(_BATCH, self.steps))
             advance(_BATCH)
-        coef = sparse.vstack([each for own in zip(*self.batches, strict=True) for each in own])
+        # Chains that had to go on may have been slow to find the mode, so their first half goes.
+        kept = self.batches[len(self.batches) // 2 * (count > FIRST_DRAWS) :]
+        coef = sparse.vstack([each for own in zip(*kept, strict=True) for each in own])
         has_effect = self._effects(coef)
         shares = has_effect.reshape(CHAINS, -1, has_effect.shape[1]).mean(axis=1)
         error = shares.std(axis=0, ddof=1).max() / np.sqrt(CHAINS)
@@ -62,7 +64,7 @@ class Chains:
         count = FIRST_DRAWS
         self._batch(_PILOT, self.steps)
         while (draws := self.extend(count, advance)).error > _AIM and count < MOST_DRAWS:
-            count *= 2
+            count *= 4
         return draws
 
     def _effects(self, coef: sparse.csr_array) -> Bools:

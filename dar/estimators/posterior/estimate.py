@@ -5,23 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from dar.arrays import Bools, Floats, Ints
+from dar.arrays import Bools, Floats
 from dar.design.model import Model
-from dar.estimators.posterior.parts import DENSE, dense_score, evidence, parts_of, ridge_part
+from dar.estimators.posterior.dense import DENSE, with_dense_part
+from dar.estimators.posterior.parts import evidence, parts_of
 from dar.estimators.posterior.rounds import Rounds
 from dar.estimators.posterior.rows import candidates_of, cluster_term, rows_of
 from dar.estimators.posterior.summary import Posterior, summarized
-from dar.estimators.posterior.whitened import Whitened
 from dar.estimators.posterior.working import Working, null_model, refitted
 from dar.latent.terms import Random, Ridge, of_kind
 
-# The dense part is fitted if its score test has this z, and stays if it has this evidence.
-_DENSE_SCORE, _DENSE_EVIDENCE = 2.5, 5.0
 _CONFOUNDING_EVIDENCE = 2.0  # For the clusters' summaries, from which clusters are not compared.
 _FEWEST_CLUSTERS = 10  # With fewer, confounding cannot be tested for, and is assumed.
 # A column is compared within clusters if that leaves it so much of its information, and a design
 # if so many of its rows are not the first of their cluster.
-_LEAST_WITHIN, _LEAST_REPEATED = 0.02, 0.25
+_LEAST_WITHIN, _LEAST_REPEATED = 0.05, 0.25
 
 
 def posterior(
@@ -43,14 +41,17 @@ def posterior(
     found = rounds.settled(rounds.pilot(working), most=2)
 
     working, chosen, first_terms = found.working, found.chosen, len(found.working.terms)
+    # Where a covariate's mean was chosen, the effect may as well be the covariate's own.
+    covariates = np.union1d(chosen[chosen < p], np.flatnonzero(np.isin(parts.means, chosen)))
     terms, too_large = [*working.terms, *given, *parts.ridges], parts.too_large
     if len(terms) > first_terms or can_within.any() or tries_dense:
-        working = refitted(working, terms, chosen[chosen < p], np.zeros_like(can_within))
-    if tries_dense and dense_score(Whitened(working), np.arange(p), rng) > _DENSE_SCORE:
-        if dense := ridge_part(rows, DENSE, np.arange(p), by_cluster=False):
-            working = _with_if_evident(working, dense, chosen[chosen < p])
-        else:
+        working = refitted(working, terms, covariates, np.zeros_like(can_within))
+    if tries_dense:
+        inclusion = found.inclusion[:p] + found.inclusion[parts.means] * (parts.means >= 0)
+        if (tried := with_dense_part(working, p, inclusion, rng)) is None:
             too_large = [*too_large, DENSE]
+        elif tried is not working:
+            working, chosen = tried, tried.chosen
     if len(working.terms) > first_terms or can_within.any():
         names = [block.name for block in parts.blocks if block.is_of_clusters]
         # A part of H that has come to nothing would only cost time.
@@ -62,10 +63,10 @@ def posterior(
             or any(name in too_large for name in names)
             or evidence(working, names) > _CONFOUNDING_EVIDENCE
         )
-        if is_within or len(chosen) > len(working.chosen):
+        if is_within or not np.array_equal(chosen, working.chosen):
             working = refitted(working, working.terms, chosen, can_within & is_within)
         found = rounds.settled(rounds.pilot(working))
-        if can_within.any() and not is_within and np.isin(found.sure, parts.of_clusters).any():
+        if can_within.any() and not is_within and found.inclusion[parts.of_clusters].max() > 0.9:
             working = refitted(found.working, found.working.terms, found.chosen, can_within)
             found = rounds.settled(rounds.pilot(working))
     else:
@@ -74,12 +75,6 @@ def posterior(
     return summarized(
         model, rounds.candidates, parts._replace(too_large=too_large), found, draws, level
     )
-
-
-def _with_if_evident(working: Working, part: Ridge, chosen: Ints) -> Working:
-    """Beside a whole draw, since beside the leads alone it takes up the signals that are unsure."""
-    tried = refitted(working, [*working.terms, part], chosen, working.is_within)
-    return tried if evidence(tried, [part.name]) >= _DENSE_EVIDENCE else working
 
 
 def _within_shares(working: Working) -> Floats:

@@ -66,8 +66,8 @@ class Inflation:
     def at(self, z: Floats) -> Floats:
         """The known λ under which z has the Bayes factor that it has with λ integrated out."""
         squares = np.maximum(z**2, 1)
-        # Past 7 standard errors an effect is certain either way, so λ grows no further.
-        squares *= np.minimum(49 / self._equivalent(squares), 1)
+        for _ in range(12):  # Past 6 standard errors an effect is certain, and λ grows no further.
+            squares *= np.minimum(36 / self._equivalent(squares), 1)
         return squares / self._equivalent(squares)
 
     def _equivalent(self, squares: Floats) -> Floats:

@@ -10,12 +10,9 @@ from dar.arrays import Bools, Floats, Ints
 from dar.design.model import Model
 from dar.estimators.posterior import plan
 from dar.estimators.posterior.rows import Rows
-from dar.estimators.posterior.whitened import Whitened, basis_of
 from dar.estimators.posterior.working import Working
 from dar.latent.terms import EliminatedTerm, Fixed, Ridge, ridge_term
 
-DENSE = "kinship"
-_PROBES = 96
 _START = 0.5  # The root of a new part.
 
 
@@ -134,30 +131,6 @@ def ridge_part(rows: Rows, name: Hashable, columns: Ints, *, by_cluster: bool) -
     values = values - weights @ values / weights.sum()
     term = ridge_term(str(name), range(values.shape[1]), values, weights, None)
     return replace(term, root=np.array([[_START]])) if values.size else None
-
-
-def dense_score(whitened: Whitened, columns: Ints, rng: np.random.Generator) -> float:
-    """The efficient score test's z for a dense part on these columns, which need not be formed.
-
-    Residuals drawn under the null give the score's distribution, given those of the other parts.
-    """
-    working = whitened.working
-    chosen = whitened.take(working.chosen)
-    basis = basis_of(chosen, 1e-10 * working.weights.sum())
-    vectors = np.vstack([whitened.y, whitened.noise(_PROBES, rng)])
-    vectors -= vectors @ basis.T @ basis
-    if vectors[0] @ vectors[0] <= 1e-10 * whitened.y @ whitened.y:
-        return 0.0
-    vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-150)
-    own, back = (whitened.cross(columns, vectors) ** 2).sum(axis=1), whitened.pulled_back(vectors)
-    others = [
-        ((back @ term.block(scaled=False).matrix()) ** 2).sum(axis=1)
-        for term in working.terms
-        if term.is_estimated and term.root.any()
-    ]
-    design = np.column_stack([np.ones(len(own)), *(each / each.mean() for each in others)])
-    residuals = own - design @ np.linalg.lstsq(design[1:], own[1:], None)[0]
-    return float(residuals[0] / max(residuals[1:].std(), 1e-9 * own.mean(), 1e-300))
 
 
 def evidence(working: Working, names: Sequence[Hashable]) -> float:

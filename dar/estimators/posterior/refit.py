@@ -10,7 +10,7 @@ from dar.design.effects import all_coefficients
 from dar.design.elimination import eliminate
 from dar.design.features import fit_map, ridge_terms
 from dar.design.model import Model
-from dar.estimators.posterior.parts import DENSE
+from dar.estimators.posterior.dense import DENSE
 from dar.estimators.posterior.summary import Posterior
 from dar.estimators.solved import Solved
 from dar.estimators.unpenalized import unpenalized

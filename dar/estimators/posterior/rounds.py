@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dar.arrays import Ints
+from dar.arrays import Floats, Ints
 from dar.estimators.posterior.chains import Chains, typical_draw
 from dar.estimators.posterior.rows import Candidates
 from dar.estimators.posterior.screening import Screen, screened
@@ -22,7 +22,7 @@ class Round(NamedTuple):
     regression: Regression
     chains: Chains
     chosen: Ints  # The columns of a typical draw.
-    sure: Ints  # Those with a probability above 0.9.
+    inclusion: Floats  # For each column of the model, and 0 for one that was not sampled.
 
     @property
     def working(self) -> Working:
@@ -53,8 +53,9 @@ class Rounds(NamedTuple):
         has_effect = chains.pilot()
         typical = typical_draw(has_effect)
         typical[regression.masked] = True
-        chosen, sure = (own.only(each).columns for each in (typical, has_effect.mean(axis=0) > 0.9))
-        return Round(whitened, screen, regression, chains, chosen, sure)
+        inclusion = np.zeros(working.rows.columns.width)
+        inclusion[own.columns] = has_effect.mean(axis=0)[own.owners]
+        return Round(whitened, screen, regression, chains, own.only(typical).columns, inclusion)
 
     def settled(self, found: Round, most: int = _MOST_ROUNDS) -> Round:
         """After up to so many further rounds."""

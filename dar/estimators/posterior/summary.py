@@ -11,8 +11,8 @@ from scipy import special
 from dar.arrays import Bools, Floats, Ints
 from dar.design.model import Model
 from dar.estimators.posterior.chains import Draws, typical_draw
+from dar.estimators.posterior.dense import DENSE
 from dar.estimators.posterior.parts import (
-    DENSE,
     Features,
     Parts,
     evidence,

@@ -14,7 +14,7 @@ from dar.estimators.posterior.rows import Rows
 from dar.families.base import BaseFamily, is_least_squares
 from dar.families.working import working_regression
 from dar.latent.reml import Criterion, Minimum
-from dar.latent.terms import EliminatedTerm
+from dar.latent.terms import EliminatedTerm, Random, of_kind
 from dar.runtime import raise_if_cancelled
 from dar.solver.line_search import minimize_along
 from dar.solver.objectives import RowObjective
@@ -178,10 +178,27 @@ def _linearized(working: Working, is_pivotal: Bools) -> Working:
 def _with_weights(working: Working) -> Working:
     rows, predictor = working.rows, working.predictor
     response, own = working_regression(working.family, rows.outcome, predictor)
+    if rows.family.outcome_kind == "binary":
+        response = response - _laplace_shift(working, own)
     floored = np.maximum(own, working.floor) * (own > 0)
     response = predictor + (response - predictor) * own / np.maximum(floored, 1e-300)
     weights = working.trust * _overdispersed(rows, floored, working.overdispersion)
     return replace(working, response=response - rows.offset, weights=weights)
+
+
+def _laplace_shift(working: Working, weights: Floats) -> Floats:
+    """The derivative of Laplace's log determinant for random intercepts, over the weights.
+
+    Without it, small clusters shrink a binary outcome's coefficients (Breslow and Lin, 1995).
+    """
+    variances = np.zeros(len(weights))  # Of each row's effects, given the data.
+    for term in of_kind(working.terms, Random):
+        ratio = term.root[0, 0] ** 2
+        variances += (ratio / (1 + ratio * np.bincount(term.codes, weights)))[term.codes]
+    if not variances.any():
+        return variances
+    moved = working_regression(working.family, working.rows.outcome, working.predictor + 1e-4)
+    return variances * (moved.weights - weights) / np.maximum(2e-4 * weights, 1e-300)
 
 
 def _row_weights(rows: Rows) -> Floats:

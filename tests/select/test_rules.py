@@ -1,0 +1,145 @@
+"""Each statistical rule of `dar.select`, on data that give a wrong answer without it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dar
+
+
+def clustered(rng, clusters, size, p):
+    groups = np.arange(clusters * size) // size
+    return rng.normal(size=(len(groups), p)), groups
+
+
+def test_confounded_clusters_are_compared_within():
+    rng = np.random.default_rng(0)
+    X, groups = clustered(rng, 100, 4, 30)
+    hidden = rng.normal(size=100)[groups]
+    X[:, :15] += hidden[:, None]
+    X[:, 29] = rng.normal(size=100)[groups]
+    y = 0.5 * X[:, 0] + X[:, 29] + 2 * hidden + rng.normal(size=400)
+    found = dar.select(X, y, groups=groups)
+    assert found.sets.set_index("lead")["between"].to_dict() == {"x0": False, "x29": True}
+    assert "within clusters, so" in repr(found) and "'x29': found by comparing" in repr(found)
+    within = dar.fit(X[:, :1], y, absorb=groups, lambda1=0).coef["x0"]
+    assert found.fit.coef["x0"] == pytest.approx(within, abs=1e-6)
+    assert found.coef["x0"] == pytest.approx(within, abs=0.03)
+    assert len(dar.select(X, y, groups=groups, h=None).sets) > 2
+
+
+def test_clusters_that_are_not_confounded_are_compared_too():
+    rng = np.random.default_rng(0)
+    X, groups = clustered(rng, 200, 2, 20)
+    X = 0.3 * X + rng.normal(size=(200, 20))[groups]
+    found = dar.select(X, 0.45 * X[:, 0] + rng.normal(size=400), groups=groups)
+    assert found.inclusion["x0"] > 0.5 and "and between them" in repr(found)
+
+
+def test_the_dense_part_takes_up_a_polygenic_background_and_nothing_else():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 400)) + rng.normal(size=(300, 8)) @ rng.normal(size=(8, 400)) / 2
+    y = 0.8 * X[:, 0] + rng.normal(size=300)
+    assert dar.select(X, y).parts.empty
+    found = dar.select(X, y + X @ rng.normal(0, 0.08, 400))
+    assert found.selected == ["x0"] and found.parts["evidence"]["kinship"] > 5
+    assert "h=None leaves it out" in repr(found)
+
+
+def test_a_slope_that_varies_between_clusters_is_no_effect():
+    sure = 0
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X, groups = clustered(rng, 20, 30, 8)
+        slopes = rng.normal(size=(20, 4))[groups]
+        y = (slopes * X[:, :4]).sum(axis=1) + 0.5 * rng.normal(size=600)
+        found = dar.select(X, y, groups=groups)
+        sure += len(found.sets) + (found.scan["p_value"] < 1e-3).sum()
+    assert sure == 0
+
+
+def test_outliers_neither_hide_a_signal_nor_make_one():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 10))
+    y = 0.5 * X[:, 0] + rng.normal(size=300)
+    y[:3], X[:, 9] = [1e5, -300, 80], np.arange(300) == 0
+    found = dar.select(X, y)
+    assert found.selected == ["x0"] and "3 of the rows" in repr(found)
+    assert found.fit.coef["x0"] == pytest.approx(0.5, abs=0.15)
+
+
+def test_a_rare_class_given_as_numbers_is_not_taken_for_outliers():
+    rng = np.random.default_rng(0)
+    X = 1.0 * (rng.random((400, 10)) < 0.04)
+    assert dar.select(X, X[:, 0] * (rng.random(400) < 0.9)).selected == ["x0"]
+
+
+def test_a_rare_column_with_a_rare_outcome_is_judged_by_its_likelihood():
+    rng = np.random.default_rng(0)
+    X, y = 1.0 * (rng.random((1000, 300)) < 0.003), np.arange(1000) < 15
+    X[:, 0] = np.isin(np.arange(1000), [0, 500])
+    found = dar.select(X, y, family="binomial")
+    # By chance, one of two rows is a case 3% of the time. The score test makes that 1e-8.
+    assert found.inclusion["x0"] < 0.2 and found.scan["p_value"]["x0"] > 1e-3 and not found.selected
+
+
+def test_a_covariate_that_separates_the_classes_is_found_with_no_claim_of_its_size():
+    rng = np.random.default_rng(0)
+    X = 1.0 * (rng.random((400, 20)) < 0.1)
+    (signal,) = dar.select(X, X[:, 3], family="binomial").sets.itertuples()
+    assert signal.lead == "x3" and signal.upper > 1.3 * signal.estimate and signal.lower >= 0
+
+
+def test_overdispersed_counts_get_a_variance_for_each_row():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 30))
+    y = rng.poisson(rng.gamma(1, np.exp(3 + 0.4 * X[:, 0])))
+    found = dar.select(X, y, family="poisson")
+    assert found.selected == ["x0"] and found.parts["share"]["overdispersion"] > 0.8
+
+
+def test_small_clusters_do_not_shrink_a_log_odds_ratio():
+    rng = np.random.default_rng(0)
+    X, groups = clustered(rng, 200, 4, 5)
+    y = 1.4 * X[:, 0] + 1.5 * rng.normal(size=200)[groups] + rng.logistic(size=800) > 0
+    found = dar.select(X, y, family="binomial", groups=groups)
+    assert found.coef["x0"] == pytest.approx(found.fit.coef["x0"], rel=0.07)
+
+
+def test_absorbed_pairs_do_not_double_a_log_odds_ratio():
+    rng = np.random.default_rng(0)
+    X, groups = clustered(rng, 600, 2, 5)
+    y = X[:, 0] + rng.normal(size=600)[groups] + rng.logistic(size=1200) > 0
+    found = dar.select(X, y, family="binomial", groups=groups, absorb=True)
+    assert found.coef["x0"] == pytest.approx(found.fit.coef["x0"], rel=0.15)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_an_outcome_of_the_clusters_counts_each_once(family):
+    rng = np.random.default_rng(0)
+    X, groups = clustered(rng, 80, 10, 20)
+    X = pd.DataFrame(0.3 * X + rng.normal(size=(80, 20))[groups]).add_prefix("x")
+    means = X.groupby(groups).mean()
+    y = 1.0 * (2 * means["x0"] + rng.normal(size=80) > 0).to_numpy()
+    found, own = (
+        dar.select(X, y[groups], groups=groups, family=family),
+        dar.select(means, y, family=family),
+    )
+    assert found.selected == ["x0"] and found.sets["between"].all()
+    np.testing.assert_allclose(found.inclusion, own.inclusion, atol=0.06)
+    np.testing.assert_allclose(found.coef["x0"], own.coef["x0"], rtol=0.1)
+
+
+def test_few_clusters_make_no_trait_of_theirs_certain_unless_it_is_strong():
+    sets = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X, groups = clustered(rng, 6, 30, 12)
+        X[:, 2:] = rng.normal(size=(6, 10))[groups]
+        y = 2 * rng.normal(size=6)[groups] + rng.normal(size=180)
+        sets += len(dar.select(X, y, groups=groups).sets)
+    assert sets <= 1
+    X, groups = clustered(rng, 12, 15, 20)
+    X[:, 0] = rng.normal(size=12)[groups]
+    y = 5 * X[:, 0] + rng.normal(size=12)[groups] + rng.normal(size=180)
+    assert dar.select(X, y, groups=groups).selected == ["x0"]
