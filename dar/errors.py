@@ -71,8 +71,9 @@ def silenced() -> Iterator[None]:
 def suggestion(word: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known word, or lists them."""
     words = [str(each) for each in known]
-    if nearest := difflib.get_close_matches(str(word), words, n=1):
-        return f"Did you mean {nearest[0]!r}?"
+    folded = {each.casefold(): each for each in words}
+    if nearest := difflib.get_close_matches(str(word).casefold(), folded, n=1):
+        return f"Did you mean {folded[nearest[0]]!r}?"
     return f"Choose from {listing(words, most=20)}." if words else "There are none to choose from."
 
 

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -112,6 +112,16 @@ def positions_of(columns: Sequence[Hashable], wanted: object, what: str) -> Ints
                 f"{what} names {item!r}, which is no column. {suggestion(item, columns)}"
             )
     return np.array(list(dict.fromkeys(found)), dtype=np.int64)
+
+
+def column_advice(name: object, columns: Collection[Hashable]) -> str:
+    """What to do about a name that is no column. Often the file was read in the wrong way."""
+    names = [str(each) for each in columns]
+    if len(names) == 1 and (found := re.search(r"[;\t|,]", names[0])):
+        return f"Its only column is {names[0]!r}. Read the file with the separator {found[0]!r}."
+    if 2 * sum(each.startswith(("Unnamed: ", "_duplicated_")) for each in names) >= len(names) > 0:
+        return f"Its columns are {listing(names, 3)}. Skip the file's lines above the header."
+    return suggestion(name, names)
 
 
 def as_list(items: Any) -> list[Any]:

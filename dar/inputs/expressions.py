@@ -201,6 +201,8 @@ class Expression:
 
         def call(key: str, function: Callable[..., object], /, *args: Any, **options: Any) -> Any:
             if function is TRANSFORMS["C"]:
+                if not set(options) <= set(Categories._fields):
+                    raise ValueError("for a reference, write C(x, contr.treatment(base=...)).")
                 return Categories(*args, **options)
             if not getattr(function, "__is_stateful_transform__", False):
                 return function(*args, **options)

@@ -45,6 +45,8 @@ def factor_value(value: Any, label: str, known: Sequence[Hashable] | None, index
     if not isinstance(value, Categories) and known is None and kind not in "OUS":
         if kind in "mM":
             raise InputError(f"formula's {label!r} gives times. Make it a column of numbers.")
+        if np.isscalar(value):
+            raise InputError(f"formula's {label!r} is one value, and not one for each row.")
         return value
     given = value if isinstance(value, Categories) else Categories(value)
     what = f"The formula's {label!r}"

@@ -16,7 +16,7 @@ from dar.inputs.expressions import QUOTED, Expression, is_python_name
 if TYPE_CHECKING:
     from formulaic.parser.types import Operator, Term
 
-_MOST_FACTORS, _MOST_TERMS, _MOST_PRODUCTS, _HIGHEST_ORDER = 5_000, 10_000, 50_000, 10
+_MOST_FACTORS, _MOST_TERMS, _MOST_PRODUCTS, _HIGHEST_ORDER = 5_000, 10_000, 50_000, 8
 # Saved formulas can be older than these limits.
 _ALLOWANCE_FOR_SAVED = 20
 _SYMBOL = re.compile(r"_dar_(\d+)_")
@@ -125,7 +125,8 @@ def read_terms(text: str, *, is_saved: bool = False) -> Terms:
         def operators(self) -> list["Operator"]:
             return [guard.guarded(operator) for operator in super().operators]
 
-    with blaming_formula(partial(_spelled, factors=factors)):
+    advice = " Arithmetic and comparisons go inside I(), as in I(a / 100) and I(a > 5)."
+    with blaming_formula(partial(_spelled, factors=factors), advice):
         parsed = Formula(algebra, _parser=DefaultFormulaParser(Resolver()))
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"formula must have one ~ and no |, unlike {text!r}.")
@@ -134,7 +135,7 @@ def read_terms(text: str, *, is_saved: bool = False) -> Terms:
 
 
 @contextmanager
-def blaming_formula(spelled: Callable[[str], str]) -> Iterator[None]:
+def blaming_formula(spelled: Callable[[str], str], advice: str = "") -> Iterator[None]:
     """Whatever formulaic finds wrong becomes an InputError, with its symbols spelled out."""
     from formulaic.errors import FormulaicError
 
@@ -143,8 +144,8 @@ def blaming_formula(spelled: Callable[[str], str]) -> Iterator[None]:
     except InputError:
         raise
     except (FormulaicError, SyntaxError, TypeError, ValueError, RecursionError) as error:
-        reason = spelled(str(error).partition("\n")[0])
-        raise InputError(f"formula cannot be used: {reason}") from None
+        reason = spelled(str(error).partition("\n")[0].partition(" (tip")[0])
+        raise InputError(f"formula cannot be used: {reason}{advice}") from None
 
 
 class _Guard:

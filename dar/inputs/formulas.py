@@ -12,8 +12,15 @@ import numpy as np
 import pandas as pd
 
 from dar.arrays import Floats, Labels
-from dar.errors import InputError, listing, suggestion
-from dar.inputs.columns import as_codes, as_numbers, holds_numbers, levels_in_use, levels_of
+from dar.errors import InputError, listing
+from dar.inputs.columns import (
+    as_codes,
+    as_numbers,
+    column_advice,
+    holds_numbers,
+    levels_in_use,
+    levels_of,
+)
 from dar.inputs.expressions import Expression
 from dar.inputs.formula_columns import Coded, absorbed_margins, factor_value, model_columns
 from dar.inputs.formula_text import Terms, read_terms
@@ -237,7 +244,7 @@ def require_columns(names: Iterable[Hashable], table: pd.DataFrame, argument: st
         if name not in table.columns:
             raise InputError(
                 f"{argument} names {name!r}, which is no column of data. "
-                + suggestion(name, table.columns)
+                + column_advice(name, table.columns)
             )
 
 

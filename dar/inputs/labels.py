@@ -77,8 +77,8 @@ def match_labels(known: Iterable[Hashable], labels: Labels | pd.Series, what: st
     codes, found = _factorized(labels, what)
     places = index.astype(object).get_indexer(pd.Index(found, dtype=object))
     if (is_new := places < 0).any() and len(index):
-        are_whole = index.dtype.kind in "iu" and labels.dtype.kind in "iu"
-        if not are_whole:
+        are_numbers = all(t.kind in "iu" or t == np.float64 for t in (index.dtype, labels.dtype))
+        if not are_numbers:
             places[is_new] = _inexact(list(index.to_numpy()), list(found[is_new]), what)
     return np.append(places, -1)[codes]
 
@@ -189,9 +189,11 @@ def _inexact(known: list[Hashable], labels: list[Hashable], what: str) -> list[i
             f"{what} holds {pair[1]!r}, where the fit has {pair[0]!r}. If they are one, spell them "
             "alike. If not, give the new one a clearly different label."
         )
-    kinds = {_kind(_reading(label)) for label in known}
-    types = {type(label) for label in known} & {str}
-    strange = [e for e in new if type(e) not in types and _kind(_reading(e)) not in kinds]
+    if all(isinstance(label, str) for label in (*known, *new)):
+        return places
+    kinds, has_text = {_kind(_reading(e)) for e in known}, any(isinstance(e, str) for e in known)
+    others = (label for label in new if not (has_text and isinstance(label, str)))
+    strange = [label for label in others if _kind(_reading(label)) not in kinds]
     # One word, or "new 1" and "new 2", is the usual way to ask about clusters that were not fitted.
     words = [each.casefold() for each in map(_reading, strange) if isinstance(each, str)]
     are_placeholders = len(words) == 1 or all("new" in each for each in words)
@@ -212,6 +214,8 @@ def _of_another_type(known: Sequence[Hashable], labels: Sequence[Hashable], what
             return any(map(differ, one, other))
         return isinstance(one, str) and isinstance(other, str) and one != other
 
+    if all(isinstance(label, str) for label in (*known, *labels)):
+        return [-1] * len(labels)
     by_reading, places = _positions(known, _reading), []
     for label in labels:
         found = [at for at in by_reading.get(_reading(label), ()) if not differ(known[at], label)]
@@ -240,12 +244,15 @@ def _only(places: list[int], known: Sequence[Hashable], label: Hashable, what: s
 def _alike(known: Iterable[Hashable], labels: Iterable[Hashable]) -> Iterator[tuple[str, str]]:
     """Pairs of texts that differ as slips of the pen do. Codes such as "aB3x" are no such words."""
 
-    def words(texts: Iterable[Hashable]) -> Iterator[tuple[str, str]]:
-        for text in texts:
-            if isinstance(text, str):
-                cases = text.lower(), text.upper(), text.title(), text.capitalize()
-                plain = unicodedata.normalize("NFKC", text.casefold() if text in cases else text)
-                yield _SPACE.sub("", plain).rstrip(".,;") or plain, text
+    def plain(text: str) -> str:
+        text = text if text.isascii() else unicodedata.normalize("NFKC", text)
+        return (_SPACE.sub("", text) if " " in text else text).rstrip(".,;") or text
 
-    first = dict(words(known))
-    return ((first[key], text) for key, text in words(labels) if first.get(key, text) != text)
+    def is_word(text: str) -> bool:
+        return text in (text.lower(), text.upper(), text.title(), text.capitalize())
+
+    first = {plain(text).casefold(): text for text in known if isinstance(text, str)}
+    for text in (label for label in labels if isinstance(label, str)):
+        other = first.get(plain(text).casefold(), text)
+        if other != text and (plain(other) == plain(text) or (is_word(other) and is_word(text))):
+            yield other, text

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from dar.arrays import Floats, Matrix
-from dar.errors import InputError, suggestion
-from dar.inputs.columns import as_numbers
+from dar.errors import InputError
+from dar.inputs.columns import as_numbers, column_advice
 from dar.inputs.labels import as_labels
 from dar.inputs.tables import as_pandas_or_array, index_of
 
@@ -104,7 +104,7 @@ class RowReader:
             )
         if not self.has_column(value):
             raise InputError(
-                f"{what}={value!r} is no column of X. {suggestion(value, self.table.columns)}"
+                f"{what}={value!r} is no column of X. {column_advice(value, self.table.columns)}"
             )
         self.taken[what] = value
         return self.named(value)

@@ -1,6 +1,5 @@
 """X as a float matrix, and the coding that turns new rows into the same columns."""
 
-import sys
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -19,7 +18,9 @@ from dar.memory import require_memory
 
 
 def is_dask(value: Any) -> bool:
-    return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(value)
+    if not hasattr(type(value), "__dask_graph__"):  # Dask's protocol for collections.
+        return False
+    return hasattr(value, "npartitions") or value.__dask_graph__() is not None
 
 
 def as_table(value: Any, what: str) -> Matrix:
@@ -110,8 +111,7 @@ def _from_other_library(value: Any, what: str) -> pd.Series | pd.DataFrame | Non
     """A column or table of PyArrow, of Polars, or of another library that Narwhals knows."""
     import narwhals.stable.v2 as nw
 
-    is_arrow = type(value).__module__.startswith("pyarrow")
-    if is_arrow and (read := _from_arrow(value, what)) is not None:
+    if nw.dependencies.get_pyarrow() and (read := _from_arrow(value, what)) is not None:
         return read
     foreign = nw.from_native(value, allow_series=True, pass_through=True)
     if isinstance(foreign, nw.LazyFrame):
@@ -127,7 +127,7 @@ def _from_narwhals(column: Any) -> pd.Series:
     import narwhals.stable.v2 as nw
 
     if column.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
+        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories, ordered=True))
     if column.dtype == nw.Categorical:
         return pd.Series(pd.Categorical(column.to_list()))
     is_plain = column.dtype.is_numeric() and column.dtype not in (nw.Int128, nw.UInt128)
@@ -144,8 +144,12 @@ def _from_arrow(value: Any, what: str) -> pd.Series | pd.DataFrame | None:
     import pyarrow as pa
 
     def series(column: pa.ChunkedArray, *, is_ordered: bool = False) -> pd.Series:
-        if pa.types.is_dictionary(column.type) and (is_ordered or column.type.ordered):
-            return column.to_pandas()
+        if pa.types.is_dictionary(column.type):
+            found = column.to_pandas()
+            # Arrow encodes text in the order of its first rows, which nobody declared.
+            is_chosen = list(found.dropna().unique()) != list(found.cat.categories)
+            if is_ordered or column.type.ordered or is_chosen:
+                return found
         return _from_narwhals(nw.from_native(column, series_only=True))
 
     if isinstance(value, pa.Array | pa.ChunkedArray):

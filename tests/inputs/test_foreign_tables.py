@@ -68,3 +68,14 @@ def test_polars_wide_integers_survival_outcomes_and_k():
 def test_a_numpy_integer_names_a_column():
     table = X.assign(g=np.arange(200) // 4).set_axis(np.arange(3), axis=1)
     assert dar.fit(table, Y, groups=table.columns[2], lambda1=0).coef.index.tolist() == [0, 1]
+
+
+def test_a_declared_order_names_the_event_and_an_encoders_order_does_not():
+    status = np.where(Y > 0, "case", "well")
+    expected = dar.fit(X, Y > 0, family="binomial", lambda1=0)
+    enum = pl.Series(np.where(Y > 0, "b", "a"), dtype=pl.Enum(["a", "b"]))
+    for y in (pa.array(pd.Categorical(status, ["well", "case", "unknown"])), enum):
+        assert_same(dar.fit(X, y, family="binomial", lambda1=0), expected)
+    for y in (pa.array(status).dictionary_encode(), pl.Series(status, dtype=pl.Categorical)):
+        with pytest.raises(dar.InputError, match="either could be the event"):
+            dar.fit(X, y, family="binomial")

@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -113,9 +114,11 @@ def test_new_rows_are_compared_as_the_fitted_ones_were():
         ("a + np.log(b)**0.5", r"write I\(np.log\(b\)\*\*0.5\)"),
         ("a + a:a", r"write I\(a \* a\)"),
         ("a - b", r"write I\(a - b\)"),
+        ("a / 100", r"inside I\(\)"),
+        ("C(year, base=2010)", "contr.treatment"),
         ("exp10(a)", r"I\(10\*\*x\)"),
         (f"({' + '.join(f'I(a * {j})' for j in range(12))})**5", "50,000 products"),
-        (":".join(f"I(a * {j})" for j in range(11)), "10 factors in one"),
+        (":".join(f"I(a * {j})" for j in range(9)), "8 factors in one"),
         ("(a + b)**99999999999", "50,000 products"),
         ("poly(a, 10**6)", "degree may be 30"),
         ("I(a * 9**9**9)", "too large"),
@@ -185,3 +188,12 @@ def test_a_seasonal_term_is_saved(tmp_path):
     np.testing.assert_array_equal(
         dar.load(tmp_path / "model.dar").predict(TABLE), fit.predict(TABLE)
     )
+
+
+def test_a_file_of_format_1_keeps_the_states_and_levels_of_quoted_names():
+    """The release that wrote format 1 saved the fit of this formula to this table."""
+    table = TABLE.rename(columns={"a": "1st dose", "b": "age.years", "g": "risk group"})
+    text = "y ~ poly(`1st dose`, 2) + bs(age.years, df=4) + C(`risk group`):scale(`1st dose`**3)"
+    saved = dar.load(Path(__file__).parent / "quoted_names.dar")
+    expected = dar.regress(text, table).fit.predict(table)
+    np.testing.assert_allclose(saved.predict(table[:2]), expected[:2])

@@ -160,3 +160,22 @@ def test_the_catheterization_file_as_it_comes():
     assert result.coef["swang1[RHC]"] > 0 and "y = 'Yes'" in repr(result)
     with pytest.raises(dar.InputError, match="missing in X's column 'cat2'"):
         dar.fit(X.join(table["cat2"]), table["dth30"], family="binomial")
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("y;x\n1;2", "with the separator ';'"),
+        ("Title,,\ny,x,z\n1,2,3", "above the header"),
+        ("Y,X\n1,2", "Did you mean 'Y'"),
+    ],
+)
+def test_a_file_that_was_read_in_the_wrong_way_is_named_as_the_cause(text, advice):
+    with pytest.raises(dar.InputError, match=advice):
+        dar.fit(pd.read_csv(io.StringIO(text)), "y")
+
+
+def test_any_sparse_format_gives_an_effect_its_slope():
+    X, effect = TABLE[["dose"]].to_numpy(), dar.Effect(np.arange(60) // 10, slopes=["x0"])
+    fits = (dar.fit(each, Y, absorb=effect, lambda1=0) for each in (sparse.coo_matrix(X), X))
+    pd.testing.assert_frame_equal(*(pd.DataFrame(each.effects["groups"]) for each in fits))
