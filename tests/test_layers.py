@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import dar
@@ -57,6 +58,20 @@ def test_imports_run_one_way():
     assert not upward
 
 
+def test_no_import_circle():
+    """Within a folder too, and counting the imports inside functions."""
+    paths = {file: file.relative_to(ROOT.parent).with_suffix("") for file in FILES}
+    modules = {".".join(path.parts).removesuffix(".__init__"): f for f, path in paths.items()}
+    # What the package exports is looked up in the module that defines it.
+    modules |= {f"dar.{name}": None for name in dar.__all__ if f"dar.{name}" not in modules}
+    needs = {}
+    for module, file in modules.items():
+        names = imports(file) if file else [getattr(getattr(dar, module[4:]), "__module__", "")]
+        found = (name if name in modules else name.rpartition(".")[0] for name in names)
+        needs[module] = {name for name in found if name in modules} - {module, "dar"}
+    assert len(list(TopologicalSorter(needs).static_order())) == len(modules)
+
+
 def test_tuning_and_the_solver_name_no_family():
     names = {
         n for file in FILES if {"penalized", "solver"} & set(file.parts) for n in imports(file)
@@ -68,7 +83,8 @@ def test_only_kernels_use_numba_and_by_its_documented_modules():
     used = {
         (part, n) for file, part in FILES.items() for n in imports(file) if n.startswith("numba")
     }
-    public = {"numba", "numba.extending.typeof_impl", "numba.core.event"}
+    public = {"numba", "numba.core.event"}
+    public |= {"numba.extending.overload", "numba.extending.typeof_impl"}
     assert used == {("kernels", name) for name in public}
 
 

@@ -59,6 +59,3 @@ class Model:
         y, weights, _ = self.problem.rows.outcome
         codes = pd.factorize(self.sample.units[weights > 0])[0]
         return codes.max() + 1 < len(codes) and is_constant_within(y[weights > 0], codes)
-
-    def counts_repeats(self, clusters: Labels | None) -> bool:
-        return self.sample.weight_type == "frequency"

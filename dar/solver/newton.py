@@ -294,9 +294,10 @@ class Newton:
             yield self._minimize(*self._inner_solver().extrapolate(now, before, step)), True
             return
         target = self._minimize(coef, gradient)
-        guess = acceleration.anderson(history[0], history[1], count, coef, target)
         if count:
-            yield guess, True
+            yield acceleration.anderson(history[0], history[1], count, coef, target), True
+        else:  # Least squares takes one step, and so never compiles the acceleration.
+            history[:, 0] = target - coef, target
         if count and not self.regularizer.is_convex:
             # Near a saddle the tangent's steps are tiny, and Anderson's lead back to it.
             for stretch in (64.0, 8.0):
