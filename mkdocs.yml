@@ -31,6 +31,7 @@ nav:
   - Home: index.md
   - Using dar:
       - start.md
+      - select.md
       - regress.md
       - data.md
       - families.md

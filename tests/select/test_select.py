@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import dar
-from dar.estimators.posterior import chains, plan, target
+from dar.estimators.posterior import chains, plan, screening
 
 ROWS = 300
 
@@ -187,7 +187,7 @@ def test_many_effects_are_all_found():
 
 def test_a_limit_that_binds_is_a_warning(monkeypatch):
     with monkeypatch.context() as patch, pytest.warns(dar.ConvergenceWarning, match="can hold"):
-        patch.setattr(target, "MOST_COLUMNS", 1)
+        patch.setattr(screening, "MOST_COLUMNS", 1)
         dar.select(X, Y, h=None)
     with monkeypatch.context() as patch, pytest.warns(dar.DarWarning, match="too large"):
         patch.setattr(plan, "holds_part", lambda rows, rank: False)
@@ -224,10 +224,7 @@ def test_a_set_that_needs_the_others_is_marked():
         ({"unpenalized": list(X)}, "No covariate is left"),
         ({"groups": np.zeros(ROWS)}, "one cluster"),
         ({"X": X[:5], "y": Y[:5]}, "at least 6"),
-        (
-            {"X": X.assign(label=(np.arange(ROWS) // 3 * 2 + np.arange(ROWS) % 2).astype(str))},
-            "label",
-        ),
+        ({"X": np.tile(X, 15), "blocks": {"all": range(180)}}, "too many to select"),
         ({"n_jobs": 0}, "n_jobs"),
     ],
 )

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Bools, Floats
-from dar.errors import InputError
+from dar.errors import InputError, listing
 from dar.estimators.posterior import plan
 from dar.estimators.posterior.prior import log_bayes_factors, log_odds
 from dar.estimators.posterior.rows import Candidates
 from dar.estimators.posterior.whitened import Whitened
 
+MOST_COLUMNS = 512  # With effects, in one draw.
 _PROBES = 64  # They give what is left of a column to a sixth, which is enough to rank it.
 _NOTABLE = 9.0  # The z² from which a candidate is always sampled.
 _SURE = 16.0  # The z² from which a candidate is likely to have an effect.
@@ -26,6 +27,7 @@ class Screen(NamedTuple):
     log_odds: Floats  # Of each candidate's effect.
     estimates: Floats  # By column.
     is_sampled: Bools
+    room: int  # For columns with effects.
 
 
 def screened(whitened: Whitened, candidates: Candidates, rng: np.random.Generator) -> Screen:
@@ -46,6 +48,13 @@ def screened(whitened: Whitened, candidates: Candidates, rng: np.random.Generato
         raise InputError(
             "No covariate is left to select among: each is constant, unpenalized, or explained "
             "by absorb and unpenalized."
+        )
+    room = int(np.clip(whitened.df // 2, 1, MOST_COLUMNS))
+    if (is_wide := keep & (candidates.widths > room)).any():
+        raise InputError(
+            f"The factor or block {listing(candidates.only(is_wide).names)} has more than {room} "
+            "columns, which is too many to select. Pass a factor of labels in groups, absorb or "
+            "random, and split a block."
         )
     left = np.where(is_left, np.maximum(left, 1e-4 * information), np.inf)
     kept, candidates = keep[candidates.owners], candidates.only(keep)
@@ -68,7 +77,7 @@ def screened(whitened: Whitened, candidates: Candidates, rng: np.random.Generato
     kinds = candidates.is_feature.astype(int)
     prior = log_odds(np.bincount(kinds, minlength=2)[kinds], np.bincount(kinds, held, 2)[kinds])
     logs = prior + log_bayes_factors(total, candidates.widths)
-    return Screen(candidates, variance, logs, given / left, is_sampled)
+    return Screen(candidates, variance, logs, given / left, is_sampled, room)
 
 
 def _noise_variance(whitened: Whitened, residual: Floats, rank: int) -> float:

@@ -20,7 +20,6 @@ from dar.estimators.posterior.whitened import Whitened, orthonormalizing
 from dar.families.base import is_least_squares
 from dar.kernels.sampler import Target
 
-MOST_COLUMNS = 512  # With effects, in one draw.
 _MOST_CHECKED = 100  # Directions whose likelihood ratio is computed.
 
 
@@ -103,13 +102,13 @@ def regression_of(whitened: Whitened, screen: Screen) -> Regression:
         gram * np.outer(units, units),
         candidates.starts.astype(np.int64),
         int(np.count_nonzero(~candidates.is_feature)),
-        prior.log_odds(counts[:, None], np.arange(MOST_COLUMNS + 1.0)),
+        prior.log_odds(counts[:, None], np.arange(screen.room + 1.0)),
         prior.VARIANCES,
         prior.URN,
         float(max(whitened.df / common, 2)) if has_dispersion else 0.0,
     )
     basis = sparse.csr_array(sparse.diags_array(units[:-1] / units[-1]) @ basis)
-    most = int(np.clip(whitened.df // 2, 1, min(MOST_COLUMNS, len(z))))
+    most = min(screen.room, len(z))
     widening = np.where(matters, for_intervals / factors, for_intervals)
     if (working.floor > (own := working.information()[0])).any():  # It overstates precision.
         squares = directions**2
