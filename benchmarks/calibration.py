@@ -1,6 +1,6 @@
 """The size and power of dar.infer's 5% test, over designs that are hard for a sandwich.
 
-python benchmarks/calibration.py [--parts grid quantile] [--replications N] [--jobs N]
+python benchmarks/calibration.py [--parts grid wide quantile] [--replications N] [--jobs N]
 
 Each design has a signal and three nulls of the kind that the row names, all chosen in advance.
 The size is that of the nulls with an interval, and the joint size that of Report.test on them.
@@ -163,14 +163,16 @@ CELLS = {
     "Produc, random intercept": cell(
         partial(panel, name="Produc", keep=0.4), 1.0, random=True, cv=5
     ),
-    "Mice, 600 SNPs": cell(mice, 1.0, cv=5),
-    "p = 2n, cluster means": cell(WIDE, 0.3, h="cluster_means", cv=5),
-    "p = 2n, logistic": cell(WIDE, 0.5, "binomial", cv=5),
-    "p = 1.5n, spectral": cell(confounded, 0.3, h="spectral", cv=5),
     **{
         f"20 unequal clusters, {family}": cell(TWENTY, 0.2, family)
         for family in ("binomial", "poisson", "negative_binomial", "gamma", "cox")
     },
+}
+WIDE_CELLS = {
+    "Mice, 600 SNPs": cell(mice, 1.0, cv=5),
+    "p = 2n, cluster means": cell(WIDE, 0.3, h="cluster_means", cv=5),
+    "p = 2n, logistic": cell(WIDE, 0.5, "binomial", cv=5),
+    "p = 1.5n, spectral": cell(confounded, 0.3, h="spectral", cv=5),
 }
 
 
@@ -186,10 +188,14 @@ def grid(options):
     show(CELLS, options)
 
 
+def wide(options):
+    show(WIDE_CELLS, options)
+
+
 def quantile(options):
     """Apart from the grid, since its bootstrap takes longer than all the rest."""
     show({"20 unequal clusters, quantile": cell(TWENTY, 0.2, "quantile", lambda1=0)}, options)
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, {"grid": grid, "quantile": quantile}, replications=200)
+    studies.main(__doc__, {"grid": grid, "wide": wide, "quantile": quantile}, replications=200)

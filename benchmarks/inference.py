@@ -46,6 +46,14 @@ def separated_counts(rng, groups):
     return X, rng.poisson(0.3 * rng.gamma(2, 0.5, 300)), groups, "poisson"
 
 
+def skewed_counts(rng):
+    """A taxon's counts, most of which a few of 50 clusters hold, against traits of the clusters."""
+    groups = np.repeat(np.arange(50), rng.integers(2, 25, 50))
+    X = np.hstack([rng.random((50, 2)) < 0.4, rng.normal(size=(50, 2))])[groups]
+    rates = np.exp(2.5 * rng.normal(size=50)[groups] + rng.normal(size=len(groups)) - 2)
+    return X, rng.poisson(rates), groups, "poisson"
+
+
 def hard(options):
     """Every term is null."""
 
@@ -64,6 +72,7 @@ def hard(options):
         "Rare covariates, binary y by cluster": rare_covariates,
         "Cox, 6 clusters": partial(few_cox_clusters, count=6),
         "Cox, 12 clusters": partial(few_cox_clusters, count=12),
+        "Skewed counts, 50 clusters": skewed_counts,
         "Separated counts": partial(separated_counts, groups=None),
         "Separated counts, 30 clusters": partial(separated_counts, groups=np.arange(300) // 10),
     }

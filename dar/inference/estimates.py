@@ -22,7 +22,7 @@ from dar.progress import progress_bar
 COLLINEAR = "the other columns reproduce it, or it is constant, absorbed or removed"
 UNINFORMED = (
     "its controls leave nothing to estimate it from, as when y is constant within clusters and H "
-    "holds its cluster mean"
+    "holds its cluster mean (h=None compares the clusters)"
 )
 SEPARATED = (
     "with its controls it separates the outcome, as a level with no events does, so it has no "

@@ -74,6 +74,7 @@ class Setting:
             effects=self.source.eliminated,
             absorbed_rank=self.absorbed_rank,
             is_linear=self.is_linear,
+            is_skewed=subject.family.outcome_kind == "number" and not subject.family.is_location,
             has_baseline=has_baseline,
             # An unpenalized Cox fit is reported as R's survival package reports it.
             is_corrected=not (has_baseline and subject.is_unpenalized),

@@ -139,6 +139,17 @@ def test_a_few_rare_events_get_no_less_than_the_likelihoods_error():
     assert row["df"] < 4 and row["note"] == "few df"
 
 
+@pytest.mark.parametrize("largest", [8, 900])
+def test_a_few_large_counts_leave_few_degrees_of_freedom(largest):
+    y = np.append([largest, largest // 3], 1 + np.arange(98) % 5)
+    table = pd.DataFrame({"y": y, "x": np.arange(100) % 2})
+    scores = y / table.groupby("x").y.transform("mean") - 1
+    expected = 98 if largest == 8 else np.sum(scores**2) ** 2 / np.sum(scores**4)
+    assert dar.regress("y ~ x", table, family="poisson").table["df"].item() == pytest.approx(
+        expected
+    )
+
+
 def test_no_bias_is_removed_near_separation():
     x = np.append(np.zeros(96), [1e-3, 1, 1, 1])
     y = np.append(np.arange(96) % 2, [0, 1, 1, 1])

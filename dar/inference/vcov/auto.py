@@ -19,16 +19,36 @@ _MOST_REFITS = 30
 # The residuals of a few rare events are mostly near zero, and seldom large. So with fewer degrees
 # of freedom, an error outside least squares is at least the working model's and the likelihood's.
 _FEW = 6
+# Past this error of the predictor for one standard deviation of a term, a log is far from normal.
+_IMPRECISE = 0.2
 
 
 def automatic(view: Clustered, contrast: Floats, *, far_tail: bool) -> Variance:
     """With `far_tail`, CR1 too has Satterthwaite's degrees of freedom, as tiny p-values need."""
     if (effective := effective_units(view, view.direction(contrast))) is None:
-        return adjusted(view, contrast)
-    plain = cr1(view, contrast)
-    df = min(plain.degrees_of_freedom, effective)
-    plain = plain._replace(effective_df=df, lost_share=0.0)
-    return plain._replace(degrees_of_freedom=df) if far_tail else plain
+        found = adjusted(view, contrast)
+    else:
+        found = cr1(view, contrast)
+        df = min(found.degrees_of_freedom, effective)
+        found = found._replace(effective_df=df, lost_share=0.0)
+        found = found._replace(degrees_of_freedom=df) if far_tail else found
+    if view.sampling.is_skewed:
+        slopes, weights = contrast @ view.equations.bread, view.sampling.weights
+        column = view.equations.design @ slopes / (slopes @ contrast)
+        spread = np.average((column - np.average(column, weights=weights)) ** 2, weights=weights)
+        if found.value * spread > _IMPRECISE**2:
+            return _with_observed_df(view, contrast, found)
+    return found
+
+
+def _with_observed_df(view: Clustered, contrast: Floats, variance: Variance) -> Variance:
+    """A few large counts can hold most of the variance, whatever the design. Then there are no
+    more degrees of freedom than (Σs²)²/Σs⁴, for the units' scores s."""
+    squares = view.scores(contrast) ** 2
+    count = squares.sum() ** 2 / (squares**2 @ (1 / np.maximum(view.units.copies, 1)) + 1e-300)
+    df = min(variance.degrees_of_freedom, max(float(count), 1.0))
+    kind = f"{variance.base_kind}, {ADJUSTED}"
+    return variance._replace(degrees_of_freedom=df, effective_df=df, kind=kind)
 
 
 def effective_units(view: Clustered, direction: Floats) -> float | None:

@@ -22,6 +22,7 @@ class Sampling:
     effects: Sequence[EliminatedTerm]
     absorbed_rank: int
     is_linear: bool
+    is_skewed: bool  # Whether y is unbounded and the link is not linear, as for counts.
     has_baseline: bool  # Whether the loss is a partial likelihood.
     is_corrected: bool  # Whether CR1 has its small-sample factor.
 
