@@ -72,4 +72,4 @@ def test_a_fit_is_certified_or_refused(seed):
             return
     assert fit.kkt < 1e-6 or any("diverges" in str(each.message) for each in said)
     assert np.isfinite(fit.coef).all()
-    assert options["family"] in str(fit)
+    assert fit.family.name in str(fit)

@@ -171,3 +171,13 @@ def test_many_cluster_means_leave_a_cluster_level_covariate_its_effect():
     fit = dar.fit(X, data.y + 5 * X.arm, h="cluster_means", groups=data.groups, unpenalized="arm")
     assert len(fit.nuisance_coef) > 30
     assert fit.coef["arm"] == pytest.approx(5, abs=1)
+
+
+def test_a_search_of_refits_ends_once_every_column_is_in():
+    X, y, groups = panels.load("Grunfeld")
+    fit = dar.fit(X, y, groups=groups, absorb=True, rule="min")
+    whole = dar.fit(
+        X, y, groups=groups, absorb=True, rule="min", lambda1=np.geomspace(99, 0.01, 50)
+    )
+    assert len(fit.cv) < 50
+    assert fit.cv["score"].min() == pytest.approx(whole.cv["score"].min())
