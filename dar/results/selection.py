@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -182,8 +183,7 @@ def make_selection(found: Posterior) -> Selection:
 def selected_columns(selection: Selection, *, members: bool) -> Bools:
     """Which of X's columns, as it was given, are free, or behind the leads or else all members."""
     found, sets = selection._posterior, selection.sets
-    names = {name for each in sets["members"] for name in each} if members else set(sets["lead"])
-    own = found.covariates.only(np.array([name in names for name in found.covariates.names]))
+    own = found.covariates.named(chain(*sets["members"]) if members else sets["lead"])
     free = np.flatnonzero(found.model.problem.covariates.factor == 0)
     kept = set(found.model.recipe.owners[np.append(own.columns, free)])
     return np.array([name in kept for name in found.model.recipe.schema.given])

@@ -74,11 +74,12 @@ def test_a_rare_class_given_as_numbers_is_not_taken_for_outliers():
     assert dar.select(X, X[:, 0] * (rng.random(400) < 0.9)).selected == ["x0"]
 
 
-def test_a_rare_column_with_a_rare_outcome_is_judged_by_its_likelihood():
+@pytest.mark.parametrize("family", ["binomial", "gaussian"])
+def test_a_rare_column_with_a_rare_outcome_is_judged_by_its_likelihood(family):
     rng = np.random.default_rng(0)
     X, y = 1.0 * (rng.random((1000, 300)) < 0.003), np.arange(1000) < 15
     X[:, 0] = np.isin(np.arange(1000), [0, 500])
-    found = dar.select(X, y, family="binomial")
+    found = dar.select(X, 1.0 * y, family=family)
     # By chance, one of two rows is a case 3% of the time. The score test makes that 1e-8.
     assert found.inclusion["x0"] < 0.2 and found.scan["p_value"]["x0"] > 1e-3 and not found.selected
 

@@ -14,7 +14,7 @@ CHAINS = 4
 FIRST_DRAWS, MOST_DRAWS = 400, 6400  # Of each chain.
 _PILOT, _BATCH = 24, 100
 # Bounds on the Monte Carlo error of an inclusion probability, as the chains' spread gives it.
-_AIM, _AGREEMENT = 0.025, 0.05
+_AIM, _AGREEMENT = 0.03, 0.05
 
 
 class Draws(NamedTuple):
@@ -52,8 +52,8 @@ class Chains:
         while len(self.batches) * _BATCH < count:
             self.batches.append(self._batch(_BATCH, self.steps))
             advance(_BATCH)
-        # Chains that had to go on may have been slow to find the mode, so their first half goes.
-        kept = self.batches[len(self.batches) // 2 * (count > FIRST_DRAWS) :]
+        # Chains that had to go on may have been slow to find the mode, so a quarter goes.
+        kept = self.batches[len(self.batches) // 4 * (count > FIRST_DRAWS) :]
         coef = sparse.vstack([each for own in zip(*kept, strict=True) for each in own])
         has_effect = self._effects(coef)
         shares = has_effect.reshape(CHAINS, -1, has_effect.shape[1]).mean(axis=1)
@@ -64,7 +64,7 @@ class Chains:
         count = FIRST_DRAWS
         self._batch(_PILOT, self.steps)
         while (draws := self.extend(count, advance)).error > _AIM and count < MOST_DRAWS:
-            count *= 4
+            count *= 2
         return draws
 
     def _effects(self, coef: sparse.csr_array) -> Bools:

@@ -1,8 +1,8 @@
 """Whether the latent effect has a dense part, with the covariance XXᵀ/p.
 
-Many small effects, or a hidden factor behind many covariates, can be mimicked by a few effects on
-covariates that stand in for each other. So the dense part competes with the unsure effects of a
-posterior draw, each charged its prior, and both stand beside the draw's sure effects.
+It is judged beside a whole posterior draw, since beside the sure effects alone it would take up the
+signals that are not yet placed. But a hidden factor can be mimicked by many unsure effects, on
+covariates that stand in for each other. Then the part competes with those, each charged its prior.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ from dar.estimators.posterior.working import Working, refitted
 
 DENSE = "kinship"
 _LEAST_EVIDENCE = 5.0
+_MANY_UNSURE = 6
 _PROBES = 96
 
 
@@ -24,6 +25,7 @@ def with_dense_part(
     """With the part if its evidence is strong, or None if it may be and the part is too large."""
     whitened, chosen = Whitened(working), working.chosen
     sure, covariates = chosen[inclusion[chosen] >= 0.5], np.arange(p)
+    sure = sure if len(chosen) - len(sure) >= _MANY_UNSURE else chosen
     basis = basis_of(whitened.take(sure), 1e-10 * working.weights.sum())
     needed = _LEAST_EVIDENCE + _unsure_evidence(whitened, basis, sure, p, inclusion)
     # The score test needs no such part formed, and z²/2 is seldom far below the evidence.

@@ -8,12 +8,12 @@ import numpy as np
 from dar.arrays import Bools, Floats
 from dar.design.model import Model
 from dar.estimators.posterior.dense import DENSE, with_dense_part
-from dar.estimators.posterior.parts import evidence, parts_of
-from dar.estimators.posterior.rounds import Rounds
+from dar.estimators.posterior.parts import Parts, evidence, parts_of
+from dar.estimators.posterior.rounds import Round, Rounds
 from dar.estimators.posterior.rows import candidates_of, cluster_term, rows_of
 from dar.estimators.posterior.summary import Posterior, summarized
 from dar.estimators.posterior.working import Working, null_model, refitted
-from dar.latent.terms import Random, Ridge, of_kind
+from dar.latent.terms import EliminatedTerm, Random, Ridge, of_kind
 
 _CONFOUNDING_EVIDENCE = 2.0  # For the clusters' summaries, from which clusters are not compared.
 _FEWEST_CLUSTERS = 10  # With fewer, confounding cannot be tested for, and is assumed.
@@ -27,7 +27,7 @@ def posterior(
 ) -> Posterior:
     """`advance` is told of the draws as each chain makes them."""
     rng = np.random.default_rng(model.options.random_state)
-    rows, p = rows_of(model), model.problem.p
+    rows = rows_of(model)
     # A ridge that is fitted before any effect would take them all up, so the first rounds have
     # none, and compare within clusters in their place.
     given = [term for term in of_kind(rows.terms, Ridge) if term.is_estimated]
@@ -40,40 +40,52 @@ def posterior(
     working = refitted(replace(working, rows=rows), working.terms, working.chosen, can_within)
     found = rounds.settled(rounds.pilot(working), most=2)
 
-    working, chosen, first_terms = found.working, found.chosen, len(found.working.terms)
-    # Where a covariate's mean was chosen, the effect may as well be the covariate's own.
-    covariates = np.union1d(chosen[chosen < p], np.flatnonzero(np.isin(parts.means, chosen)))
-    terms, too_large = [*working.terms, *given, *parts.ridges], parts.too_large
-    if len(terms) > first_terms or can_within.any() or tries_dense:
-        working = refitted(working, terms, covariates, np.zeros_like(can_within))
-    if tries_dense:
-        inclusion = found.inclusion[:p] + found.inclusion[parts.means] * (parts.means >= 0)
-        if (tried := with_dense_part(working, p, inclusion, rng)) is None:
-            too_large = [*too_large, DENSE]
-        elif tried is not working:
-            working, chosen = tried, tried.chosen
-    if len(working.terms) > first_terms or can_within.any():
-        names = [block.name for block in parts.blocks if block.is_of_clusters]
-        # A part of H that has come to nothing would only cost time.
-        own = {part.name for part in parts.ridges}
-        kept = tuple(term for term in working.terms if term.root.any() or term.name not in own)
-        working = replace(working, terms=kept)
-        is_within = can_within.any() and (
-            rows.units.count < _FEWEST_CLUSTERS
-            or any(name in too_large for name in names)
-            or evidence(working, names) > _CONFOUNDING_EVIDENCE
-        )
-        if is_within or not np.array_equal(chosen, working.chosen):
-            working = refitted(working, working.terms, chosen, can_within & is_within)
-        found = rounds.settled(rounds.pilot(working))
-        if can_within.any() and not is_within and found.inclusion[parts.of_clusters].max() > 0.9:
-            working = refitted(found.working, found.working.terms, found.chosen, can_within)
-            found = rounds.settled(rounds.pilot(working))
+    terms = [*found.working.terms, *given, *parts.ridges]
+    if len(terms) > len(found.working.terms) or can_within.any() or tries_dense:
+        found, parts = _beside_all_parts(rounds, found, terms, parts, tries_dense)
     else:
         found = rounds.settled(found)
     draws = found.chains.until_agreed(advance)
-    return summarized(
-        model, rounds.candidates, parts._replace(too_large=too_large), found, draws, level
+    return summarized(model, rounds.candidates, parts, found, draws, level)
+
+
+def _beside_all_parts(
+    rounds: Rounds, first: Round, terms: list[EliminatedTerm], parts: Parts, tries_dense: bool
+) -> tuple[Round, Parts]:
+    """Weigh the parts beside the first rounds' draw, decide what to compare, and sample again."""
+    chosen, means, can_within, p = first.chosen, parts.means, parts.can_within, len(parts.means)
+    # Where a covariate's mean was chosen, the effect may as well be the covariate's own.
+    covariates = np.union1d(chosen[chosen < p], np.flatnonzero(np.isin(means, chosen)))
+    working = refitted(first.working, terms, covariates, np.zeros_like(can_within))
+    if tries_dense:
+        inclusion = np.where(np.isin(np.arange(p), chosen), first.inclusion[:p], 1)
+        if (tried := with_dense_part(working, p, inclusion, rounds.rng)) is None:
+            parts = parts._replace(too_large=[*parts.too_large, DENSE])
+        elif tried is not working:
+            working, chosen = tried, tried.chosen
+    if len(working.terms) == len(first.working.terms) and not can_within.any():
+        return rounds.settled(first), parts
+    # A part of H that has come to nothing would only cost time.
+    own = {part.name for part in parts.ridges}
+    kept = tuple(term for term in working.terms if term.root.any() or term.name not in own)
+    working = replace(working, terms=kept)
+    is_within = can_within.any() and _may_be_confounded(working, parts)
+    if is_within or not np.array_equal(chosen, working.chosen):
+        working = refitted(working, working.terms, chosen, can_within & is_within)
+    found = rounds.settled(rounds.pilot(working))
+    if can_within.any() and not is_within and found.inclusion[parts.of_clusters].max() > 0.9:
+        working = refitted(found.working, found.working.terms, found.chosen, can_within)
+        found = rounds.settled(rounds.pilot(working))
+    return found, parts
+
+
+def _may_be_confounded(working: Working, parts: Parts) -> bool:
+    """Mundlak's test. If the clusters' effects follow their summaries, so may what those miss."""
+    names = [block.name for block in parts.blocks if block.is_of_clusters]
+    return (
+        working.rows.units.count < _FEWEST_CLUSTERS
+        or any(name in parts.too_large for name in names)
+        or evidence(working, names) > _CONFOUNDING_EVIDENCE
     )
 
 

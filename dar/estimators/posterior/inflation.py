@@ -18,6 +18,7 @@ from dar.estimators.posterior.whitened import Whitened
 _GRID = 2 ** (np.arange(31) / 3)
 # The prior on the grid counts as two covariates, of which one is not inflated.
 _PRIOR = np.append(1.0, _GRID[1:] ** -2 / np.sum(_GRID[1:] ** -2))
+_CERTAIN = 36.0  # The z² that no prior against an effect outweighs.
 
 
 class Sandwich(NamedTuple):
@@ -66,8 +67,8 @@ class Inflation:
     def at(self, z: Floats) -> Floats:
         """The known λ under which z has the Bayes factor that it has with λ integrated out."""
         squares = np.maximum(z**2, 1)
-        for _ in range(12):  # Past 6 standard errors an effect is certain, and λ grows no further.
-            squares *= np.minimum(36 / self._equivalent(squares), 1)
+        for _ in range(12):  # Once an effect is certain, λ grows no further.
+            squares *= np.minimum(_CERTAIN / self._equivalent(squares), 1)
         return squares / self._equivalent(squares)
 
     def _equivalent(self, squares: Floats) -> Floats:
@@ -129,3 +130,31 @@ def overstatements(whitened: Whitened, directions: Floats, z: Floats, fitted: Fl
         return score**2 / max(2 * (objective(start) - least), 1e-3 * score**2)
 
     return np.maximum([ratio(*each) for each in zip(steps, z, -fitted, strict=True)], 1)
+
+
+def permutation_overstatements(directions: Floats, residuals: Floats, z: Floats) -> Floats:
+    """The same for least squares, against the residuals' own distribution in place of a normal one.
+
+    Chernoff's exponent for residuals dealt to the rows at random stands in for the likelihood
+    ratio. Each direction has a row of `residuals`, which still hold its effect.
+    """
+    from scipy.optimize import minimize_scalar
+
+    def binned(values: Floats) -> tuple[Floats, Floats]:
+        counts, edges = np.histogram(values, 64)
+        sums = np.histogram(values, edges, weights=values)[0]
+        return sums[counts > 0] / counts[counts > 0], counts[counts > 0]
+
+    def ratio(direction: Floats, residual: Floats, own: float) -> float:
+        residual = (residual - residual.mean()) / residual.std()
+        (loads, counts), (values, times) = binned(direction), binned(residual)
+        score, shares = direction @ residual, times / times.sum()
+
+        def exponent(t: float) -> float:
+            return counts @ special.logsumexp(t * np.outer(loads, values), 1, shares) - t * score
+
+        ends, options = sorted([0, 3 * score]), {"xatol": abs(score) / 100}
+        equivalent = -2 * minimize_scalar(exponent, bounds=ends, options=options).fun
+        return 1.0 if equivalent > _CERTAIN else own**2 / max(equivalent, 1e-3)
+
+    return np.maximum([ratio(*each) for each in zip(directions, residuals, z, strict=True)], 1)

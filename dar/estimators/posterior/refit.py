@@ -21,8 +21,7 @@ from dar.registry.lookup import feature_map
 
 def leads_fit(found: Posterior) -> Solved:
     """A part on columns of H is fitted as a random effect, whose modes then become their η."""
-    model, working, leads = found.model, found.working, set(found.sets["lead"])
-    own = found.covariates.only(np.array([name in leads for name in found.covariates.names]))
+    model, working, own = found.model, found.working, found.covariates.named(found.sets["lead"])
     free = np.flatnonzero(model.problem.factor[:-1] == 0)
     columns = np.unique(np.concatenate([own.columns, free, found.features]))
     if working.rows.is_collapsed:  # Its parts are those of the clusters, and not of these rows.

@@ -1,6 +1,6 @@
 """The rows that the posterior is taken on, and the candidates that compete for the effects."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -114,6 +114,10 @@ class Candidates:
         names = [self.names[c] for c in np.flatnonzero(keep)]
         starts = np.append(0, np.cumsum(self.widths[keep]))
         return Candidates(names, self.columns[keep[self.owners]], starts, self.is_feature[keep])
+
+    def named(self, names: Iterable[Hashable]) -> "Candidates":
+        wanted = set(names)
+        return self.only(np.array([name in wanted for name in self.names]))
 
     def columns_of(self, c: int) -> Ints:
         return self.columns[self.starts[c] : self.starts[c + 1]]

@@ -28,17 +28,11 @@ from dar.estimators.posterior.working import Working, may_overdisperse
 from dar.latent.terms import Fixed
 
 _OVERDISPERSION = "overdispersion"
-SET_COLUMNS = [
-    "lead",
-    "members",
-    "probability",
-    "purity",
-    "estimate",
-    "lower",
-    "upper",
-    "between",
-    "conditional",
-]
+_SET_COLUMNS = (
+    dict.fromkeys(["lead", "members"], object)
+    | dict.fromkeys(["probability", "purity", "estimate", "lower", "upper"], float)
+    | dict.fromkeys(["between", "conditional"], bool)
+)
 
 
 @dataclass(frozen=True)
@@ -70,14 +64,10 @@ class Posterior:
 
     def scan(self) -> Floats:
         """The covariates' estimates on their own, and their p-values."""
-        own, found = (
-            self.covariates.only(self.is_tested),
-            np.full((2, len(self.covariates)), np.nan),
-        )
+        own, units = self.covariates.only(self.is_tested), _units(self.model, self.sampled.rows)
+        found = np.full((2, len(self.covariates)), np.nan)
         found[:, self.is_tested] = scan(self.sampled, own, self.overstated)
-        found[0, self.is_tested] /= _units(self.model, self.sampled.rows)[
-            own.columns[own.starts[:-1]]
-        ]
+        found[0, self.is_tested] /= units[own.columns[own.starts[:-1]]]
         return found
 
     def shares(self) -> pd.Series:
@@ -125,32 +115,31 @@ def summarized(
 
     typical = sampled.only(typical_draw(draws.has_effect) & ~sampled.is_feature).columns
     working = replace(last.working, chosen=typical).reweighed(last.working.terms)
-    leads = sampled.only(np.array([name in set(sets["lead"]) for name in sampled.names]))
-    leads = leads.only(~leads.is_feature)
+    leads = covariates.named(sets["lead"])
     features = sampled.only(sampled.is_feature & (inclusion[screen.is_sampled] > 0.5)).columns
     own = parts.means[leads.columns[working.is_within[leads.columns]]]
     sizes = np.diff(draws.coef.indptr)
     is_full = regression.most < len(sampled.columns) and np.mean(sizes >= regression.most) > 0.05
     return Posterior(
-        model,
-        covariates,
-        sets,
-        by_covariate,
-        (coef / _units(model, rows))[: problem.p],
-        level,
-        float(draws.has_effect[:, ~sampled.is_feature].any(axis=1).mean()),
-        draws.error,
-        draws.converged,
-        bool(is_left_out or is_full),
-        bool(working.is_within.any() or rows.absorbs_clusters),
-        parts.too_large,
-        DENSE in {t.name for t in working.terms} - {t.name for t in rows.terms},
-        last.working,
-        is_known,
-        overstated[is_covariate],
-        working,
-        parts.blocks,
-        np.union1d(features, own[own >= 0]),
+        model=model,
+        covariates=covariates,
+        sets=sets,
+        inclusion=by_covariate,
+        coef=(coef / _units(model, rows))[: problem.p],
+        level=level,
+        any_effect=float(draws.has_effect[:, ~sampled.is_feature].any(axis=1).mean()),
+        error=draws.error,
+        converged=draws.converged,
+        is_capped=bool(is_left_out or is_full),
+        is_within=bool(working.is_within.any() or rows.absorbs_clusters),
+        too_large=parts.too_large,
+        adds_dense_part=DENSE in {t.name for t in working.terms} - {t.name for t in rows.terms},
+        sampled=last.working,
+        is_tested=is_known,
+        overstated=overstated[is_covariate],
+        working=working,
+        blocks=parts.blocks,
+        features=np.union1d(features, own[own >= 0]),
     )
 
 
@@ -203,9 +192,7 @@ def _sets(model: Model, last: Round, draws: Draws, level: float) -> pd.DataFrame
                 _is_conditional(last, own, others),
             )
         )
-    table = pd.DataFrame(records, columns=SET_COLUMNS)
-    kinds = dict.fromkeys(SET_COLUMNS[2:7], float) | dict.fromkeys(SET_COLUMNS[7:], bool)
-    return table.astype(kinds)
+    return pd.DataFrame(records, columns=list(_SET_COLUMNS)).astype(_SET_COLUMNS)
 
 
 def _is_conditional(last: Round, own: Ints, others: Sequence[Ints]) -> bool:

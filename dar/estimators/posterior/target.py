@@ -5,18 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dar.arrays import Floats, Ints
+from dar.arrays import Bools, Floats, Ints
 from dar.estimators.posterior import prior
 from dar.estimators.posterior.inflation import (
     Inflation,
     as_normal,
     overstatements,
+    permutation_overstatements,
     sandwich,
     with_chance_errors,
 )
 from dar.estimators.posterior.rows import Candidates
 from dar.estimators.posterior.screening import Screen
 from dar.estimators.posterior.whitened import Whitened, orthonormalizing
+from dar.estimators.posterior.working import may_have_outliers
 from dar.families.base import is_least_squares
 from dar.kernels.sampler import Target
 
@@ -47,50 +49,78 @@ class Regression(NamedTuple):
         return (squares(given) - left) / variance
 
 
+class _Directions(NamedTuple):
+    """For each column, what the chosen ones but itself leave of it, scaled to length 1."""
+
+    values: Floats
+    is_chosen: Bools
+    residual: Floats  # What the chosen columns leave of y.
+    scores: Floats
+    z: Floats
+
+
+def _directions(values: Floats, is_chosen: Bools, y: Floats, spread: float) -> _Directions:
+    chosen = values[is_chosen]
+    duals = np.linalg.solve(chosen @ chosen.T + 1e-8 * np.eye(len(chosen)), chosen)
+    left = values - values @ duals.T @ chosen
+    left[is_chosen] = duals
+    lengths = np.linalg.norm(left, axis=1)
+    left /= np.where(lengths > 1e-3, lengths, np.inf)[:, None]
+    return _Directions(left, is_chosen, y - duals @ y @ chosen, left @ y, left @ y / spread)
+
+
+def _overstated(whitened: Whitened, directions: _Directions) -> Floats:
+    """By how much the normal approximation overstates each z² that is large."""
+    values, is_chosen, residual, scores, z = directions
+    found, order = np.ones(len(z)), np.argsort(-np.abs(z))[:_MOST_CHECKED]
+    own = order[np.abs(z[order]) > 2.5]
+    fitted, used = scores[own] * is_chosen[own], whitened.working.weights > 0
+    if not is_least_squares(whitened.working.family):
+        found[own] = overstatements(whitened, values[own], scores[own], fitted)
+    elif not may_have_outliers(whitened.rows):  # So no weights have made the residuals tame.
+        residuals = residual + fitted[:, None] * values[own]
+        found[own] = permutation_overstatements(values[own][:, used], residuals[:, used], z[own])
+    return found
+
+
+def _for_few_clusters(
+    whitened: Whitened, directions: _Directions, between: Floats
+) -> tuple[Floats, Ints]:
+    """Each z's degrees of freedom, by Satterthwaite's rule, and the place of a masked column.
+
+    Until it is fitted, a cluster-level effect counts as variance, which holds its z² below the
+    number of clusters. A column is masked if its t would be large were it fitted.
+    """
+    is_chosen, z = directions.is_chosen, directions.z
+    used = whitened.between_shares(whitened.free).sum() + between[is_chosen].sum()
+    clusters = max(whitened.rows.units.count - 1 - used, 1)
+    df = np.where(is_chosen, clusters / np.maximum(between**2, 1e-6), 1e7)
+    shares = np.where(is_chosen | (between < 0.9), 0, np.minimum(z**2 / clusters, 0.999))
+    freed = as_normal(np.sqrt((clusters - 1) * shares / (1 - shares)), np.array(clusters))
+    return df, np.flatnonzero((freed == freed.max()) & (freed > 3.3) & (shares > 0.5))[:1]
+
+
 def regression_of(whitened: Whitened, screen: Screen) -> Regression:
     working, candidates = whitened.working, screen.candidates.only(screen.is_sampled)
     values = whitened.take(candidates.columns)
     basis = orthonormalizing(values, candidates.starts)
     values, y, spread = basis @ values, whitened.y, np.sqrt(screen.variance)
+    own = _directions(values, np.isin(candidates.columns, working.chosen), y, spread)
+    directions, is_chosen, residual, _, z = own
 
-    # Each column's direction is what the chosen ones, but for itself, leave of it.
-    is_chosen = np.isin(candidates.columns, working.chosen)
-    chosen = values[is_chosen]
-    duals = np.linalg.solve(chosen @ chosen.T + 1e-8 * np.eye(len(chosen)), chosen)
-    directions = values - values @ duals.T @ chosen
-    directions[is_chosen] = duals
-    lengths = np.linalg.norm(directions, axis=1)
-    directions /= np.where(lengths > 1e-3, lengths, np.inf)[:, None]
-    z = directions @ y / spread
-
-    robust = sandwich(directions, y - duals @ y @ chosen, whitened.rows.units)
-    inflation = Inflation(robust.variances / screen.variance, robust.df * (lengths > 1e-3))
+    robust = sandwich(directions, residual, whitened.rows.units)
+    inflation = Inflation(robust.variances / screen.variance, robust.df * directions.any(axis=1))
     # What inflates most scores alike, such as sampling weights, tempers the whole likelihood.
-    common = float(np.quantile(inflation.typical, 0.25))
-    for_evidence, overstated = inflation.at(z), np.ones(len(z))
-    if not is_least_squares(working.family):
-        order = np.argsort(-np.abs(z))[:_MOST_CHECKED]
-        if len(own := order[np.abs(z[order]) > 2.5]):
-            fitted = z[own] * is_chosen[own] * spread
-            overstated[own] = overstatements(whitened, directions[own], z[own] * spread, fitted)
-    for_intervals = inflation.mean
-    between, masked = whitened.between_shares(directions), np.empty(0, int)
-    if whitened.rows.clusters is not None:
-        # A comparison of few clusters has Student's tails, by Satterthwaite's rule.
-        used = whitened.between_shares(whitened.free).sum() + between[is_chosen].sum()
-        clusters = max(whitened.rows.units.count - 1 - used, 1)
-        df = np.where(is_chosen, clusters / np.maximum(between**2, 1e-6), 1e7)
-        for factors, t in ((for_evidence, np.clip(np.abs(z), 1, 30)), (for_intervals, 2 + 0 * z)):
-            np.maximum(factors, (t / as_normal(t, df)) ** 2, out=factors)
-        # Until it is fitted, such a column's effect counts as variance, and z² is below `clusters`.
-        shares = np.where(is_chosen | (between < 0.9), 0, np.minimum(z**2 / clusters, 0.999))
-        freed = as_normal(np.sqrt((clusters - 1) * shares / (1 - shares)), np.array(clusters))
-        if freed.max() > 3.3 and shares.max() > 0.5:
-            masked = candidates.owners[[freed.argmax()]]
-    factors, for_intervals = (
-        np.maximum(np.maximum(each, overstated) / common, 1)
-        for each in (for_evidence, for_intervals)
-    )
+    common, overstated = float(np.quantile(inflation.typical, 0.25)), _overstated(whitened, own)
+    between = whitened.between_shares(directions)
+    df, masked = _for_few_clusters(whitened, own, between)
+
+    def variance_factors(of_sandwich: Floats, t: Floats) -> Floats:
+        largest = np.max([of_sandwich, (t / as_normal(t, df)) ** 2, overstated], axis=0)
+        return np.maximum(largest / common, 1)
+
+    factors = variance_factors(inflation.at(z), np.clip(np.abs(z), 1, 30))
+    for_intervals = variance_factors(inflation.mean, np.full(len(z), 2.0))
     matters = (factors > 1.01) & (np.abs(z) > 2)
     gram = with_chance_errors(np.vstack([values, y]), directions[matters], factors[matters])
 
@@ -110,8 +140,9 @@ def regression_of(whitened: Whitened, screen: Screen) -> Regression:
     basis = sparse.csr_array(sparse.diags_array(units[:-1] / units[-1]) @ basis)
     most = min(screen.room, len(z))
     widening = np.where(matters, for_intervals / factors, for_intervals)
-    if (working.floor > (own := working.information()[0])).any():  # It overstates precision.
-        squares = directions**2
-        shares = np.minimum(own / np.maximum(working.floor, 1e-300), 1)
-        widening *= np.where(is_chosen, 1 / np.maximum(squares @ shares, 1e-6), 1)
-    return Regression(candidates, target, basis, most, overstated, between, masked, widening)
+    if (working.floor > (weights := working.information()[0])).any():  # It overstates precision.
+        shares = np.minimum(weights / np.maximum(working.floor, 1e-300), 1)
+        widening *= np.where(is_chosen, 1 / np.maximum(directions**2 @ shares, 1e-6), 1)
+    return Regression(
+        candidates, target, basis, most, overstated, between, candidates.owners[masked], widening
+    )

@@ -165,7 +165,7 @@ def _linearized(working: Working, is_pivotal: Bools) -> Working:
     if rows.family.has_unknown_parameters:
         family = rows.family.with_parameters(rows.outcome, working.predictor)[0]
     trust = working.trust
-    if _may_have_outliers(rows):
+    if may_have_outliers(rows):
         response, weights = working_regression(family, rows.outcome, working.predictor)
         weights = _overdispersed(rows, weights, working.overdispersion)
         squares = weights / _row_weights(rows) * (response - working.predictor) ** 2
@@ -232,7 +232,7 @@ def _with_overdispersion(working: Working, residuals: Floats) -> Working:
     return replace(working, terms=tuple(terms), dispersion=1.0, overdispersion=variance)
 
 
-def _may_have_outliers(rows: Rows) -> bool:
+def may_have_outliers(rows: Rows) -> bool:
     """Not if most rows have one value, since all the others would then count as outliers."""
     if rows.family.outcome_kind != "number":
         return False
