@@ -5,7 +5,7 @@ Its gradient is L's at the minimum, and with H as L's Hessian, its own is H − 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -100,7 +100,7 @@ class ProfiledLoss(Loss):
         for known in self._recent:
             if np.array_equal(known.given, given):
                 return known
-        elimination, factors, effects = self.elimination, self._factors, self._start
+        elimination, factors, effects = self.elimination, self._factors, self._guess(given)
         history, count, least = np.empty((2, _ANDERSON_DEPTH, len(effects))), 0, np.inf
         predictor, is_slow = given + elimination.spread(effects), False
         for _ in range(_MOST_STEPS):
@@ -113,8 +113,8 @@ class ProfiledLoss(Loss):
                 effects, predictor = self._swept(effects, predictor)
                 factors = self._factorization(predictor)
                 continue
-            step = factors.solve(slope[:, None])[:, 0]
             size = self.total * np.abs(gradient).sum() ** (1 + self.is_quadratic) * self.unit
+            step = factors.solve(slope[:, None], floor=1e-26 * size)[:, 0]
             decrement = float(slope @ step)  # Twice what is left to gain, in the units of `size`.
             rounding = 1e-30 * np.abs(effects).max() ** 2 * self.total
             if decrement <= 1e-24 * size or least / 2 < decrement <= 1e-18 * size + rounding:
@@ -135,6 +135,19 @@ class ProfiledLoss(Loss):
             )
         return Minimum(given, effects, predictor, np.full(len(given), np.nan))
 
+    def _guess(self, given: Floats) -> Floats:
+        """The last effects, moved to take up what they can of a long change in the predictor."""
+        if not self._recent or self._factors is None:
+            return self._start
+        last = self._recent[0]
+        if not _LONG_STEP < self._longest(change := given - last.given) < np.inf:
+            return self._start
+        curved = self.total * self.inner.row_information(last.predictor) * change
+        return (
+            self._start
+            - self._factors.solve(self.elimination.pool(curved)[:, None], floor=0.0)[:, 0]
+        )
+
     def _safe_step(
         self, effects: Floats, predictor: Floats, *, is_far: bool, is_slow: bool
     ) -> tuple[Floats, Floats, Factorization]:
@@ -143,7 +156,11 @@ class ProfiledLoss(Loss):
         if is_far:
             effects, predictor = self._swept(effects, predictor)
         factors = self._factorization(predictor)
-        solve = self._linearized(predictor, factors)[1] if is_slow else factors.solve
+        solve = (
+            self._linearized(predictor, factors)[1]
+            if is_slow
+            else partial(factors.solve, floor=0.0)
+        )
         pooled = elimination.pool(self.inner.gradient(predictor))
         step = solve((self.total * pooled + elimination.ridge * effects)[:, None])[:, 0]
         change, start = elimination.spread(step), self._penalized(predictor, effects)
@@ -166,17 +183,19 @@ class ProfiledLoss(Loss):
         """
         elimination = self.elimination
         factors = [k for k, block in enumerate(elimination.blocks) if block.is_free]
-        for k in factors * (0 if self.is_quadratic else min(len(factors), 2)):
+        if self.is_quadratic or not factors:
+            return effects, predictor
+        value = self.inner.value(predictor)
+        for k in factors:
             codes, width = elimination.blocks[k].codes, elimination.blocks[k].width
             assert codes is not None
             slopes = np.bincount(codes, self.inner.gradient(predictor))
             curvatures = np.bincount(codes, self.inner.row_information(predictor))
             steps = np.divide(-slopes, curvatures, out=0 * slopes, where=curvatures > 0)
-            start = self.inner.value(predictor)
             for sign in (1, -1):
                 shifts = sign * np.log1p(np.maximum(sign * steps, -1 + 1e-12))
-                if self.inner.value(predictor + shifts[codes]) < start:
-                    effects, predictor = effects.copy(), predictor + shifts[codes]
+                if (moved := self.inner.value(predictor + shifts[codes])) < value:
+                    effects, predictor, value = effects.copy(), predictor + shifts[codes], moved
                     elimination.split(effects)[k][::width] += shifts
                     break
         return effects, predictor
@@ -223,7 +242,7 @@ class ProfiledLoss(Loss):
         def solve(right: Floats) -> Floats:
             # It only steers steps and scales errors, so a few digits are enough.
             *_, (solution, _) = islice(
-                conjugate_gradients(product, factors.solve, right, tol=1e-5), 1000
+                conjugate_gradients(product, factors.solve, right, 1e-5), 1000
             )
             return solution
 

@@ -6,7 +6,7 @@ a block's prior covariance is folded into its columns. Batches of vectors come o
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
@@ -74,13 +74,13 @@ class Elimination:
         self.lead = Block(np.empty((height, 0)), None, False) if lead is None else blocks[lead]
         others = [blocks[k].matrix() for k in self.order if k != lead]
         if others and all(sparse.issparse(each) for each in others):
-            self.rest = sparse.hstack(others, "csr")
+            self.rest = (
+                sparse.hstack(others, "csr") if len(others) > 1 else sparse.csr_array(others[0])
+            )
         else:
             self.rest = np.hstack([np.empty((height, 0)), *map(dense, others)])
         self.first = self.lead.matrix()
-        self._transposed = [
-            each.T.tocsr() if sparse.issparse(each) else each.T for each in (self.first, self.rest)
-        ]
+        self._transposed = self.first.T, self.rest.T
         self.ridge = np.concatenate(
             [np.full(blocks[k].size, float(not blocks[k].is_free)) for k in self.order]
         )
@@ -108,7 +108,7 @@ class Elimination:
         return np.concatenate([parts[k] for k in self.order])
 
     def gram(self, weights: Floats) -> "Gram":
-        (first, rest), width = self._transposed, self.lead.width
+        width = self.lead.width
         if self.lead.codes is None:
             diagonal = weights @ (self.first * self.first)
         else:
@@ -117,14 +117,34 @@ class Elimination:
             roots = np.sqrt(weights)[:, None]
             halved = roots * self.rest  # Its product with itself takes half the operations.
             corner = halved.T @ halved
-            cross = first @ np.multiply(roots, halved, out=halved)
+            cross = self._transposed[0] @ np.multiply(roots, halved, out=halved)
+        elif self._places is not None:
+            size, (places, products) = self.rest.shape[1], self._places
+            sums = np.bincount(places, (weights * products).ravel(), len(self.ridge) * size)
+            cross, corner = np.split(sums.reshape(-1, size), [self.lead.size])
         else:
-            weighted = self.rest.copy()
-            weighted.data *= np.repeat(weights, np.diff(weighted.indptr))
-            cross, corner = first @ weighted, rest @ weighted
+            weighted = blockwise(weights[:, None, None], self.rest)
+            cross, corner = (each @ weighted for each in self._by_column)
         if densifies(cross.shape[0] * cross.shape[1] + corner.shape[0] ** 2):
             cross, corner = dense(cross), dense(corner)
         return Gram(diagonal.reshape(-1, width, width), cross, corner)
+
+    @cached_property
+    def _by_column(self) -> list[Matrix]:
+        return [each.tocsr() if sparse.issparse(each) else each for each in self._transposed]
+
+    @cached_property
+    def _places(self) -> tuple[Ints, Floats] | None:
+        """If the factors' Gram matrix is small: where each row adds to it, and what."""
+        size, height = self.rest.shape[1], self.rest.shape[0]
+        if not densifies(len(self.ridge) * size) or any(b.codes is None for b in self.blocks):
+            return None
+        columns, values = (
+            each.reshape(height, -1).T for each in (self.rest.indices, self.rest.data)
+        )
+        rows = np.vstack([self.first.indices.reshape(height, -1).T, self.lead.size + columns])
+        products = np.vstack([self.lead.values.T, values])[:, None] * values
+        return (rows[:, None] * size + columns).ravel().astype(np.int64), products
 
     def null_space(self, used: Bools) -> NullSpace | None:
         """That of the free blocks, unless they plainly have none beyond the empty levels."""
@@ -254,13 +274,15 @@ class Factorization:
             lead_sum[b, a] = lead_sum[a, b]
         return lead_sum, corner
 
-    def solve(self, right: Floats) -> Floats:
+    def solve(self, right: Floats, *, floor: float | None = None) -> Floats:
+        """With `floor`, an iterative solution is only as good as a step of Newton's must be."""
         first = blockwise(self._inverse, right[: self._link.shape[0]])
         transposed = self._inverse.swapaxes(1, 2)
         if len(first) == len(right):
             return blockwise(transposed, first)
         reduced = right[len(first) :] - self._link.T @ first
-        second = self._second.solve(reduced)
+        system = self._second
+        second = system.solve(reduced) if floor is None else system.solve_roughly(reduced, floor)
         return np.concatenate([blockwise(transposed, first - self._link @ second), second])
 
     def forward(self, right: Floats, *, shifted: bool = False) -> Floats:
@@ -333,6 +355,10 @@ class Whitening:
 def blockwise(blocks: Floats, right: Matrix) -> Matrix:
     """The block diagonal matrix with these square blocks, times `right`."""
     count, width, _ = blocks.shape
+    if sparse.issparse(right) and width == 1:
+        scaled = sparse.csr_array(right, copy=True)
+        scaled.data *= np.repeat(blocks.ravel(), np.diff(scaled.indptr))
+        return scaled
     if sparse.issparse(right):
         diagonal = sparse.bsr_array(
             (blocks, np.arange(count), np.arange(count + 1)), (count * width,) * 2

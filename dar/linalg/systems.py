@@ -26,6 +26,10 @@ class System(ABC):
     def solve(self, right: Floats) -> Floats:
         return self.backward(self.forward(right))
 
+    def solve_roughly(self, right: Floats, floor: float) -> Floats:
+        """Well enough for a step of Newton's method, which has no use for gains under `floor`."""
+        return self.solve(right)
+
     @abstractmethod
     def inverse(self) -> Matrix: ...
 
@@ -41,14 +45,15 @@ class System(ABC):
 class DenseCholesky(System):
     def __init__(self, matrix: Matrix, ridge: Floats) -> None:
         require_memory("The effects' equations", len(ridge), len(ridge), _FEWER_LEVELS)
-        from scipy.linalg import cholesky
+        from scipy.linalg import lapack
 
         whole = np.array(dense(matrix), order="C")
-        whole[np.diag_indices(len(ridge))] += ridge
+        whole.flat[:: len(ridge) + 1] += ridge
         # The transposes keep LAPACK from copying.
-        self.lower = (
-            cholesky(whole.T, overwrite_a=True, check_finite=False).T if len(whole) else whole
-        )
+        upper, fault = lapack.dpotrf(whole.T, overwrite_a=True) if len(whole) else (whole, 0)
+        if fault:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        self.lower = upper.T
         self.shift = np.sqrt(ridge)
         self.log_determinant = 2 * float(np.log(self.lower.diagonal()).sum())
 
@@ -67,12 +72,12 @@ class DenseCholesky(System):
         return triangle + triangle.T - np.diag(triangle.diagonal())
 
     def _triangular(self, right: Floats, shifted: bool, transposed: int) -> Floats:
-        from scipy.linalg import solve_triangular
+        from scipy.linalg import lapack
 
         if not right.size:
             return right
         lower = self.lower + np.diag(self.shift) if shifted else self.lower
-        return solve_triangular(lower, right, transposed, lower=True, check_finite=False)
+        return lapack.dtrtrs(lower.T, right, trans=1 - transposed)[0]
 
 
 class SparseCholesky(System):
@@ -132,15 +137,27 @@ class Iterative(System):
         self, corner: Matrix, link: Matrix, ridge: Floats, factor: Callable[[Matrix], System]
     ) -> None:
         self.corner, self.link, self.ridge, self._factor = corner, link, ridge[:, None], factor
-        self.transposed = link.T.tocsr() if sparse.issparse(link) else link.T
-        left = np.maximum(corner.diagonal() - (link * link).sum(axis=0), 0)
-        self.diagonal = left[:, None] + self.ridge
+        self.transposed = link.T
+        self.whole_diagonal = corner.diagonal()[:, None]
+        squares = link.power(2) if sparse.issparse(link) else link**2
+        self.diagonal = np.maximum(self.whole_diagonal - squares.sum(axis=0)[:, None], 0)
         self._direct: System | None = None
 
     def solve(self, right: Floats) -> Floats:
+        return self._iterated(right, self.ridge, 1e-11, 0.0)
+
+    def solve_roughly(self, right: Floats, floor: float) -> Floats:
+        # Each pin slows the iterations, and so few of them do not mind a singular matrix.
+        needs_pin = self.diagonal <= 1e-8 * self.whole_diagonal
+        return self._iterated(right, self.ridge * needs_pin, 3e-3, floor)
+
+    def _iterated(self, right: Floats, ridge: Floats, tol: float, floor: float) -> Floats:
+        def product(vectors: Floats) -> Floats:
+            return self.corner @ vectors - self.transposed @ (self.link @ vectors) + ridge * vectors
+
         if self._direct is None:
-            batch = right.reshape(len(right), -1)
-            steps = conjugate_gradients(self._product, lambda each: each / self.diagonal, batch)
+            batch, diagonal = right.reshape(len(right), -1), self.diagonal + ridge
+            steps = conjugate_gradients(product, lambda each: each / diagonal, batch, tol, floor)
             for count, (solution, is_done) in enumerate(steps):
                 if is_done:
                     return solution.reshape(right.shape)
@@ -156,10 +173,6 @@ class Iterative(System):
 
     def inverse(self) -> Matrix:
         return self._factored.inverse()
-
-    def _product(self, vectors: Floats) -> Floats:
-        through_lead = self.transposed @ (self.link @ vectors)
-        return self.corner @ vectors - through_lead + self.ridge * vectors
 
     @property
     def _factored(self) -> System:
@@ -185,18 +198,18 @@ def conjugate_gradients(
     product: Callable[[Floats], Floats],
     precondition: Callable[[Floats], Floats],
     right: Floats,
-    *,
-    tol: float = 1e-11,
+    tol: float,
+    floor: float = 0.0,
 ) -> Iterator[tuple[Floats, bool]]:
-    """The iterates, and whether each meets `tol` in the preconditioner's norm.
+    """The iterates, and whether each residual is within `tol` of the first, or its square `floor`.
 
-    It takes all columns at once, which SciPy's cannot do. It ends early if rounding has left the
-    matrix no curvature.
+    Residuals are in the preconditioner's norm. It takes all columns at once, which SciPy's cannot
+    do, and ends early if rounding has left the matrix no curvature.
     """
     solution, residual = np.zeros(right.shape), right.copy()
     direction = precondition(residual)
     square = np.einsum("ij,ij->j", residual, direction)
-    goal = tol**2 * square
+    goal = np.maximum(tol**2 * square, floor)
     while (is_open := square > goal).any():
         yield solution, False
         raise_if_cancelled()
