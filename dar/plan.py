@@ -136,6 +136,11 @@ def choose_factorization(
     return "dense" if size <= 1500 or entries > size**2 / 20 else "sparse"
 
 
+def tries_diagonal(features: int) -> bool:
+    """Whether so many dense features' effects are first sought without factoring their matrix."""
+    return features > 300
+
+
 def iterations_before_factoring(operations: float, entries: int) -> float:
     """How many products with so many entries cost what a factorization of so many operations does.
 

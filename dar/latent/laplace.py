@@ -37,6 +37,7 @@ class LaplaceLoss(ProfiledLoss):
     ) -> None:
         super().__init__(family.make_loss(outcome), elimination, float(outcome.weights.sum()))
         self.family, self.outcome, self.dispersion = family, outcome, dispersion
+        self._uses_diagonal = False  # The determinant needs the whole factorization anyway.
         self._last: _Evaluated | None = None
 
     def value(self, predictor: Floats) -> float:

@@ -15,6 +15,7 @@ from dar.kernels.acceleration import anderson
 from dar.linalg.elimination import Elimination, Factorization
 from dar.linalg.null_space import NullSpace
 from dar.linalg.systems import conjugate_gradients
+from dar.plan import tries_diagonal
 from dar.runtime import raise_if_cancelled
 from dar.solver.loss import Hessian, Loss, hessian_times
 
@@ -51,11 +52,15 @@ class ProfiledLoss(Loss):
         self._factors: Factorization | None = None  # The latest, which may be stale.
         self._start = np.zeros(len(elimination.ridge))
         self._recent: tuple[Minimum, ...] = ()
+        rest, is_dense = elimination.rest, isinstance(elimination.rest, np.ndarray)
+        # It holds until a search proves slow.
+        self._uses_diagonal = is_dense and tries_diagonal(rest.shape[1]) and not self._null_space
 
     def resume(self, other: Loss) -> None:
         """Start the next search where that of a like loss, at nearby variances, ended."""
         if isinstance(other, ProfiledLoss) and len(other._start) == len(self._start):
             self._start, self._factors = other._start, other._factors
+            self._uses_diagonal = other._uses_diagonal
             getattr(self.inner, "resume", id)(other.inner)
 
     def value(self, predictor: Floats) -> float:
@@ -102,7 +107,7 @@ class ProfiledLoss(Loss):
                 return known
         elimination, factors, effects = self.elimination, self._factors, self._guess(given)
         history, count, least = np.empty((2, _ANDERSON_DEPTH, len(effects))), 0, np.inf
-        predictor, is_slow = given + elimination.spread(effects), False
+        predictor, is_slow, first = given + elimination.spread(effects), False, np.inf
         for _ in range(_MOST_STEPS):
             raise_if_cancelled()
             gradient = self.inner.gradient(predictor)
@@ -122,14 +127,16 @@ class ProfiledLoss(Loss):
                 self._recent, self._start = (found, *self._recent[:1]), effects
                 self._factors = factors
                 return found
-            least, longest = min(least, decrement), self._longest(elimination.spread(step))
-            if longest <= _LONG_STEP and count < _ANDERSON_DEPTH:
+            least, first = min(least, decrement), first if count else decrement
+            if count < _ANDERSON_DEPTH:
                 guess = anderson(history[0], history[1], count, effects, effects - step)
                 moved = given + elimination.spread(guess)
-                if not count or self._longest(moved - predictor) <= 2 * _LONG_STEP:
+                if self._longest(moved - predictor) <= _LONG_STEP:
                     effects, predictor, count = guess, moved, count + 1
                     continue
-            is_slow, count = is_slow or longest <= _LONG_STEP, 0
+            longest, count = self._longest(elimination.spread(step)), 0
+            if longest <= _LONG_STEP and not decrement < 1e-8 * first:
+                is_slow, self._uses_diagonal = not self._uses_diagonal, False
             effects, predictor, factors = self._safe_step(
                 effects, predictor, is_far=longest > _LONGEST_STEP, is_slow=is_slow
             )
@@ -215,6 +222,8 @@ class ProfiledLoss(Loss):
     def _factorization(self, predictor: Floats) -> Factorization:
         information = self.total * self.inner.row_information(predictor)
         information[~np.isfinite(information)] = 0
+        if self._uses_diagonal:
+            return self.elimination.factor_diagonal(information)
         return self.elimination.factor(information, self._null_space)
 
     def _factors_at(self, found: Minimum) -> Factorization:
@@ -227,7 +236,7 @@ class ProfiledLoss(Loss):
     ) -> tuple[Hessian, Callable[[Floats], Floats]]:
         """H, and the solver of DᵀHD + Λ."""
         hessian, elimination = self.inner.hessian(predictor), self.elimination
-        if not callable(hessian):
+        if not callable(hessian) and not self._uses_diagonal:
             information = self.inner.row_information(predictor)
             if np.array_equal(hessian, information):
                 return hessian, factors.solve

@@ -164,6 +164,19 @@ class Elimination:
         pinned[columns] = null_space.pinned(diagonal[columns])
         return gram.factor(self.ridge, pinned)
 
+    def factor_diagonal(self, weights: Floats) -> "Factorization":
+        """Of the diagonal of DᵀWD + Λ alone, where the rest is dense.
+
+        It serves as a preconditioner, and a good one for principal components such as a kinship's.
+        """
+        rest = (weights @ self._squares)[:, None, None]
+        blocks = np.concatenate([(weights @ self.first**2)[:, None, None], rest])
+        return Gram(blocks, np.empty((len(blocks), 0)), np.empty((0, 0))).factor(self.ridge)
+
+    @cached_property
+    def _squares(self) -> Floats:
+        return self.rest**2
+
     def leverages(self, factors: "Factorization") -> Floats:
         """dᵀ(DᵀWD + Λ)⁻¹d, for each row d of D."""
         assert self.lead.codes is not None or not self.lead.size
