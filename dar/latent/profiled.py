@@ -121,8 +121,9 @@ class ProfiledLoss(Loss):
             size = self.total * np.abs(gradient).sum() ** (1 + self.is_quadratic) * self.unit
             step = factors.solve(slope[:, None], floor=1e-26 * size)[:, 0]
             decrement = float(slope @ step)  # Twice what is left to gain, in the units of `size`.
-            rounding = 1e-30 * np.abs(effects).max() ** 2 * self.total
-            if decrement <= 1e-24 * size or least / 2 < decrement <= 1e-18 * size + rounding:
+            if decrement <= 1e-24 * size or (
+                least / 2 < decrement <= 1e-18 * size + self._rounding(given, predictor)
+            ):
                 found = Minimum(given.copy(), effects, predictor, gradient)
                 self._recent, self._start = (found, *self._recent[:1]), effects
                 self._factors = factors
@@ -141,6 +142,11 @@ class ProfiledLoss(Loss):
                 effects, predictor, is_far=longest > _LONGEST_STEP, is_slow=is_slow
             )
         return Minimum(given, effects, predictor, np.full(len(given), np.nan))
+
+    def _rounding(self, given: Floats, predictor: Floats) -> float:
+        """The decrement that the last digits of the predictor leave."""
+        squares = (given**2 + predictor**2)[self._used]
+        return 1e-28 * self.total * (self.inner.row_information(predictor)[self._used] @ squares)
 
     def _guess(self, given: Floats) -> Floats:
         """The last effects, moved to take up what they can of a long change in the predictor."""
