@@ -14,6 +14,7 @@ from dar.errors import InputError, listing, warn
 from dar.inputs.effects import Factor
 from dar.inputs.labels import match_labels
 from dar.latent.family import effect_losses, without_strata
+from dar.latent.profiled import unconverged
 from dar.latent.terms import FactorTerm, Fixed, Random, Ridge, of_kind
 from dar.linalg.elimination import Elimination
 from dar.linalg.vectors import SparseVector
@@ -98,10 +99,7 @@ def all_coefficients(
         for own_terms, loss in losses:
             minimum = loss.minimum(predictor)
             if np.isnan(minimum.gradient[0]):
-                raise InputError(
-                    f"The effects of {listing(term.name for term in own_terms)} did not converge. "
-                    "Look for extreme values in y, the weights or the offset."
-                )
+                raise unconverged()
             predictor = minimum.predictor
             found |= zip(map(id, own_terms), loss.elimination.split(minimum.effects), strict=True)
         for term in terms:

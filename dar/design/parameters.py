@@ -8,13 +8,17 @@ from dar.arrays import Floats, Ints
 from dar.design.effects import all_coefficients
 from dar.design.problem import Problem
 from dar.families.base import BaseFamily, is_least_squares
-from dar.latent.family import without_strata
-from dar.latent.reml import by_reml
+from dar.families.working import working_regression
+from dar.latent.family import FamilyWithEffects, without_strata
+from dar.latent.reml import Criterion, by_reml
 from dar.latent.terms import packed_roots
 from dar.latent.variances import Components, Likelihood, by_likelihood
+from dar.linalg.columns import DenseColumns
 from dar.linalg.elimination import Elimination
 from dar.linalg.vectors import SparseVector
 from dar.moments import dense
+from dar.solver.objectives import RowObjective
+from dar.solver.refit import minimize_unpenalized
 
 _MOST_TURNS = 30
 
@@ -29,8 +33,7 @@ def with_family_parameters(
     """The problem with the family's parameters estimated, and their values."""
     predictor, outcome = None, problem.rows.outcome
     if coef is not None:
-        effects = next(all_coefficients(problem, None, [coef])).by_row
-        predictor = problem.rows.predictor(coef) + effects
+        predictor = _predictor(problem, coef)
         if unknown.is_location and has_variances(problem):
             # Effects take up a part of the noise, and with one for each row they could take all.
             room = np.sqrt(np.maximum(1 - _leverages(problem), 1e-6))
@@ -51,26 +54,56 @@ def with_variances(
         rows = problem.rows
         found = by_reml(problem.eliminated, problem.family, rows.outcome, rows.columns.take(chosen))
         return replace(problem, eliminated=found.terms), packed_roots(found.terms), found
-    # A parameter of the likelihood joins the search, and any other takes turns with it.
-    takes_turns = unknown.has_unknown_parameters and not len(problem.family.shape)
-    start, values = coef.dense(len(problem.names))[chosen], np.full(1, np.inf)
-    for _ in range(_MOST_TURNS):
-        likelihood = likelihood_of(problem, unknown, SparseVector(chosen, start))
-        found, start = by_likelihood(likelihood), likelihood.coef
-        updated = {(type(term), term.name): term for term in found.terms}
-        terms = tuple(updated.get((type(t), t.name), t) for t in problem.eliminated)
-        problem = replace(problem, family=found.family, eliminated=terms)
-        if not takes_turns:
-            break
-        last, (moved, values) = (
-            values,
-            with_family_parameters(problem, unknown, SparseVector(chosen, start)),
-        )
-        if np.abs(values - last).max() < 3e-3:
-            break
-        problem = moved
+    start = SparseVector(chosen, coef.dense(len(problem.names))[chosen])
+    if problem.family.is_location:
+        return _with_robust_variances(problem, unknown, start)
+    found = by_likelihood(likelihood_of(problem, unknown, start))
+    updated = {(type(term), term.name): term for term in found.terms}
+    terms = tuple(updated.get((type(t), t.name), t) for t in problem.eliminated)
     values = np.append(packed_roots(terms), found.family.shape / 4)
-    return problem, values, found._replace(terms=terms)
+    return (
+        replace(problem, family=found.family, eliminated=terms),
+        values,
+        found._replace(terms=terms),
+    )
+
+
+def _with_robust_variances(
+    problem: Problem, unknown: BaseFamily, coef: SparseVector
+) -> tuple[Problem, Floats, Components]:
+    """For a loss of y − η, by REML on its working response (Fellner, 1986), in turns with the fit.
+
+    That response has its outliers pulled in, where the loss's own likelihood would follow them.
+    """
+    rows, values = problem.rows, np.full(1, np.inf)
+    columns = DenseColumns(rows.columns.take(coef.support))
+    for _ in range(_MOST_TURNS):
+        loss = FamilyWithEffects(problem.family, problem.eliminated).make_loss(rows.outcome)
+        point = minimize_unpenalized(RowObjective(columns, loss, rows.offset), coef.values, 1e-8)
+        coef, own = coef._replace(values=point.coef), np.empty(0)
+        if unknown.has_unknown_parameters:
+            problem, own = with_family_parameters(problem, unknown, coef)
+        found = working_criterion(problem, coef).minimum()
+        terms = tuple(replace(term, dispersion=found.residual_variance) for term in found.terms)
+        problem = replace(problem, eliminated=terms)
+        last, values = values, np.append(packed_roots(terms), own)
+        if np.abs(values - last).max() < 1e-3:
+            break
+    return problem, values, Components(terms, problem.family, found.residual_variance)
+
+
+def working_criterion(problem: Problem, coef: SparseVector) -> Criterion:
+    """The restricted likelihood of these columns, on the working response at these coefficients."""
+    rows, (y, weights, _) = problem.rows, problem.rows.outcome
+    if not is_least_squares(problem.family):
+        y, weights = working_regression(problem.family, rows.outcome, _predictor(problem, coef))
+    columns, count = rows.columns.take(coef.support), rows.outcome.weights.sum()
+    return Criterion(problem.eliminated, y - rows.offset, weights, columns, count=count)
+
+
+def _predictor(problem: Problem, coef: SparseVector) -> Floats:
+    """With the effects."""
+    return problem.rows.predictor(coef) + next(all_coefficients(problem, None, [coef])).by_row
 
 
 def refitted_columns(problem: Problem, coef: SparseVector, free: Ints) -> Ints:
@@ -84,7 +117,7 @@ def likelihood_of(problem: Problem, unknown: BaseFamily, coef: SparseVector) -> 
     rows, family, dispersion = problem.rows, problem.family, None
     terms = tuple(without_strata(problem.eliminated, family))
     if family.has_dispersion and (dispersion := terms[0].dispersion) == 1:  # Not yet estimated.
-        predictor = rows.predictor(coef) + next(all_coefficients(problem, None, [coef])).by_row
+        predictor = _predictor(problem, coef)
         dispersion = max(2 * family.make_loss(rows.outcome).value(predictor), 1e-300)
     return Likelihood(
         Components(terms, family, dispersion),

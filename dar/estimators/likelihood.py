@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Ints
-from dar.design.parameters import has_variances, likelihood_of, refitted_columns
-from dar.design.problem import Problem
+from dar.design.parameters import has_variances, likelihood_of, refitted_columns, working_criterion
 from dar.errors import InputError
 from dar.estimators.solved import Solved
 from dar.families.base import is_least_squares
@@ -31,8 +29,9 @@ def log_likelihood(solved: Solved) -> float | None:
     weights = outcome.used()[1]
     logs = float(np.log(weights).sum()) / 2 * (is_least_squares(base) and (weights % 1).any())
     if is_least_squares(base) and has_variances(given):
-        chosen = _refitted(solved)
-        return logs + _restricted(given, chosen).loglik(given.scaling.scale[chosen])
+        coef = _refitted(solved)
+        likelihood = RestrictedLikelihood(working_criterion(given, coef), base)
+        return logs + likelihood.loglik(outcome.weights, given.scaling.scale[coef.support])
     family, predictor = problem.family, problem.rows.predictor(solved.coef)
     loss = problem.rows.make_loss(family)
     if isinstance(family, FamilyWithEffects) and (has_variances(given) or family.is_conditional):
@@ -62,18 +61,14 @@ def variance_intervals(solved: Solved, level: float) -> pd.DataFrame:
         raise InputError(
             "variance_intervals needs the rows in memory, and this fit is of Dask input."
         )
-    chosen = _refitted(solved)
-    if is_least_squares(problem.family):
-        return profile_intervals(_restricted(problem, chosen), level)
-    coef = SparseVector(chosen, solved.coef.dense(len(problem.names))[chosen])
+    coef, family = _refitted(solved), problem.family
+    if family.is_location:
+        likelihood = RestrictedLikelihood(working_criterion(problem, coef), family)
+        return profile_intervals(likelihood, level)
     return profile_intervals(likelihood_of(problem, solved.model.options.family, coef), level)
 
 
-def _refitted(solved: Solved) -> Ints:
-    return refitted_columns(solved.model.problem, solved.coef, solved.is_free.nonzero()[0])
-
-
-def _restricted(problem: Problem, chosen: Ints) -> RestrictedLikelihood:
-    rows = problem.rows
-    columns = rows.columns.take(chosen)
-    return RestrictedLikelihood(problem.eliminated, problem.family, rows.outcome, columns)
+def _refitted(solved: Solved) -> SparseVector:
+    problem = solved.model.problem
+    chosen = refitted_columns(problem, solved.coef, solved.is_free.nonzero()[0])
+    return SparseVector(chosen, solved.coef.dense(len(problem.names))[chosen])

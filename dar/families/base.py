@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
-from scipy.special import expit, gammaln
+from scipy.special import gammaln
 
 from dar.arrays import Floats, Ints
 from dar.errors import InputError
@@ -341,7 +341,3 @@ def log_binomial_coefficients(outcome: Outcome) -> float:
     y, trials, _ = outcome
     by_row = gammaln(trials + 1) - gammaln(trials * y + 1) - gammaln(trials * (1 - y) + 1)
     return float(by_row[trials > 0].sum())
-
-
-def sigmoid(x: Floats) -> Floats:
-    return expit(x)

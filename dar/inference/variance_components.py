@@ -8,6 +8,7 @@ from dar.arrays import Floats
 from dar.inference.refit import Refit
 from dar.inference.setting import Setting
 from dar.latent.family import FamilyWithEffects
+from dar.latent.reml import Criterion
 from dar.latent.restricted import RestrictedLikelihood
 from dar.latent.terms import Random, of_kind
 from dar.latent.variances import Components, Likelihood
@@ -17,12 +18,16 @@ def joint_adjustment(setting: Setting, source: Refit) -> tuple[Floats, Floats]:
     """The coefficients' change in one joint Newton step, and the covariance that they gain.
 
     A conditional odds ratio grows with the variance of the effect, so its error must include that
-    variance's. In least squares the two are orthogonal.
+    variance's. For a loss of y − η the two are orthogonal.
     """
     family, rows, count = setting.problem.family, setting.rows, len(source.coef)
-    if not isinstance(family, FamilyWithEffects) or not any(
-        term.is_estimated and np.abs(term.root).max() > 0.02
-        for term in of_kind(family.terms, Random)
+    if (
+        not isinstance(family, FamilyWithEffects)
+        or family.base.is_location
+        or not any(
+            term.is_estimated and np.abs(term.root).max() > 0.02
+            for term in of_kind(family.terms, Random)
+        )
     ):
         return np.zeros(count), np.zeros((count, count))
     given = Components(family.terms, family.base)
@@ -39,7 +44,6 @@ def satterthwaite(setting: Setting, source: Refit) -> Callable[[Floats], float] 
     problem = setting.source
     if not setting.is_linear or not any(term.is_estimated for term in problem.eliminated):
         return None
-    columns = problem.rows.columns.take(source.columns)
-    return RestrictedLikelihood(
-        problem.eliminated, problem.family, problem.rows.outcome, columns
-    ).satterthwaite()
+    (y, weights, _), columns = problem.rows.outcome, problem.rows.columns.take(source.columns)
+    criterion = Criterion(problem.eliminated, y, weights, columns)
+    return RestrictedLikelihood(criterion, problem.family).satterthwaite()

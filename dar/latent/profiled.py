@@ -11,6 +11,7 @@ from itertools import islice
 import numpy as np
 
 from dar.arrays import Floats
+from dar.errors import InputError
 from dar.kernels.acceleration import anderson
 from dar.linalg.elimination import Elimination, Factorization
 from dar.linalg.null_space import NullSpace
@@ -23,6 +24,12 @@ _MOST_STEPS = 300
 _ANDERSON_DEPTH = 10
 # In units of a row's predictor. An exponential's quadratic model holds no further than the second.
 _LONG_STEP, _LONGEST_STEP = 0.2, 4.0
+
+
+def unconverged() -> InputError:
+    return InputError(
+        "The effects did not converge. Look for extreme values in y, the weights or the offset."
+    )
 
 
 @dataclass
@@ -141,6 +148,9 @@ class ProfiledLoss(Loss):
             effects, predictor, factors = self._safe_step(
                 effects, predictor, is_far=longest > _LONGEST_STEP, is_slow=is_slow
             )
+        else:
+            if self._factors is None:  # No solver has an earlier point to go back to.
+                raise unconverged()
         return Minimum(given, effects, predictor, np.full(len(given), np.nan))
 
     def _rounding(self, given: Floats, predictor: Floats) -> float:

@@ -1,30 +1,24 @@
 """A linear mixed model's restricted likelihood about its maximum, with σ² among the parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from dar.arrays import Floats
-from dar.families import BaseFamily, Outcome
+from dar.families import BaseFamily
 from dar.latent.expansion import expansion
 from dar.latent.reml import Criterion
-from dar.latent.terms import EliminatedTerm, packed_roots, with_roots
+from dar.latent.terms import packed_roots, with_roots
 from dar.latent.variances import LARGEST_RATIO, Components
 from dar.linalg.elimination import Elimination
 
 
 class RestrictedLikelihood:
-    """A function of the packed roots, then of a quarter of log σ². `start` holds the terms' own.
+    """A function of the packed roots, then of a quarter of log σ². `start` holds the terms' own."""
 
-    `columns` has a row for each column of the fit.
-    """
-
-    def __init__(
-        self, terms: Sequence[EliminatedTerm], family: BaseFamily, outcome: Outcome, columns: Floats
-    ) -> None:
-        self.family, self.weights = family, outcome.weights
-        self.criterion = Criterion(terms, outcome.y, outcome.weights, columns)
+    def __init__(self, criterion: Criterion, family: BaseFamily) -> None:
+        self.criterion, self.family = criterion, family
         roots = packed_roots(self.criterion.terms)
         self.start = np.append(roots, np.log(self.criterion.at(roots).residual_variance) / 4)
         self.bounds = np.append(np.full(len(roots), np.arcsinh(LARGEST_RATIO)), np.inf)
@@ -39,9 +33,9 @@ class RestrictedLikelihood:
         excess = 4 * parameters[-1] - np.log(found.residual_variance)
         return float(found.deviance + self.criterion.df * (excess + np.expm1(-excess)))
 
-    def loglik(self, scales: Floats) -> float:
+    def loglik(self, weights: Floats, scales: Floats) -> float:
         """At the start, as lme4 gives it, for columns that were divided by these scales."""
-        criterion, weights = self.criterion, self.weights
+        criterion = self.criterion
         found, basis = criterion.at(self.start[:-1]), criterion.basis
         is_kept = basis.any(axis=0)
         deviance = found.deviance + criterion.df * (1 + np.log(2 * np.pi))

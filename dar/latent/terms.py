@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -53,9 +53,6 @@ class Random(FactorTerm):
 
 class Ridge(_Term):
     """Features whose coefficients are normal with one variance."""
-
-    codes: ClassVar[None] = None
-    levels: ClassVar[None] = None
 
     def block(self, *, scaled: bool = True) -> Block:
         return Block(self.values * self.root.item() if scaled else self.values, None, False)

@@ -134,7 +134,8 @@ def test_hubers_mixed_model_resists_outliers_in_any_units():
         dar.fit(X, k * y, family="huber", random=[PERSON, ITEM], lambda1=0) for k in (1, 1e4)
     )
     np.testing.assert_allclose(1e4 * small.coef, large.coef, atol=1)
-    assert abs(small.coef.x1) < 0.3 < dar.fit(X, y, random=[PERSON, ITEM], lambda1=0).coef.x1
+    assert abs(small.coef.x1) < 0.3 < dar.fit(X, y, lambda1=0).coef.x1
+    assert 0.15 < small.variances["residual"] < 0.35 and small.variances.iloc[0] > 0.5
 
 
 def test_the_sparse_factorization_serves_laplace_too(monkeypatch):
