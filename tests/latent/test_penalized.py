@@ -130,6 +130,7 @@ def test_a_path_holds_the_fits(family, option):
     assert case.path(**{option: GROUPS}).kkt.max() < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:The fit is singular")
 @pytest.mark.parametrize(("family", "option"), [each for each in OPTIONS if each[0] != "cox"])
 def test_whole_weights_repeat_rows(family, option):
     case, counts = clustered_case(family, ""), np.arange(160) % 3
