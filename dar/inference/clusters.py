@@ -12,6 +12,7 @@ from dar.errors import InputError, listing
 from dar.families.base import is_least_squares
 from dar.inputs.dataset import RawData
 from dar.inputs.effects import combined_columns
+from dar.inputs.labels import as_declared
 from dar.inputs.rows import RowReader
 from dar.inputs.tables import as_table
 from dar.inputs.types import Clustering, Column
@@ -57,7 +58,7 @@ def clusters_in(table: pd.DataFrame, cluster: Clustering | None) -> tuple[list[s
             found.append(_combined(own, lambda name: reader.labels(name, "cluster")))
         else:
             found.append(part if isinstance(part, str) else reader.labels(part, "cluster"))
-    return names, found
+    return names, [part if isinstance(part, str) else as_declared(part) for part in found]
 
 
 def with_clusters_named(

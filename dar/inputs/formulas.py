@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Floats, Labels
+from dar.arrays import Bools, Floats, Labels
 from dar.errors import InputError, listing
 from dar.inputs.columns import (
     as_codes,
@@ -132,6 +132,12 @@ class Formula:
             )
         columns = pd.DataFrame(self._evaluate(table), table.index, list(self.owners))
         return pd.concat([table.drop(columns=columns.columns, errors="ignore"), columns], axis=1)
+
+    def has_level_of(self, table: pd.DataFrame, among: Bools) -> Bools:
+        """For each row, whether all its levels occur among some of the rows."""
+        values = self._values(self.terms, table, deepcopy(self.transforms), may_learn=False)
+        codes = [value.codes for value in values.values() if isinstance(value, Coded)]
+        return np.all([np.ones(len(table), bool), *(np.isin(c, c[among]) for c in codes)], axis=0)
 
     def checked_for_saving(self) -> "Formula":
         """Terms are Python expressions, so a file may hold only those known to be safe."""

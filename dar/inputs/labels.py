@@ -34,6 +34,14 @@ def as_labels(column: pd.Series, what: str) -> Labels:
     return _objects([*spelled, None])[codes]
 
 
+def as_declared(labels: Labels) -> Labels | pd.Categorical:
+    """Labels that have been read, in a form that a second reading leaves as it is."""
+    if labels.dtype != object:
+        return labels
+    codes, found = pd.factorize(labels)
+    return pd.Categorical.from_codes(codes, pd.Index(found, object, tupleize_cols=False))
+
+
 def one_spelling(
     labels: Sequence[Hashable], what: str, *, is_declared: bool = False
 ) -> list[Hashable]:

@@ -1,17 +1,25 @@
 """From a formula, its candidate controls and a table to the arguments of a fit."""
 
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dar.arrays import Bools, Labels
+from dar.arrays import Bools, Floats, Labels
 from dar.errors import InputError, listing
 from dar.inputs.columns import as_list, holds_numbers
-from dar.inputs.dataset import RawData, missing_values_error, read_dataset, settle_missing
+from dar.inputs.dataset import (
+    Dataset,
+    RawData,
+    Schema,
+    missing_values_error,
+    read_dataset,
+    settle_missing,
+)
 from dar.inputs.effects import combined_columns
 from dar.inputs.formula_text import checked_terms, left_out_of_dot, read_terms, with_names_quoted
 from dar.inputs.formulas import (
@@ -77,11 +85,12 @@ def model_frame(
     # The rows are found first, so that knots, centres and levels are those of the fitted ones.
     needed = [*variables_of(f"{outcome_text} + {text}", table), *plain, *roles, *slopes]
     kept = _rows_without_gaps(table[list(dict.fromkeys(needed))], cluster_labels, drop=drop)
-    kept, fixed = _rows_with_all_options(
-        raw, kept, [*roles, *slopes], model.outcome_kind, drop=drop
+    data, schema = _with_all_options(raw, kept, [*roles, *slopes], model.outcome_kind, drop=drop)
+    kept, wanted = np.isin(np.arange(len(kept)), data.positions), read_terms(terms).labels
+    learn = partial(
+        Formula.learn, text, context=model.context, fixed=_fixed(data, schema), free=wanted
     )
-    wanted = read_terms(terms).labels
-    formula, columns = Formula.learn(text, table[kept], model.context, fixed=fixed, free=wanted)
+    formula, columns, rows = _learned(learn, table[kept], data.weights)
     reported = _reported(formula, wanted, raw.y)
 
     if isinstance(raw.weights, str) and raw.weights in columns:  # It is a covariate as well.
@@ -101,9 +110,27 @@ def model_frame(
         table[roles + slopes_only],
     ]
     candidates = [name for name in (*columns, *plain) if name not in reported]
-    raw, rows = raw._replace(X=pd.concat(parts, axis=1)), table.loc[kept, list(formula.variables)]
+    raw, rows = raw._replace(X=pd.concat(parts, axis=1)), rows[list(formula.variables)]
     has_intercept = read_terms(terms).has_intercept
     return ModelFrame(raw, formula, reported, candidates, has_intercept, slopes_only, rows)
+
+
+def _learned(
+    learn: Callable[[pd.DataFrame], tuple[Formula, pd.DataFrame]],
+    rows: pd.DataFrame,
+    weights: Floats | None,
+) -> tuple[Formula, pd.DataFrame, pd.DataFrame]:
+    """A level with no weight is no level. Its rows count for nothing, so another can stand in."""
+    formula, columns = learn(rows)
+    if weights is None or weights.all() or not weights.any():
+        return formula, columns, rows
+    is_known = formula.has_level_of(rows, weights > 0)
+    if is_known.all():
+        return formula, columns, rows
+    rows = rows.iloc[np.where(is_known, np.arange(len(rows)), weights.argmax())].set_axis(
+        rows.index
+    )
+    return *learn(rows), rows
 
 
 def _named_by_options(raw: RawData) -> tuple[list[Hashable], list[Hashable]]:
@@ -206,20 +233,20 @@ def _rows_without_gaps(table: pd.DataFrame, clusters: Sequence[Labels], *, drop:
     return ~is_missing
 
 
-def _rows_with_all_options(
+def _with_all_options(
     raw: RawData, kept: Bools, named: list[Hashable], outcome_kind: str, *, drop: bool
-) -> tuple[Bools, list[Labels]]:
-    """Also the labels of the fixed effects and strata in those rows.
-
-    Options may be given as values, which are matched with the rows as the fit will do it.
-    """
+) -> tuple[Dataset, Schema]:
+    """Options may be given as values, which are matched with the rows as the fit will do it."""
     stand_in = raw.X[list(dict.fromkeys(named))].assign(**{"(terms)": np.where(kept, 0, np.nan)})
     data, schema = read_dataset(raw._replace(X=stand_in), outcome_kind, [])
-    complete = settle_missing(data, schema, drop=drop, must_remain=True)
-    factors = zip(schema.factors, complete.factors, strict=True)
-    fixed = [factor.labels for each, factor in factors if each.option == "absorb"]
-    fixed += [] if complete.strata is None else [complete.strata]
-    return np.isin(np.arange(len(kept)), complete.positions), fixed
+    return settle_missing(data, schema, drop=drop, must_remain=True), schema
+
+
+def _fixed(data: Dataset, schema: Schema) -> list[Labels]:
+    """The labels of the fixed effects, and of the strata, which absorb as much."""
+    factors = zip(schema.factors, data.factors, strict=True)
+    absorbed = [factor.labels for each, factor in factors if each.option == "absorb"]
+    return absorbed if data.strata is None else [*absorbed, data.strata]
 
 
 def _reported(formula: Formula, wanted: list[str], y: pd.Series | pd.DataFrame) -> list[str]:

@@ -197,3 +197,18 @@ def test_a_file_of_format_1_keeps_the_states_and_levels_of_quoted_names():
     saved = dar.load(Path(__file__).parent / "quoted_names.dar")
     expected = dar.regress(text, table).fit.predict(table)
     np.testing.assert_allclose(saved.predict(table[:2]), expected[:2])
+
+
+def test_a_level_with_no_weight_is_not_the_reference():
+    is_in = TABLE.year > 2008
+    report = dar.regress("y ~ a + C(year)", TABLE, weights=1.0 * is_in)
+    expected = dar.regress("y ~ a + C(year)", TABLE[is_in]).table.estimate
+    pd.testing.assert_series_equal(report.table.estimate, expected)
+    with pytest.raises(dar.InputError, match=r"2008.*never saw"):
+        report.fit.predict(TABLE)
+
+
+def test_declared_labels_that_differ_in_case_can_cluster_the_errors():
+    table = TABLE.assign(site=pd.Categorical(np.array(list("aAbBcCdDeEfF"))[TABLE.unit % 12]))
+    found, expected = (dar.regress("y ~ a", table, cluster=c) for c in ("site", TABLE.unit % 12))
+    pd.testing.assert_frame_equal(found.table, expected.table)
