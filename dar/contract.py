@@ -154,7 +154,8 @@ class FeatureMap:
     variance : float, optional
         For "ridge". By default it is estimated, as a variance component.
     frees : callable, optional
-        `frees(summary)` returns the names of those features that are unpenalized.
+        `frees(summary)` returns the names of those features that are unpenalized, unless `penalty`
+        is given.
     averages : callable, optional
         `averages(summary)` returns a dict from features to the columns of X whose cluster means
         they are. Inference then puts each covariate's mean beside it (Mundlak, 1978).
@@ -222,10 +223,8 @@ class FeatureMap:
             raise InputError(
                 f'FeatureMap\'s penalty must be "free", "ridge" or None, not {self.penalty!r}.'
             )
-        if self.penalty == "ridge" and (self.is_refitted or self.frees):
-            raise InputError(
-                'A FeatureMap with penalty="ridge" can have neither frees nor cross_fit=False.'
-            )
+        if self.penalty == "ridge" and self.is_refitted:
+            raise InputError('A FeatureMap with penalty="ridge" cannot have cross_fit=False.')
         is_ridge = self.penalty == "ridge"
         if self.variance is not None and not (is_ridge and 0 < self.variance < np.inf):
             raise InputError(

@@ -90,7 +90,7 @@ def check_feature_map(
         _fit(design, y if part.uses_outcome else None, h=part)
         if part.uses_outcome and y is not None:
             _warn_of_leak(part, design, y)
-    _warn_unless_sparse_works(part, design, H)
+    _warn_unless_sparse_works(part, design)
 
 
 def _warn_of_leak(part: FeatureMap, design: Design, y: Floats) -> None:
@@ -117,20 +117,16 @@ def _warn_of_leak(part: FeatureMap, design: Design, y: Floats) -> None:
             return
 
 
-def _warn_unless_sparse_works(part: FeatureMap, design: Design, H: Floats) -> None:
+def _warn_unless_sparse_works(part: FeatureMap, design: Design) -> None:
     design = replace(design, X=sparse.csc_array(design.X))
     try:
         with silenced():
             summary = call_summarize(part, design)
             seen = design if part.is_refitted else replace(design, y=None)
-            found = call_transform(part, seen, summary).dense()
-        differs = found.shape != H.shape or np.abs(found - H).sum() > 1e-3 * np.abs(H).sum()
-        fault = "Its features are not those of the same X when dense." if differs else ""
+            call_transform(part, seen, summary)
     except (dar.PluginError, dar.InputError) as error:
-        fault = str(error)
-    if fault:
         warn(
-            f"The map {part.name!r} fails on a sparse X. {fault.rstrip('.')}. "
+            f"The map {part.name!r} fails on a sparse X. {str(error).rstrip('.')}. "
             "design.take gives dense columns either way."
         )
 

@@ -103,10 +103,10 @@ class Block:
 
     def free_names(self) -> set[Hashable]:
         """The features that the map declares unpenalized."""
-        if (part := self.feature_map) is None or (part.penalty != "free" and part.frees is None):
-            return set()
+        if (part := self.feature_map) is None or part.penalty or part.frees is None:
+            return set(self.names if part and part.penalty == "free" else ())
         with blaming("h", part.summarize):
-            return set(self.names if part.frees is None else part.frees(self.summary))
+            return set(part.frees(self.summary))
 
 
 def without_options(part: FeatureMap) -> FeatureMap:

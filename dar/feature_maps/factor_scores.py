@@ -1,5 +1,7 @@
 """Factor scores, which unlike principal components give noisy covariates less say."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -11,15 +13,20 @@ _MOST_EM_STEPS = 100
 _LEAST_UNIQUENESS = 0.02
 
 
-def summarize(
-    design: Design, *, columns: Names | None = None, count: int | None = None
-) -> Projection:
+class Scores(NamedTuple):
+    projection: Projection
+    are_free: bool
+
+
+def summarize(design: Design, *, columns: Names | None = None, count: int | None = None) -> Scores:
     """Regression scores of a factor model, fitted by maximum likelihood.
 
     `columns` and `count` are as for `pca`. The fit is by EM (Rubin and Thayer, 1982).
     """
     standardized = Standardized(design, columns)
-    values, vectors = standardized.above_noise() if count is None else standardized.leading(count)
+    values, vectors, are_free = (
+        standardized.above_noise() if count is None else (*standardized.leading(count), False)
+    )
     loadings, uniqueness = vectors * np.sqrt(values), np.full(len(vectors), 0.5)
     for _ in range(_MOST_EM_STEPS):
         scoring, doubt = _posterior(loadings, uniqueness)
@@ -29,11 +36,11 @@ def summarize(
         uniqueness = np.maximum(1 - (loadings * covariances).sum(axis=1), _LEAST_UNIQUENESS)
         if np.abs(uniqueness - last).max() < 1e-4:
             break
-    return standardized.projection(_posterior(loadings, uniqueness)[0])
+    return Scores(standardized.projection(_posterior(loadings, uniqueness)[0]), are_free)
 
 
-def transform(design: Design, summary: Projection) -> pd.DataFrame:
-    return numbered(summary.scores(design.X), "factor")
+def transform(design: Design, summary: Scores) -> pd.DataFrame:
+    return numbered(summary.projection.scores(design.X), "factor")
 
 
 def _posterior(loadings: Floats, uniqueness: Floats) -> tuple[Floats, Floats]:
@@ -43,4 +50,15 @@ def _posterior(loadings: Floats, uniqueness: Floats) -> tuple[Floats, Floats]:
     return weighted @ covariance, covariance
 
 
-MAP = FeatureMap(summarize, transform, condense=Projection.condensed)
+def frees(summary: Scores) -> list[str]:
+    return [
+        f"factor{k + 1}" for k in range(summary.projection.loadings.shape[1] * summary.are_free)
+    ]
+
+
+def condense(summary: Scores, coef: Floats) -> tuple[Scores, Floats]:
+    projection, coef = summary.projection.condensed(coef)
+    return Scores(projection, False), coef
+
+
+MAP = FeatureMap(summarize, transform, frees=frees, condense=condense)

@@ -15,6 +15,7 @@ from dar.moments import shifted, sparse_shift
 _MOST_LEADING = 20
 # With fewer columns, the eigenvalues of noise have no sharp edge.
 _LEAST_FOR_EDGE = 50
+_FEW_FACTORS = 3
 # Up to this many rows or columns, an exact decomposition takes a fraction of a second.
 _LARGEST_EXACT = 1200
 
@@ -156,19 +157,26 @@ class Standardized:
         count = self._count_to_gap(values)
         return values[:count], vectors[:, :count]
 
-    def above_noise(self) -> tuple[Floats, Floats]:
-        """`eigen` down to the last clear gap, or if it is later to twice the noise's edge."""
+    def above_noise(self) -> tuple[Floats, Floats, bool]:
+        """`eigen` down to the last clear gap, or if it is later to twice the noise's edge.
+
+        Also returns whether they are many factors that a clear gap sets apart. A lasso on those
+        would let columns of X stand in for them, so they are best left unpenalized. Without a gap
+        they may be mere correlation between neighbouring columns, and hold the effects themselves.
+        """
         width = int(np.count_nonzero(self._inverse_spread))
         most = min(int(np.count_nonzero(self._design.weights)), width) // 2
         asked = _MOST_LEADING + 1
         while True:
             values, vectors = self.eigen(asked)
             is_strong = (values > 2 * self._edges(values))[:most] & (width >= _LEAST_FOR_EDGE)
-            count = max(self._count_to_gap(values[: most + 1]), int(np.cumprod(is_strong).sum()))
+            to_gap = self._count_to_gap(values[: most + 1])
+            count = max(to_gap, int(np.cumprod(is_strong).sum()))
             # Many components of one size hide each other, so the last must be near the noise.
             is_near_noise = count < asked and not (values[-1:] > self._edges(values)[-1:]).any()
             if is_near_noise or len(values) < asked or asked > most:
-                return values[:count], vectors[:, :count]
+                are_factors = width >= _LEAST_FOR_EDGE and count == to_gap > _FEW_FACTORS
+                return values[:count], vectors[:, :count], are_factors
             asked = min(4 * asked, most + 1)
 
     def _edges(self, values: Floats) -> Floats:

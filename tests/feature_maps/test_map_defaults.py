@@ -33,6 +33,22 @@ def test_pca_needs_no_gap_between_the_confounders_and_the_noise():
     assert (heights > 3).sum() <= components(X) <= (heights > 1).sum()
 
 
+@pytest.mark.parametrize("h", ["pca", "factor_scores"])
+def test_no_covariate_stands_in_for_one_of_many_confounders(h):
+    rng = np.random.default_rng(0)
+    hidden = rng.normal(size=(250, 12))
+    X = rng.normal(size=(250, 200)) + 0.6 * hidden @ rng.normal(size=(12, 200))
+    fit = dar.fit(X, X[:, 0] + hidden.sum(axis=1) + rng.normal(size=250), h=h, cv=5)
+    assert "x0" in fit.selected and len(fit.selected) <= 3
+
+
+def test_the_components_of_neighbouring_columns_stay_penalized():
+    correlation = 0.95 ** np.abs(np.subtract.outer(range(150), range(150)))
+    X = np.random.default_rng(0).multivariate_normal(np.zeros(150), correlation, 300)
+    assert components(X) > 10
+    assert not dar.fit(X, X[:, 40], h="pca", lambda1=100).nuisance_coef.any()
+
+
 def test_pca_takes_no_noise():
     assert components(dar.simulate.clustered(m=100, p=150, p0=0).X.to_numpy()) == 1
     assert components(RNG.normal(size=(60, 400))) == 1

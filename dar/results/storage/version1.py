@@ -102,6 +102,8 @@ def _state(name: str | None, state: Any) -> Any:
     """The summary of a built-in map, with the fields that it has in version 2."""
     if name == "kinship" and hasattr(state, "key"):
         return _summary(key=state.key, known=ClusterTable(state.labels, state.features))
+    if name in ("pca", "factor_scores"):
+        return _summary(projection=state, are_free=False)
     if name == "cluster_means":
         return _summary(**state._asdict(), columns=[], mixing=None)
     if name == "cluster_moments":
