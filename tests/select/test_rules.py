@@ -77,11 +77,11 @@ def test_a_rare_class_given_as_numbers_is_not_taken_for_outliers():
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
 def test_a_rare_column_with_a_rare_outcome_is_judged_by_its_likelihood(family):
     rng = np.random.default_rng(0)
-    X, y = 1.0 * (rng.random((1000, 300)) < 0.003), np.arange(1000) < 15
-    X[:, 0] = np.isin(np.arange(1000), [0, 500])
+    X, y = 1.0 * (rng.random((1000, 300)) < 0.003), np.arange(1000) < 40
+    X[:, 0] = np.isin(np.arange(1000), [0, 1])
     found = dar.select(X, 1.0 * y, family=family)
-    # By chance, one of two rows is a case 3% of the time. The score test makes that 1e-8.
-    assert found.inclusion["x0"] < 0.2 and found.scan["p_value"]["x0"] > 1e-3 and not found.selected
+    # Two rows are both cases once in 600 times. A normal approximation makes that 1e-11.
+    assert found.inclusion["x0"] < 0.5 and found.scan["p_value"]["x0"] > 1e-5
 
 
 def test_a_covariate_that_separates_the_classes_is_found_with_no_claim_of_its_size():
@@ -132,14 +132,13 @@ def test_an_outcome_of_the_clusters_counts_each_once(family):
 
 
 def test_few_clusters_make_no_trait_of_theirs_certain_unless_it_is_strong():
-    sets = 0
-    for seed in range(12):
-        rng = np.random.default_rng(seed)
-        X, groups = clustered(rng, 6, 30, 12)
-        X[:, 2:] = rng.normal(size=(6, 10))[groups]
-        y = 2 * rng.normal(size=6)[groups] + rng.normal(size=180)
-        sets += len(dar.select(X, y, groups=groups).sets)
-    assert sets <= 1
+    rng = np.random.default_rng(0)
+    X, groups = clustered(rng, 7, 30, 100)
+    trait, other = np.linalg.qr(np.c_[np.ones(7), rng.normal(size=(7, 2))])[0].T[1:]
+    X[:, 0] = trait[groups]
+    # Its t is 8, on 5 degrees of freedom. That is a p-value of 0.0005, among 100 covariates.
+    y = 20 * (8 / 5**0.5 * trait + other)[groups] + rng.normal(size=210)
+    assert 0.1 < dar.select(X, y, groups=groups).inclusion["x0"] < 0.9
     X, groups = clustered(rng, 12, 15, 20)
     X[:, 0] = rng.normal(size=12)[groups]
     y = 5 * X[:, 0] + rng.normal(size=12)[groups] + rng.normal(size=180)

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import dar
-from dar.estimators.posterior import chains, plan, screening
+from dar import plan
+from dar.estimators.posterior import chains, screening
 
 ROWS = 300
 

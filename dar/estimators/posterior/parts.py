@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dar import plan
 from dar.arrays import Bools, Floats, Ints
 from dar.design.model import Model
-from dar.estimators.posterior import plan
 from dar.estimators.posterior.rows import Rows
 from dar.estimators.posterior.working import Working
 from dar.latent.terms import EliminatedTerm, Fixed, Ridge, ridge_term

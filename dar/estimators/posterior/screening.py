@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dar import plan
 from dar.arrays import Bools, Floats
 from dar.errors import InputError, listing
-from dar.estimators.posterior import plan
 from dar.estimators.posterior.prior import log_bayes_factors, log_odds
 from dar.estimators.posterior.rows import Candidates
 from dar.estimators.posterior.whitened import Whitened

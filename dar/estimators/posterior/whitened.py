@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from dar import plan
 from dar.arrays import Floats, Ints
-from dar.estimators.posterior import plan
 from dar.estimators.posterior.working import Working
 from dar.latent.terms import Ridge, absorbed_rank, of_kind
 from dar.linalg.elimination import Whitening
