@@ -181,7 +181,7 @@ def test_controls_that_are_unlike_the_treated_do_not_harm_the_effect_on_the_trea
 
 
 def test_overlap_is_poor_if_few_controls_carry_the_effect_on_the_treated():
-    a, p = np.arange(1000) < 500, np.where(np.arange(1000) < 505, 0.94, 0.011)
+    a, p = np.arange(1000) < 500, np.repeat([0.6, 0.94, 0.011], [500, 5, 495])
     with pytest.warns(dar.DarWarning, match="Overlap is poor"):
         assert with_propensities(p, a, estimand="att")[1].diagnostics["extreme_share"] == 0
 

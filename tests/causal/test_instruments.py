@@ -238,6 +238,14 @@ def test_selection_finds_the_instruments_and_their_confounders():
     assert dotted.table["estimate"].item() == pytest.approx(report.table["estimate"].item())
 
 
+def test_a_control_that_predicts_only_the_endogenous_term_is_selected():
+    table = made(noise=150)
+    slope = smf.ols("y ~ d + x", table).fit().params["d"]
+    table = table.assign(d=table.d + table.c7, y=table.y + slope * table.c7)
+    report = dar.regress("y ~ d + x", table, select=". - site", instruments={"d": "z0 + z1"})
+    assert "c7" in report.controls["d"]
+
+
 def test_without_a_selected_instrument_there_is_no_estimate():
     table = made(strengths=[0] * 100)
     # As strong as the best of a hundred useless instruments can be.
@@ -322,7 +330,7 @@ def test_an_instrument_that_rests_on_one_cluster_or_a_few_is_not_selected(count)
     table = table.assign(z0=table.z0 * (table.site < count))
     table = table.assign(d=table.d + 3 * table.z0 * (table.site == 0))
     with pytest.warns(dar.DarWarning, match="No instrument was selected"):
-        dar.regress("y ~ d + x", table, instruments={"d": "."}, cluster="site")
+        dar.regress("y ~ d", table, instruments={"d": ". - x"}, absorb="site")
 
 
 def test_a_small_effective_f_makes_instruments_weak_though_walds_is_large():

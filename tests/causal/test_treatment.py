@@ -135,8 +135,10 @@ def test_the_papers_estimator_is_shrunken_and_has_no_random_effect(narrow):
         dar.feature_map("sparse_pca", columns=list(narrow.X.filter(like="x"))),
     ]
     options = {"groups": np.arange(1000) % 50, "random": False, "relax": False, "rule": "min"}
-    expected = dar.fit(narrow.X, narrow.y, h=h, unpenalized="a", **options).coef["a"]
-    assert effect(narrow, method="raw_proxy", groups=options["groups"]).estimate == pytest.approx(
+    y = narrow.y + 3 * np.sin(options["groups"])
+    expected = dar.fit(narrow.X, y, h=h, unpenalized="a", **options).coef["a"]
+    roles = {"treatment": "a", "z": "z0", "w": "w0", "groups": options["groups"]}
+    assert dar.treatment_effect(narrow.X, y, method="raw_proxy", **roles).estimate == pytest.approx(
         expected
     )
 
@@ -299,7 +301,11 @@ def test_proxies_whose_correlation_is_within_noise_get_equal_weights():
 
 def test_proximal_controls_for_what_predicts_the_treatment_or_y():
     X, y, roles = proxied([1.5], noise=300)
-    result = dar.treatment_effect(X.assign(a=X.a + 2 * X.x7), y + 2 * X.x9, **roles)
+    # With this slope, x7 says nothing of y once the treatment is known.
+    slope = sm.OLS(y, X[["a", "z0", "w0"]]).fit().params["a"]
+    result = dar.treatment_effect(
+        X.assign(a=X.a + 2 * X.x7), y + 2 * slope * X.x7 + 2 * X.x9, **roles
+    )
     assert {"x7", "x9"} <= set(controls_of(result)) and len(controls_of(result)) < 30
 
 
