@@ -1,5 +1,6 @@
 """The fits behind the stored files. `python examples.py <folder>` writes this version's."""
 
+import contextlib
 import json
 import sys
 from pathlib import Path
@@ -130,10 +131,21 @@ def outputs(fit):
     return found
 
 
+def averages(fit):
+    """The predictions that version 1 could not always give."""
+    data = table().iloc[::9]
+    found = {"structural": fit.predict(data, kind="structural").tolist()}
+    with contextlib.suppress(dar.InputError):  # An absorbed factor needs its labels.
+        found["unlabelled"] = fit.predict(data.drop(columns="site")).tolist()
+    return found
+
+
 if __name__ == "__main__":
     (folder := Path(sys.argv[1])).mkdir()
-    made = fits()
+    made = fits() | further_fits()
     for name, fit in made.items():
         fit.save(folder / f"{name}.dar")
-    expected = {name: outputs(fit) for name, fit in made.items()}
+    made["mixed_logistic"].save(folder / "shared.dar", clusters=False)
+    loaded = {file.stem: dar.load(file) for file in sorted(folder.glob("*.dar"))}
+    expected = {name: outputs(fit) | averages(fit) for name, fit in loaded.items()}
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")

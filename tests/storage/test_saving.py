@@ -49,13 +49,15 @@ def rewritten(path, old, new):
     sorted(Path(__file__).parent.glob("version*/*.dar")),
     ids=lambda f: f"{f.parent.name}-{f.stem}",
 )
+@pytest.mark.filterwarnings("ignore:.*absorbed effect was not fitted")
 def test_the_files_of_every_version_open_whole(file, tmp_path):
     """These files stay for good, and are never written again."""
     expected = json.loads(file.with_name("expected.json").read_text())[file.stem]
     loaded = dar.load(file)
-    assert_same(examples.outputs(loaded), expected)
+    more = examples.averages(loaded) if "structural" in expected else {}
+    assert_same(examples.outputs(loaded) | more, expected)
     if file.stem != "separated":  # Saving again leaves out its infinite effects.
-        assert_same(examples.outputs(reloaded(loaded, tmp_path)), expected)
+        assert_same(examples.outputs(reloaded(loaded, tmp_path)) | more, expected)
 
 
 # The mean of Hη cannot be worked out from these files.
@@ -74,6 +76,10 @@ def test_a_version_1_file_gives_the_right_structural_prediction_or_none(name):
     elif name != "formula":  # Its splines are not zero there.
         expected = fit.intercept + LATENT_MEANS[name]
         assert fit.predict(rows, kind="structural") == pytest.approx(expected, abs=1e-10)
+
+
+def test_the_present_version_has_its_files():
+    assert list(Path(__file__).parent.glob(f"version{VERSION}/*.dar"))
 
 
 def test_a_loaded_fit_predicts_and_prints_as_before(tmp_path):
