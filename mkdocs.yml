@@ -53,6 +53,7 @@ nav:
   - Evidence:
       - calibration.md
       - rivals.md
+      - gains.md
       - performance.md
       - replication.md
   - Extending dar:

@@ -128,11 +128,8 @@ def maps(options):
     rows = []
     for name in [*MAPS, *PROXY_MAPS]:
         table = studies.resumed(f"maps/{name}", *with_map(name), options).groupby("method")
-        rows.append({"h": name})
-        for figure, digits in [("false_positives", 1), ("l1_error", 2)]:
-            pair = (table.get_group(each)[figure] for each in ("without", "with"))
-            cell = " → ".join(studies.with_error(each, digits) for each in pair)
-            rows[-1][figure.replace("_", " ")] = cell
+        pair = (table.get_group(each)["l1_error"] for each in ("without", "with"))
+        rows.append({"h": name, "ℓ1 error": " → ".join(map(studies.with_error, pair))})
     studies.show("Without → with the map", rows)
 
 
