@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, fdtrc
+from scipy.special import betaincinv, fdtrc, stdtr
 
 from dar.arrays import Floats
 from dar.inference.estimates import Estimate
@@ -93,6 +93,7 @@ def joint_test(estimates: Sequence[Estimate], matrix: Floats, values: Floats) ->
 
     Classical errors get the classical F test. Those that measure their own degrees of freedom get
     Hotelling's T² (as in Pustejovsky and Tipton, 2018), or with too few for that, Box's test.
+    Terms of different refits get Simes's in its place, which has no statistic.
     """
     if not (count := len(matrix)) or np.linalg.matrix_rank(matrix) < count:
         return None
@@ -107,7 +108,7 @@ def joint_test(estimates: Sequence[Estimate], matrix: Floats, values: Floats) ->
         if is_singular or effective_df.min() < max(_LEAST_DF, _DF_PER_RESTRICTION * count):
             if is_canonical:
                 return _box(gaps, middle, effective_df)
-            return _box(scores, correlation, effective_df)
+            return JointTest(math.nan, count, math.nan, _simes(scores, df))
         wishart_df = _wishart_df(effective_df)
         denominator = wishart_df - count + 1
         shrinkage = denominator / wishart_df
@@ -138,6 +139,12 @@ def _box(gaps: Floats, middle: Floats, df: Floats) -> JointTest:
     share = max(betaincinv(denominator / 2, len(gaps) / 2, test.p_value), 1e-300)
     statistic = float(denominator * (1 - share) / (len(gaps) * share))
     return test._replace(statistic=statistic, df_numerator=len(gaps))
+
+
+def _simes(scores: Floats, df: Floats) -> float:
+    """min q·p₍ₖ₎/k, over the sorted p-values of the restrictions' t tests (Simes, 1986)."""
+    p_values = np.sort(2 * stdtr(np.minimum(df, 1e10), -np.abs(scores)))
+    return float((p_values * len(p_values) / np.arange(1, len(p_values) + 1)).min())
 
 
 def _f_test(statistic: float, numerator: float, denominator: float) -> JointTest:

@@ -140,7 +140,8 @@ class Report(Printed):
         Series
             The F `statistic`, `df_numerator`, `df_denominator` and `p_value`. For one restriction
             it also has the `estimate` of the left side less the right, with `std_error`, `lower`
-            and `upper`.
+            and `upper`. Terms of different refits that have few degrees of freedom get Simes's
+            test, with NaN for the statistic and its denominator.
 
         Examples
         --------

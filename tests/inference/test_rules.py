@@ -495,6 +495,16 @@ def test_the_equations_give_any_sandwich(family, panel):
         report.equations.scores[0] = 0
 
 
+def test_terms_of_different_refits_with_few_df_get_simess_test():
+    data = dar.simulate.clustered(m=9, p=100)
+    report = dar.report(
+        dar.fit(data.X, data.y, groups=data.groups, lambda1=2.0), ["x0", "x40", "x70"]
+    )
+    expected = multipletests(report.table["p_value"], method="fdr_bh")[1].min()
+    assert report.test("x0 = x40 = x70 = 0")["df_numerator"] == 3
+    assert report.test(["x0", "x40", "x70"])["p_value"] == pytest.approx(expected)
+
+
 def test_terms_with_their_own_controls_have_stacked_equations():
     data = dar.simulate.clustered(m=60, p=100)
     fit = dar.fit(data.X, data.y, groups=data.groups, lambda1=0.2)

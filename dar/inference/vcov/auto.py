@@ -17,7 +17,7 @@ _TOLERATED_SIZE = 0.065
 _PLAINLY_AMPLE = 200
 _MOST_REFITS = 30
 # The residuals of a few rare events are mostly near zero, and seldom large. So with fewer degrees
-# of freedom, an error outside least squares is at least the working model's and the likelihood's.
+# of freedom, the error of a GLM is at least the working model's and the likelihood's.
 _FEW = 6
 # Past this error of the predictor for one standard deviation of a term, a log is far from normal.
 _IMPRECISE = 0.2
@@ -94,6 +94,6 @@ def adjusted(view: Clustered, contrast: Floats) -> Variance:
     observed = scores / math.sqrt(scores @ scores + 1e-300) * math.sqrt(1 - missing / total)
     imputed = direction * math.sqrt(missing / total / (direction @ direction))
     value, parts = float(scores @ scores + missing), [(1.0, observed), (1.0, imputed)]
-    if not (view.sampling.is_linear or kind.startswith("jackknife")) and df < _FEW:
+    if not (view.sampling.is_linear or view.sampling.has_baseline) and df < _FEW:
         value = max(value, total, view.mean_square * float(view.psi @ direction**2))
     return Variance(value, df, kind, parts, view.lost_share(direction), df)
