@@ -77,11 +77,11 @@ def test_a_rare_class_given_as_numbers_is_not_taken_for_outliers():
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
 def test_a_rare_column_with_a_rare_outcome_is_judged_by_its_likelihood(family):
     rng = np.random.default_rng(0)
-    X, y = 1.0 * (rng.random((1000, 300)) < 0.003), np.arange(1000) < 40
-    X[:, 0] = np.isin(np.arange(1000), [0, 1])
+    X, y = rng.normal(size=(1000, 300)), np.arange(1000) < 80
+    X[:, 0], X[:, 1] = np.arange(1000) < 2, np.arange(1000) == 2
     found = dar.select(X, 1.0 * y, family=family)
-    # Two rows are both cases once in 600 times. A normal approximation makes that 1e-11.
-    assert found.inclusion["x0"] < 0.5 and found.scan["p_value"]["x0"] > 1e-5
+    # One row is a case 8% of the time, and two 0.6%. A normal approximation has 7e-4 and 2e-6.
+    assert found.inclusion["x0"] < 0.5 and found.scan["p_value"]["x1"] > 0.01
 
 
 def test_a_covariate_that_separates_the_classes_is_found_with_no_claim_of_its_size():
@@ -136,8 +136,8 @@ def test_few_clusters_make_no_trait_of_theirs_certain_unless_it_is_strong():
     X, groups = clustered(rng, 7, 30, 100)
     trait, other = np.linalg.qr(np.c_[np.ones(7), rng.normal(size=(7, 2))])[0].T[1:]
     X[:, 0] = trait[groups]
-    # Its t is 8, on 5 degrees of freedom. That is a p-value of 0.0005, among 100 covariates.
-    y = 20 * (8 / 5**0.5 * trait + other)[groups] + rng.normal(size=210)
+    # Its t is 12, on 5 degrees of freedom. That is a p-value of 7e-5, among 100 covariates.
+    y = 20 * (12 / 5**0.5 * trait + other)[groups] + rng.normal(size=210)
     assert 0.1 < dar.select(X, y, groups=groups).inclusion["x0"] < 0.9
     X, groups = clustered(rng, 12, 15, 20)
     X[:, 0] = rng.normal(size=12)[groups]
