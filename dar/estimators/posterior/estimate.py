@@ -54,8 +54,9 @@ def _beside_all_parts(
 ) -> tuple[Round, Parts]:
     """Weigh the parts beside the first rounds' draw, decide what to compare, and sample again."""
     chosen, means, can_within, p = first.chosen, parts.means, parts.can_within, len(parts.means)
-    # Where a covariate's mean was chosen, the effect may as well be the covariate's own.
-    covariates = np.union1d(chosen[chosen < p], np.flatnonzero(np.isin(means, chosen)))
+    # Where a covariate's mean is likely to have an effect, it may as well be the covariate's own.
+    likely = chosen[first.inclusion[chosen] > 0.5]
+    covariates = np.union1d(chosen[chosen < p], np.flatnonzero(np.isin(means, likely)))
     working = refitted(first.working, terms, covariates, np.zeros_like(can_within))
     if tries_dense:
         inclusion = np.where(np.isin(np.arange(p), chosen), first.inclusion[:p], 1)
@@ -73,10 +74,24 @@ def _beside_all_parts(
     if is_within or not np.array_equal(chosen, working.chosen):
         working = refitted(working, working.terms, chosen, can_within & is_within)
     found = rounds.settled(rounds.pilot(working))
-    if can_within.any() and not is_within and found.inclusion[parts.of_clusters].max() > 0.9:
-        working = refitted(found.working, found.working.terms, found.chosen, can_within)
+    if is_within or not can_within.any():
+        return found, parts
+    # Those covariates may have hidden the confounding, so it is tested beside the new draw too.
+    is_within = found.inclusion[parts.of_clusters].sum() > 1
+    working = replace(found.working, chosen=found.chosen[found.chosen < p])
+    if not is_within and not np.isin(np.setdiff1d(covariates, chosen), found.chosen).all():
+        working = working.reweighed(_with_ridges(working, parts))
+        is_within = _may_be_confounded(working, parts)
+    if is_within:
+        working = refitted(working, _with_ridges(working, parts), found.chosen, can_within)
         found = rounds.settled(rounds.pilot(working))
     return found, parts
+
+
+def _with_ridges(working: Working, parts: Parts) -> list[EliminatedTerm]:
+    """Its terms, with any part of H that was dropped."""
+    names = {term.name for term in working.terms}
+    return [*working.terms, *(part for part in parts.ridges if part.name not in names)]
 
 
 def _may_be_confounded(working: Working, parts: Parts) -> bool:
