@@ -1,6 +1,6 @@
 """Whole calls as users type them: against peers, on two threads, and at start-up.
 
-    python benchmarks/calls.py [--parts peers penalties card threads startup interrupt]
+    python benchmarks/calls.py [--parts peers penalties main threads startup interrupt]
 
 All parts but `threads` run on one thread. The peers are glmnet and adelie, as for speed.py.
 """
@@ -29,7 +29,7 @@ import dar
 
 SMALL_FIT = (
     "import dar; d = dar.simulate.clustered(m=50, p=20, family='{0}'); "
-    "dar.fit(d.X, d.y, family='{0}', h='cluster_means', k='cov', groups=d.groups)"
+    "dar.fit(d.X, d.y, family='{0}', {1})"
 )
 
 
@@ -49,7 +49,10 @@ def medians_with_spread(rounds, low, high):
 
 
 def peers(options):
-    rows = [race("Logistic, 200,000 × 50", "binomial", *workloads.plain("binomial", 200_000, 50))]
+    rows = [
+        race(f"{family}, 200,000 × 50", family, *workloads.plain(family, 200_000, 50))
+        for family in ("binomial", "poisson")
+    ]
     for family in ("gaussian", "binomial", "poisson", "cox"):
         rows.append(race(f"{family}, 100 × 10", family, *workloads.plain(family, 100, 10), 21))
     rows.append(race("Poisson, sparse dummies, 5,000 × 424", "poisson", *workloads.one_hot(), 3))
@@ -97,14 +100,27 @@ def penalties(options):
     studies.show("Penalties, on 100 × 10", rows)
 
 
-def card(options):
-    rows = []
-    for setting in ("endogenous", "independent"):
-        data = dar.simulate.clustered(setting)
-        call = partial(dar.fit, data.X, data.y, h="cluster_means", k="cov", groups=data.groups)
+def main(options):
+    rows, paper = [], {"random": False, "relax": False, "rule": "1se"}
+    for family, setting in product(("gaussian", "binomial"), ("endogenous", "independent")):
+        data = dar.simulate.clustered(setting, family=family)
+        call = partial(
+            dar.fit, data.X, data.y, family=family, h="cluster_means", k="cov", groups=data.groups
+        )
         arrays = {"Z": data.X, "y": data.y, "folds": call().folds}
-        rows.append(timed_row(setting, call, "glmnet", "gaussian", arrays, 3))
-    studies.show('h="cluster_means", k="cov", beside glmnet on X alone', rows)
+        call(**paper)
+        calls = [partial(seconds, call, 1), partial(seconds, partial(call, **paper), 1)]
+        ours, papers = in_turns(calls, 5)
+        rows.append(
+            {
+                "design": f"{family}, {setting}",
+                "default": f"{ours:.2f} s",
+                "the paper's estimator": f"{papers:.2f} s",
+                "ratio": f"{ours / papers:.1f}",
+                "glmnet on X alone": f"{speed.run('glmnet', family, arrays, 1)[0]:.2f} s",
+            }
+        )
+    studies.show('h="cluster_means", k="cov"', rows)
 
 
 def threads(options, rounds=7):
@@ -131,7 +147,9 @@ def threads(options, rounds=7):
 
 def startup(options, rounds=3):
     """The fits take turns, so that a slow spell of the machine does not fall on one of them."""
-    fits = {family: SMALL_FIT.format(family) for family in ("gaussian", "binomial", "cox")}
+    main_call = "h='cluster_means', k='cov', groups=d.groups"
+    fits = {name: SMALL_FIT.format(name, main_call) for name in ("gaussian", "binomial", "cox")}
+    fits["binomial, plain lasso"] = SMALL_FIT.format("binomial", "")
     times = {family: [] for family in fits}
     for _, (family, fit) in product(range(rounds), fits.items()):
         with tempfile.TemporaryDirectory() as cache:
@@ -156,20 +174,24 @@ def interrupt(options):
     """The longest wait after Ctrl-C, at several moments of a fit on 16,000 × 1,000."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
     data, rows = dar.simulate.clustered(m=4000, family="binomial"), []
-    for family in ("gaussian", "binomial", "quantile"):
+    fit = partial(dar.fit, data.X, data.y, k="cov")
+    calls = {name: partial(fit, family=name) for name in ("gaussian", "binomial", "quantile")}
+    calls["kinship"] = partial(dar.fit, data.X[:2000], data.y[:2000], h="kinship")
+    calls["select"] = partial(dar.select, data.X, data.y, groups=data.groups)
+    for name, call in calls.items():
         waits = []
         for delay, n_jobs in zip(np.arange(0.1, 1.3, 0.2), [1, 2] * 3, strict=True):
             threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
             start = time.perf_counter()
             with suppress(KeyboardInterrupt):
                 while True:
-                    dar.fit(data.X, data.y, family=family, k="cov", n_jobs=n_jobs)
+                    call(n_jobs=n_jobs)
             waits.append(time.perf_counter() - start - delay)
-        rows.append({"family": family, "longest wait": f"{max(waits):.2f} s"})
+        rows.append({"call": name, "longest wait": f"{max(waits):.2f} s"})
     studies.show("Ctrl-C", rows)
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        parts = (peers, penalties, card, threads, startup, interrupt)
+        parts = (peers, penalties, main, threads, startup, interrupt)
         studies.main(__doc__, {part.__name__: part for part in parts})

@@ -12,6 +12,7 @@ import time
 import warnings
 from functools import partial
 
+import instruments
 import numpy as np
 import studies
 from threadpoolctl import threadpool_limits
@@ -52,6 +53,21 @@ def regressing(data):
     return partial(dar.regress, "y ~ x0", table, select=".", absorb="unit")
 
 
+def with_slope(data):
+    return fitting(data, random=dar.Effect(True, slopes=["x0"]))
+
+
+def selecting(data):
+    return partial(dar.select, data.X, data.y, family=data.family, groups=data.groups)
+
+
+def validating(data):
+    def procedure(X, y, groups):
+        return dar.fit(X, y, h="cluster_means", groups=groups)
+
+    return partial(dar.validate, procedure, data.X, data.y, groups=data.groups)
+
+
 # Each takes the data, and returns the call to time.
 CALLS = {
     "cluster_means": partial(fitting, h="cluster_means"),
@@ -60,6 +76,8 @@ CALLS = {
     "random": partial(fitting, random=True),
     "random, two factors": partial(with_periods, option="random"),
     "random, logistic": partial(fitting, random=True),
+    "random, two factors, logistic": partial(with_periods, option="random"),
+    "random slope, logistic": with_slope,
     "spectral": partial(fitting, h="spectral"),
     "kinship": partial(fitting, h="kinship"),
     "blocks": in_blocks_of_five,
@@ -71,6 +89,10 @@ CALLS = {
     "infer, one term": partial(after_fitting, function=partial(dar.infer, terms="x0")),
     "discover": partial(after_fitting, function=dar.discover),
     "regress": regressing,
+    "instruments": instruments.for_growth,
+    "select": selecting,
+    "select, logistic": selecting,
+    "validate": validating,
 }
 
 
