@@ -99,3 +99,12 @@ def test_an_unpenalized_covariate_keeps_its_mean_under_any_screen():
     part = dar.feature_map("cluster_means", screen=0.01)
     fit = dar.fit(X, RNG.normal(size=400), h=part, groups=groups, unpenalized="late", lambda1=0.1)
     assert list(fit.nuisance_coef.index) == ["mean(late)"]
+
+
+def test_sparse_means_beside_absorbed_effects_under_the_plug_in_penalty():
+    X, rows = sparse.random(240, 12, 0.3, format="csr", random_state=1), np.arange(240)
+    y = 4 * X[:, [0]].toarray()[:, 0] + np.random.default_rng(1).normal(size=240)
+    options = {"h": "cluster_means", "groups": rows // 6, "absorb": rows % 5, "tune": "plugin"}
+    thin, whole = (dar.fit(each, y, **options).coef for each in (X, X.toarray()))
+    np.testing.assert_allclose(thin, whole, atol=1e-5)
+    assert thin["x0"] > 2
