@@ -108,9 +108,9 @@ def _doubly_robust(
         gains = inverse * (y - control)
     effect = weights @ gains / (weights @ concerned)
     scores = (gains - effect * concerned) / np.average(concerned, weights=weights)
-    # The same scores, as those of a regression on the inverse weights. That shows the default
-    # errors where a few rows or clusters decide, as with a rare treatment.
-    design = inverse if request.errors == "auto" else np.ones(len(a))
+    # The same scores, as those of a difference between the arms' means. That shows the default
+    # errors where an arm has only a few rows or clusters.
+    design = a - np.average(a, weights=weights) if request.errors == "auto" else np.ones(len(a))
     return _linear(
         effect, design, weights, scores / design * np.average(design**2, weights=weights)
     )
@@ -135,5 +135,5 @@ def _among_mixed_clusters(
     )
     crossed = crossed.beside(means, [f"mean({name})" for name in crossed.names])
     crossed = crossed.beside(logit(share.clip(1e-6, 1 - 1e-6))[:, None], ["logit(share treated)"])
-    subject = Subject(replace(model, problem=problem), subject.caller, subject.labels)
+    subject = Subject(replace(model, problem=problem), subject.caller, subject.labels or False)
     return subject, replace(crossed, weights=weights)
