@@ -37,9 +37,13 @@ class FamilyWithEffects(BaseFamily):
         self.outcome_kind, self.has_intercept = base.outcome_kind, base.has_intercept
         self.is_partial_likelihood = base.is_partial_likelihood
         self.dispersion = terms[0].dispersion
-        # A ridge of a declared size is a penalty, and no part of the likelihood.
+        # A ridge of a declared size is a penalty, which need not be integrated out.
         self._random = [t for t in terms if isinstance(t, Random) or t.is_estimated]
         self.method, self._inner = _method(base, of_kind(terms, Fixed), self._random)
+        ridges = of_kind(terms, Ridge)
+        if self.method == "laplace" and sum(len(t.columns) for t in ridges) <= _MOST_FEATURES:
+            # One search for the mode is far cheaper than one within another.
+            self._inner = self._random = [t for t in terms if not isinstance(t, Fixed)]
         self._profiled = [t for t in terms if not any(t is each for each in self._inner)]
         self.is_conditional = self.method == "conditional"
         self.is_deviance = base.is_deviance and not (

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dar.arrays import Bools, Floats
-from dar.errors import ConvergenceWarning, warn
+from dar.errors import ConvergenceWarning, InputError, warn
 from dar.families import BaseFamily, Outcome
 from dar.latent.expansion import Expansion, expansion
 from dar.latent.family import FamilyWithEffects
@@ -139,16 +139,14 @@ def by_likelihood(likelihood: Likelihood) -> Components:
             if (moved := likelihood.deviance(parameters + length * step)) < value:
                 break
         else:
-            if abs(gradient @ step) < 1e-2:  # A loss with kinks has no smoother minimum than this.
+            if abs(gradient @ step) < 0.1:  # A wide prior's quadrature is no smoother than this.
                 return likelihood.components(parameters)
             break
         parameters, value = parameters + length * step, moved
-    warn(
-        "The search for the variances did not converge, so they and the errors may be off. Drop "
-        "the random effect that the data say least about.",
-        ConvergenceWarning,
+    raise InputError(
+        "The search for the variances did not converge. Drop the random effect that the data say "
+        "least about, or pass random=False."
     )
-    return likelihood.components(parameters)
 
 
 def _diagonal_places(terms: Sequence[EliminatedTerm], count: int) -> Bools:

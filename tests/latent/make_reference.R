@@ -30,7 +30,7 @@ counts <- function(theta) glmer(y ~ lbase + trt + V4 + (1 | subject), table("epi
 saturated <- function(theta) with(table("epil"), sum(dnbinom(y, theta, mu = y, log = TRUE)))
 theta <- optimize(function(theta) logLik(counts(theta)) + saturated(theta), c(2, 30), maximum = TRUE, tol = 1e-5)$maximum
 grouse <- table("grouseticks")
-ticks <- glmer(TICKS ~ year + height + (1 | BROOD) + (1 | LOCATION), grouse, poisson, control = tight_glm)
+ticks <- TICKS ~ year + height + (1 | BROOD) + (1 | LOCATION)
 found <- list(
   slopes = mixed(lmer(Reaction ~ Days + (Days | Subject), table("sleepstudy"), control = tight)),
   crossed = mixed(lmer(attain ~ verbal + sex + social + (1 | primary) + (1 | second), table("ScotsSec"), control = tight)),
@@ -45,7 +45,7 @@ found <- list(
   poisson = mixed(glmer(y ~ lbase + trt + V4 + (1 | subject), table("epil"), poisson, nAGQ = 25, control = tight_glm)),
   "negative binomial" = c(mixed(counts(theta)), list(theta = theta)),
   "crossed logistic" = laplace(y ~ Gender + btype + situ + (1 | id) + (1 | item), "VerbAgg", binomial),
-  "nested poisson" = c(mixed(ticks), list(intervals = c(confint(ticks, "theta_", quiet = TRUE)))),
+  "nested poisson" = c(laplace(ticks, "grouseticks", poisson), list(intervals = c(confint(glmer(ticks, grouse, poisson), "theta_", quiet = TRUE)))),
   "absorbed and nested" = laplace(TICKS ~ height + year + (1 | BROOD) + (1 | LOCATION), "grouseticks", poisson),
   "nested negative binomial" = laplace(TICKS ~ year + height + (1 | BROOD) + (1 | LOCATION), "grouseticks", MASS::negative.binomial(3)),
   "logistic slope" = laplace(use ~ age + u + livch + (u | district), "Contraception", binomial),

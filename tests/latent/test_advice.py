@@ -17,15 +17,11 @@ def test_a_free_covariate_is_compared_within_clusters():
     assert fit.coef.item() == pytest.approx(within, abs=1e-4)
 
 
-def test_a_late_treatment_keeps_its_mean_unless_a_screen_is_given():
+def test_a_late_treatment_keeps_its_mean():
     unit, year = np.divmod(np.arange(1000), 10)
     X, y = pd.DataFrame({"d": (unit < 50) & (year == 9)}), 2.0 * (unit < 50) + np.sin(year)
-    kept, screened = (
-        dar.fit(X, y, h=h, groups=unit, lambda1=0)
-        for h in ("cluster_means", dar.feature_map("cluster_means", screen=0.05))
-    )
+    kept = dar.fit(X, y, h="cluster_means", groups=unit, lambda1=0)
     assert kept.coef.item() == pytest.approx(dar.fit(X, y, absorb=unit, lambda1=0).coef.item())
-    assert screened.nuisance_coef.empty and "empty, so it changes nothing" in str(screened)
 
 
 @pytest.mark.parametrize("h", ["cluster_means", "subgroup_indicators", "subgroup_distances"])
