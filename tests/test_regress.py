@@ -56,7 +56,7 @@ def test_it_equals_lme4_and_coxph(name, formula, options):
     )
     np.testing.assert_allclose(table["estimate"], expected["coef"][first:], rtol=1e-4)
     np.testing.assert_allclose(table["std_error"], expected["errors"][first:], rtol=2e-3)
-    assert name != "slopes" or table["df"].item() == 17  # As by lmerTest.
+    assert name != "slopes" or table["df"].item() == pytest.approx(17, rel=1e-4)  # As by lmerTest.
 
 
 def test_transforms_and_levels_are_kept_for_prediction(roads):

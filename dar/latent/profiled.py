@@ -60,14 +60,12 @@ class ProfiledLoss(Loss):
         self._start = np.zeros(len(elimination.ridge))
         self._recent: tuple[Minimum, ...] = ()
         rest, is_dense = elimination.rest, isinstance(elimination.rest, np.ndarray)
-        # It holds until a search proves slow.
         self._uses_diagonal = is_dense and tries_diagonal(rest.shape[1]) and not self._null_space
 
     def resume(self, other: Loss) -> None:
         """Start the next search where that of a like loss, at nearby variances, ended."""
         if isinstance(other, ProfiledLoss) and len(other._start) == len(self._start):
             self._start, self._factors = other._start, other._factors
-            self._uses_diagonal = other._uses_diagonal
             getattr(self.inner, "resume", id)(other.inner)
 
     def value(self, predictor: Floats) -> float:
@@ -114,7 +112,7 @@ class ProfiledLoss(Loss):
                 return known
         elimination, factors, effects = self.elimination, self._factors, self._guess(given)
         history, count, least = np.empty((2, _ANDERSON_DEPTH, len(effects))), 0, np.inf
-        predictor, is_slow, first = given + elimination.spread(effects), False, np.inf
+        predictor, is_slow, first = given + elimination.spread(effects), self._uses_diagonal, np.inf
         for _ in range(_MOST_STEPS):
             raise_if_cancelled()
             gradient = self.inner.gradient(predictor)
@@ -143,8 +141,7 @@ class ProfiledLoss(Loss):
                     effects, predictor, count = guess, moved, count + 1
                     continue
             longest, count = self._longest(elimination.spread(step)), 0
-            if longest <= _LONG_STEP and not decrement < 1e-8 * first:
-                is_slow, self._uses_diagonal = not self._uses_diagonal, False
+            is_slow = is_slow or (longest <= _LONG_STEP and not decrement < 1e-8 * first)
             effects, predictor, factors = self._safe_step(
                 effects, predictor, is_far=longest > _LONGEST_STEP, is_slow=is_slow
             )
