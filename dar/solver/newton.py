@@ -317,7 +317,11 @@ class Newton:
         for coef, is_guess in candidates:
             trial = self._evaluate(coef)
             worst = self.violation(trial) if self.regularizer.is_convex else None
-            if worst is not None and worst < 0.9 * best:
+            # A bounded gradient can fall where the loss has soared, so a leap must show its value.
+            is_near = (
+                self.objective.is_quadratic or np.abs(coef - self.point.coef).max(initial=0) < 10
+            )
+            if worst is not None and worst < 0.9 * best and is_near:
                 return _Step(trial, worst, None, True)
             value = self._value(self.point) if value is None else value
             new_value, noise = self._value(trial), self._noise(value)
