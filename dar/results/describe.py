@@ -57,7 +57,7 @@ def describe_fit(solved: Solved, fitted: FittedModel) -> Description:
     if problem.has_intercept:
         facts.append(("Intercept", f"{fitted.intercept:.5g}"))
     facts.append(("Selected", f"{len(table):,} of {len(coef):,}"))
-    facts += [("Note", note) for note in _advice(solved)]
+    facts += _advice(solved, has_selected=len(table) > 0)
     return Description(f"{kind} regression: {fitted.family.name}, {size}", facts, table)
 
 
@@ -208,29 +208,30 @@ def score_name(tuned: Tuned) -> str:
     return f"{name} net of the effects" if tuned.model.problem.eliminated else name
 
 
-def _advice(solved: Solved) -> Iterator[str]:
-    is_relaxed = solved.tuning and solved.tuning.estimate.is_relaxed
-    if (solved.lambdas.lambda1 or solved.lambdas.lambda2) and not is_relaxed:
-        yield "The coefficients are shrunken. dar.report(fit) has estimates and intervals."
-    elif solved.lambdas.lambda1 or solved.lambdas.lambda2:
+def _advice(solved: Solved, *, has_selected: bool) -> Iterator[Fact]:
+    if has_selected and (solved.lambdas.lambda1 or solved.lambdas.lambda2):
         kept = " but the K term" if solved.lambdas.lambda2 else ""
-        yield (
-            f"The selected coefficients are refitted with no penalty{kept}. "
-            "dar.report(fit) has their intervals."
-        )
+        if solved.tuning and solved.tuning.estimate.is_relaxed:
+            yield "Note", f"The selected coefficients are refitted with no penalty{kept}."
+        else:
+            yield "Note", "The coefficients are shrunken."
+        if solved.model.sample.summed is None:  # Inference needs the rows in memory.
+            yield "Next", "dar.report(fit) has estimates and intervals."
     if (share := _cluster_share(solved)) > _LARGE_SHARE:
         finding = f"The clusters hold {share:.0%} of the residual variance, and are not modelled."
-        yield finding + _remedy(solved.model)
+        yield "Note", finding + _remedy(solved)
 
 
-def _remedy(model: Model) -> str:
+def _remedy(solved: Solved) -> str:
     """The ways to model the clusters that the family allows, beside the effects that it has."""
-    problem = model.problem
+    model, problem = solved.model, solved.model.problem
     options = open_options(problem.family, problem.eliminated, problem.rows.outcome)
     if not options or model.has_cluster_outcome:
         return ""
     if model.recipe.schema.factors:
         return f" Add them to {' or '.join(options)}."
+    if solved.tuning and solved.tuning.rule and not model.recipe.blocks:
+        return ' Add h="cluster_means", or call dar.select.'
     return f" Add {' or '.join(f'{option}=True' for option in options)}."
 
 

@@ -36,7 +36,7 @@ def test_the_printout_says_what_is_left_undone():
     plain, mixed = (
         str(dar.fit(made.X, made.y, groups=made.groups, random=each)) for each in (None, True)
     )
-    assert "Add random=True or absorb=True" in plain
+    assert 'Add h="cluster_means", or call dar.select' in plain
     assert "not modelled" not in mixed and "Variances" in mixed
     assert "not modelled" not in str(dar.fit(made.X, made.y - made.latent, groups=made.groups))
 
