@@ -177,7 +177,7 @@ class ProfiledLoss(Loss):
             effects, predictor = self._swept(effects, predictor)
         factors = self._factorization(predictor)
         solve = (
-            self._linearized(predictor, factors)[1]
+            self._linearized(predictor, factors, 1e-2)[1]
             if is_slow
             else partial(factors.solve, floor=0.0)
         )
@@ -245,7 +245,7 @@ class ProfiledLoss(Loss):
         return found.factors
 
     def _linearized(
-        self, predictor: Floats, factors: Factorization
+        self, predictor: Floats, factors: Factorization, tol: float = 1e-5
     ) -> tuple[Hessian, Callable[[Floats], Floats]]:
         """H, and the solver of DᵀHD + Λ."""
         hessian, elimination = self.inner.hessian(predictor), self.elimination
@@ -264,7 +264,7 @@ class ProfiledLoss(Loss):
         def solve(right: Floats) -> Floats:
             # It only steers steps and scales errors, so a few digits are enough.
             *_, (solution, _) = islice(
-                conjugate_gradients(product, factors.solve, right, 1e-5), 1000
+                conjugate_gradients(product, factors.solve, right, tol), 1000
             )
             return solution
 
