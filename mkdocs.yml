@@ -53,6 +53,7 @@ nav:
   - Evidence:
       - calibration.md
       - rivals.md
+      - treatment-evidence.md
       - gains.md
       - performance.md
       - replication.md
