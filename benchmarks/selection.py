@@ -59,7 +59,8 @@ def panels(options, seeds=5):
 
 
 def clustered(options):
-    table = studies.resumed("clustered", CELLS, {"main call": MAIN}, options)
+    cells = {name: cell for name, cell in CELLS.items() if name.endswith("500")}
+    table = studies.resumed("main", cells, {"main call": MAIN}, options)
     studies.show("The main call", studies.summary(table, ["setting"], **FIGURES))
 
 
