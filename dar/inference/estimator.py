@@ -98,7 +98,10 @@ class RefitEstimator(Estimator):
         return shift[self.places] / self.scale
 
     def most_df(self, contrast: Floats, *, is_robust: bool) -> float:
-        if not is_robust and not self.has_dispersion:
+        # glmer's normal quantile is too short for a term that rests on a few crossed items.
+        family = self.setting.problem.family
+        is_laplace = isinstance(family, FamilyWithEffects) and family.method == "laplace"
+        if not (is_robust or self.has_dispersion or is_laplace):
             return math.inf
         if not is_robust and self._satterthwaite is not None:
             whole = np.zeros(len(self.coef))
