@@ -188,7 +188,7 @@ def test_a_cox_term_that_no_risk_set_varies_in_has_no_estimate(form, rng):
             table.assign(start=100.0 * table.site, stop=100 * table.site + table.stop),
             {},
         )
-    with pytest.warns(dar.DarWarning, match="'trait'"):
+    with pytest.warns(dar.DarWarning, match="'trait' can have no interval: the other columns"):
         found = dar.regress("Surv(start, stop, event) ~ trait + x", table, **options).table
     alone = dar.regress("Surv(start, stop, event) ~ x", table, **options).table
     assert np.isnan(found["estimate"]["trait"])
