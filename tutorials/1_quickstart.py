@@ -36,14 +36,14 @@ print(dar.table(reports))
 # %% [markdown]
 # ## Where the truth is known
 #
-# `dar.fit` selects among all covariates. This simulation, the paper's Endogenous design, has 400
+# `dar.fit` builds a sparse model. This simulation, the paper's Endogenous design, has 400
 # clusters of 4 rows and 1,000 covariates, of which six matter. One hidden source moves the outcome
 # and the cluster means of 500 covariates, and a plain lasso picks dozens of those to stand in for
 # it. With the cluster means as the nuisance features H, it has no need of them.
 
 # %%
 data = dar.simulate.clustered("endogenous", p=1000, p0=500)
-fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups)
+fit = dar.fit(data.X, data.y, h="cluster_means", k="cov", groups=data.groups)
 comparison = dar.distortion(fit)
 for name, each in [("plain lasso", comparison.plain), ("design-assisted", fit)]:
     true = len(set(each.selected) & set(data.support))
@@ -51,3 +51,11 @@ for name, each in [("plain lasso", comparison.plain), ("design-assisted", fit)]:
 
 dar.plot.distortion(comparison)
 plt.show()
+
+# %% [markdown]
+# ## Which covariates matter
+#
+# A lasso gives a bare list. `dar.select` says how sure each finding is.
+
+# %%
+print(dar.select(data.X, data.y, groups=data.groups))
