@@ -29,34 +29,34 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Using dar:
+  - How to:
       - start.md
       - select.md
       - regress.md
+      - instruments.md
+      - treatment.md
       - data.md
       - families.md
       - saving.md
-  - The model:
+  - Methods:
       - method.md
       - effects.md
       - choosing.md
       - tuning.md
       - inference.md
-      - instruments.md
-      - treatment.md
   - Coming from:
       - fixest: fixest.md
       - lme4 or coxph: lme4.md
       - pdslasso or DoubleML: pdslasso.md
       - glmnet or scikit-learn: glmnet.md
       - An earlier dar: upgrading.md
-  - Evidence:
+  - Measurements:
+      - replication.md
       - calibration.md
       - rivals.md
       - treatment-evidence.md
       - gains.md
       - performance.md
-      - replication.md
   - Extending dar:
       - plugins.md
       - architecture.md
