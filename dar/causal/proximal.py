@@ -74,7 +74,7 @@ def proximal(
         ("Proxy weights", how),
     ]
     excess = {} if test is None else {"overidentification_p": test[1]}
-    return Findings(report, facts, {"strength": strength} | excess)
+    return Findings(replace(report, _is_instrumented=True), facts, {"strength": strength} | excess)
 
 
 def _conditional_f(data: Instrumented) -> float:

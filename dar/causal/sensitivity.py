@@ -12,12 +12,13 @@ from dar.arrays import Floats, Ints
 from dar.causal.result import TreatmentEffect
 from dar.errors import InputError, listing
 from dar.inference.forward import orthonormal, residuals
-from dar.inference.intervals import interval, positions
+from dar.inference.intervals import checked, interval, positions
 from dar.inference.report import Report
 from dar.inference.setting import Setting
 from dar.inputs.checks import check_number
 from dar.inputs.columns import as_list
 from dar.inputs.types import Names
+from dar.results.fit import Fit
 from dar.results.printing import Printed, Summary, render
 from dar.runtime import running
 
@@ -198,6 +199,8 @@ def _without_bounds(report: Report, term: Hashable) -> Sensitivity:
 
 
 def _read(result: object, term: Hashable | None) -> tuple[Report, Hashable]:
+    if isinstance(result, Fit):
+        checked(result)
     if not isinstance(result, Report | TreatmentEffect):
         raise InputError(
             f"result must be a Report or a TreatmentEffect, not a {type(result).__name__}. For a "
@@ -207,10 +210,7 @@ def _read(result: object, term: Hashable | None) -> tuple[Report, Hashable]:
     is_slope = isinstance(result, Report) or (
         result.method in ("debiased", "ols", "dml") and result.estimand == "coefficient"
     )
-    if (
-        not (report and is_slope and report._subject.whole.is_linear)
-        or report.first_stage is not None
-    ):
+    if not (report and is_slope and report._subject.whole.is_linear) or report._is_instrumented:
         raise InputError(
             "result must be a least-squares coefficient: of the gaussian family and without "
             'instruments, or by method="debiased", "ols", or "dml" with estimand="coefficient".'

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from dar.arrays import Bools
 from dar.design.model import Model
 from dar.design.problem import Problem
+from dar.errors import InputError
 from dar.latent.variances import Components
 from dar.linalg.vectors import SparseVector
 from dar.solver.path import Status
@@ -31,3 +32,14 @@ class Solved:
     components: Components | None = None
     lambdas: Lambdas = NO_PENALTY
     tuning: "Tuning | None" = None
+    is_instrumented: bool = False  # Then `coef` does not minimize the problem's loss.
+
+
+def check_not_instrumented(source: Solved) -> None:
+    """Before anything that would estimate its coefficients again."""
+    if source.is_instrumented:
+        raise InputError(
+            "This fit was estimated with instruments or proxies, which this call would ignore. "
+            "Use the result of dar.regress or dar.treatment_effect that it came from: its table "
+            "has the estimates and intervals. For other options, repeat that call."
+        )

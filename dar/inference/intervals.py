@@ -9,6 +9,7 @@ from scipy.special import stdtr, stdtrit
 from dar.arrays import Floats
 from dar.design.penalty_factors import resolve
 from dar.errors import InputError, listing, warn
+from dar.estimators.solved import check_not_instrumented
 from dar.inference.controls import adjustments_of
 from dar.inference.estimates import (
     COLLINEAR,
@@ -92,7 +93,7 @@ def infer(
 
 
 def checked(fit: Fit) -> Fit:
-    solved(fit)
+    check_not_instrumented(solved(fit))
     return fit
 
 

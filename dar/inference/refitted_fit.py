@@ -14,11 +14,14 @@ from dar.linalg.vectors import SparseVector
 from dar.results.fit import Fit, make_fit, solved
 
 
-def refitted_fit(subject: Subject, estimates: Mapping[int, float], columns: Ints) -> Fit:
+def refitted_fit(
+    subject: Subject, estimates: Mapping[int, float], columns: Ints, *, is_instrumented: bool
+) -> Fit:
     """The fit whose terms have these estimates, with the other columns refitted around them."""
     terms = np.array(list(estimates), np.int64)
     values = np.array(list(estimates.values())) * subject.problem.scaling.scale[terms]
-    if subject.is_unpenalized and np.allclose(subject.whole.start[terms], values, 1e-5, 1e-9):
+    is_own_refit = subject.is_unpenalized and not is_instrumented
+    if is_own_refit and np.allclose(subject.whole.start[terms], values, 1e-5, 1e-9):
         return subject.fit or make_fit(subject.solved)
     setting = subject.whole.holding(SparseVector(terms, values))
     others = np.setdiff1d(np.union1d(subject.with_means(columns), setting.free), terms)
@@ -39,6 +42,7 @@ def refitted_fit(subject: Subject, estimates: Mapping[int, float], columns: Ints
         coef=SparseVector(np.arange(len(coef)), coef).trimmed(),
         lambdas=subject.solved.lambdas._replace(lambda2=0.0),
         kkt=float(kkt),
+        is_instrumented=is_instrumented,
     )
     return make_fit(found)
 

@@ -64,6 +64,7 @@ class Report(Printed):
     _fit: Fit | None = None
     _rows: pd.DataFrame | None = None  # The formula's variables.
     _is_refit: bool = False  # Whether the controls have equations too.
+    _is_instrumented: bool = False
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     first_stage: pd.DataFrame | None = None
 
@@ -72,7 +73,9 @@ class Report(Printed):
         """The refit that the table reports. It predicts, and can be saved."""
         found = {j: each.value for j, each in self._results.items() if isinstance(each, Estimate)}
         with running():
-            return self._fit or refitted_fit(self._subject, found, self._columns)
+            return self._fit or refitted_fit(
+                self._subject, found, self._columns, is_instrumented=self._is_instrumented
+            )
 
     @cached_property
     def cov(self) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from dar.estimators.likelihood import intraclass_correlations, log_likelihood, v
 from dar.estimators.penalized.estimate import Tuning
 from dar.estimators.penalized.tables import fold_scores, tuning_table
 from dar.estimators.penalized.tune import chosen, solved_at
-from dar.estimators.solved import Solved
+from dar.estimators.solved import Solved, check_not_instrumented
 from dar.families.base import BaseFamily
 from dar.inputs.checks import check_choice, check_level, check_number
 from dar.inputs.dataset import RawData
@@ -418,6 +418,7 @@ class Fit:
 
     @property
     def _tuning(self) -> Tuning:
+        check_not_instrumented(self._source)
         if (tuning := self._source.tuning) is None:
             raise InputError("This needs a path of penalties, and this fit has none. Use dar.fit.")
         return tuning

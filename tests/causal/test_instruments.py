@@ -345,3 +345,19 @@ def test_a_small_effective_f_makes_instruments_weak_though_walds_is_large():
     slopes, cov = first.params[1:], first.cov_params().iloc[1:, 1:]
     assert found["effective_f"] == pytest.approx(slopes @ gram @ slopes / np.trace(cov @ gram))
     assert found["first_stage_f"] > 10
+
+
+@pytest.mark.parametrize("method", ["instruments", "proximal", "p2sls"])
+def test_an_instrumented_fit_is_never_estimated_again_without_its_instruments(mroz, method):
+    if method == "instruments":
+        X, result = mroz, dar.regress("lwage ~ educ", mroz, instruments={"educ": "fatheduc"})
+    else:
+        data = dar.simulate.causal(n=600, p=20, proxies=1)
+        roles = {"treatment": "a", "z": data.z, "w": data.w}
+        X, result = data.X, dar.treatment_effect(data.X, data.y, method=method, **roles)
+    for call in (dar.report, dar.infer, dar.discover, dar.distortion, lambda fit: fit.at(0.1)):
+        with pytest.raises(dar.InputError, match=r"instruments or proxies.*dar\.regress"):
+            call(result.fit)
+    with pytest.raises(dar.InputError, match="instruments or proxies"):
+        dar.sensitivity(result.fit)
+    assert np.isfinite(result.fit.predict(X)).all()

@@ -90,7 +90,7 @@ def instrumented_report(
     report = report_of(
         subject, ordered, request, facts=facts, diagnostics=diagnostics, columns=columns
     )
-    return replace(report, first_stage=stage)
+    return replace(report, first_stage=stage, _is_instrumented=True)
 
 
 def overidentification_fact(test: tuple[float, float] | None) -> Fact:
@@ -142,7 +142,8 @@ def _without_estimates(
         j: Estimate(math.nan, variance, columns[columns != j], False, None, 0, anything)
         for j in terms
     }
-    return report_of(data.setting.subject, results, request, facts=facts, columns=columns)
+    report = report_of(data.setting.subject, results, request, facts=facts, columns=columns)
+    return replace(report, _is_instrumented=True)
 
 
 def _strength_facts(
