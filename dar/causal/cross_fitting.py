@@ -26,6 +26,8 @@ from dar.linalg.elimination import Whitening
 from dar.moments import dense
 
 _MOST_CHECKED = 500  # Columns, for whether they reproduce the treatment.
+# A learner takes turns with fixed effects while it explains this share of what is left.
+_MOST_TURNS, _LEAST_GAIN = 12, 0.005
 
 
 @dataclass(frozen=True)
@@ -57,16 +59,23 @@ class CrossFitting:
         if self.demeaning is None:
             return target - self.predictions(learner, target)
         own = self.within(target[:, None])[:, 0]
+        start = self.predictions(None, own)
         if learner is None:
-            return own - self.predictions(None, own)
-        # A learner cannot take effects out of its own curves. So it learns in turn from the
-        # columns' values, which curves need, and from their changes, which suit slopes.
+            return own - start
+        # A learner cannot take effects out of its own curves, and barely sees the curve of a column
+        # that is persistent within levels. So it starts from the lasso, which can, and learns the
+        # rest in turn from the columns' values, which curves need, and from their changes.
         left, is_classifier = self.within(self.X), hasattr(learner, "predict_proba")
         changes = replace(self, X=np.where(left.any(axis=0), left, dense(self.X)))
-        rest, found = target if is_classifier else own, np.empty((0, len(own)))
-        for source in (self,) if is_classifier else (self, changes, self):
-            found = np.vstack([found, self.within(source.predictions(learner, rest)[:, None]).T])
+        found = self.within(start[:, None]).T
+        rest = residuals(own, orthonormal(found, self.weights), self.weights)
+        for turn in range(1 if is_classifier else _MOST_TURNS):
+            source, before = changes if turn == 1 else self, self.weights @ rest**2
+            new = source.predictions(learner, target if is_classifier else rest)
+            found = np.vstack([found, self.within(new[:, None]).T])
             rest = residuals(own, orthonormal(found, self.weights), self.weights)
+            if turn > 1 and self.weights @ rest**2 >= (1 - _LEAST_GAIN) * before:
+                break
         return rest
 
     def predictions(

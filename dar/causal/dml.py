@@ -74,7 +74,8 @@ def dml(
         found = found._replace(
             variance=found.variance._replace(value=value, degrees_of_freedom=math.inf, kind=kind)
         )
-    names = ["dar's lasso" if each is None else type(each).__name__ for each in learners]
+    after = " after dar's lasso" * bool(setting.fixed)
+    names = ["dar's lasso" if each is None else type(each).__name__ + after for each in learners]
     facts += [
         ("Learners", "{} for y, and {} for the treatment".format(*names)),
         ("Folds", str(len(crossed.tests))),

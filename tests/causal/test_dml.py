@@ -86,8 +86,9 @@ def test_with_absorbed_effects_it_finds_the_within_coefficient():
 @pytest.mark.parametrize(
     ("options", "vcov"), [({"cluster": False}, "hetero"), ({"cluster": "educ"}, {"CRV1": "educ"})]
 )
-def test_errors_allow_for_absorbed_effects_as_pyfixests_do(jobs, options, vcov):
+def test_errors_allow_for_absorbed_effects_as_pyfixests_do(jobs, options, vcov, monkeypatch):
     table = jobs[["re78", "train", "age", "educ"]].assign(pair=np.arange(445) % 222)
+    monkeypatch.setattr("dar.causal.cross_fitting.curved_lasso", lambda *_: np.zeros((2, 445)))
     nothing = DummyRegressor(strategy="constant", constant=0)
     result = dml(table, absorb="pair", learner=nothing, errors="cr1", **options)
     peer = pyfixest.feols("re78 ~ train | pair", table, vcov)
@@ -243,6 +244,23 @@ def test_groups_are_compared_within_and_curves_are_still_removed(learner):
     found = dml(table, groups=site, learner=learner)
     assert found.estimate == pytest.approx(oracle, abs=0.08) and "within clusters" in repr(found)
     assert dml(table, cluster=site, learner=learner).estimate > 0.7
+
+
+@pytest.mark.parametrize(
+    ("shape", "learner"),
+    [
+        ("x0**2", make_pipeline(PolynomialFeatures(), Ridge())),
+        ("x0**2", DecisionTreeRegressor(min_samples_leaf=5)),
+        ("x0 * x1 * x2 / 3", make_pipeline(PolynomialFeatures(3), Ridge())),  # Beyond the lasso.
+    ],
+)
+def test_a_learner_removes_the_curves_of_columns_that_persist_within_groups(shape, learner):
+    rng, site = np.random.default_rng(0), np.arange(1000) // 5
+    X = pd.DataFrame(2 * rng.normal(size=(200, 3))[site] + rng.normal(size=(1000, 3)) / 2)
+    X, (u, v) = X.add_prefix("x"), rng.normal(size=(2, 1000))
+    shared = X.eval(shape) + 3 * rng.normal(size=200)[site]
+    found = dml(X.assign(train=shared + u, re78=shared + v), groups=site, learner=learner)
+    assert found.lower < 0 < found.upper < found.lower + 0.2
 
 
 @pytest.mark.parametrize("estimand", ["ate", "att"])
