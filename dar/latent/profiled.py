@@ -68,6 +68,11 @@ class ProfiledLoss(Loss):
             self._start, self._factors = other._start, other._factors
             getattr(self.inner, "resume", id)(other.inner)
 
+    def cheaper(self) -> Loss | None:
+        """Effects under a prior can neither separate the outcome nor stop columns from doing so."""
+        is_costly = self._uses_diagonal and self.can_diverge
+        return self.inner if is_costly and self.elimination.ridge.all() else None
+
     def value(self, predictor: Floats) -> float:
         found = self.minimum(predictor)
         if np.isnan(found.gradient[0]):

@@ -24,6 +24,7 @@ from dar.plan import choose_factorization, densifies
 _JITTER = 1e-9
 # Once their redundant columns are pinned at zero, the ridge need only outweigh rounding.
 _ROUNDING = 1e-15
+_LARGEST_COLUMNS = 300  # So many cost about as much to factor as a few products with all.
 
 
 class Block(NamedTuple):
@@ -165,13 +166,23 @@ class Elimination:
         return gram.factor(self.ridge, pinned)
 
     def factor_diagonal(self, weights: Floats) -> "Factorization":
-        """Of the diagonal of DᵀWD + Λ alone, where the rest is dense.
+        """Of the diagonal of DᵀWD + Λ and the block of its largest columns, if the rest is dense.
 
         It serves as a preconditioner, and a good one for principal components such as a kinship's.
         """
         rest = (weights @ self._squares)[:, None, None]
         blocks = np.concatenate([(weights @ self.first**2)[:, None, None], rest])
-        return Gram(blocks, np.empty((len(blocks), 0)), np.empty((0, 0))).factor(self.ridge)
+        diagonal = Gram(blocks, np.empty((len(blocks), 0)), np.empty((0, 0)))
+        places, columns = self._largest
+        halved = np.sqrt(weights)[:, None] * columns
+        block = _cholesky(halved.T @ halved, self.ridge[places], blocks.ravel()[places], _JITTER)
+        return _Preconditioner(diagonal, self.ridge, places, block)
+
+    @cached_property
+    def _largest(self) -> tuple[Ints, Floats]:
+        """The places and values of the columns in which the data most outweigh the prior."""
+        chosen = np.argsort(-self._squares.sum(axis=0))[:_LARGEST_COLUMNS]
+        return self.lead.size + chosen, self.rest.take(chosen, axis=1)
 
     @cached_property
     def _squares(self) -> Floats:
@@ -317,6 +328,19 @@ class Factorization:
         if not shifted:
             return self._inverse
         return _inverses(self._first + self._lead_shift[..., None] * np.eye(self._first.shape[1]))
+
+
+class _Preconditioner(Factorization):
+    """A diagonal, but for one block at `places`. Only `solve` knows of the block."""
+
+    def __init__(self, diagonal: Gram, ridge: Floats, places: Ints, block: System) -> None:
+        super().__init__(diagonal, ridge)
+        self._places, self._block = places, block
+
+    def solve(self, right: Floats, *, floor: float | None = None) -> Floats:
+        solution = super().solve(right)
+        solution[self._places] = self._block.solve(right[self._places])
+        return solution
 
 
 class Whitening:

@@ -92,6 +92,10 @@ class Loss(ABC):
         """The loss for the next point of a path. Only a smoothed loss changes."""
         return self
 
+    def cheaper(self) -> "Loss | None":
+        """A far cheaper loss that the same columns leave without a minimum, if there is one."""
+        return None
+
 
 def hessian_times(hessian: Hessian, vectors: Floats) -> Floats:
     return hessian(np.ascontiguousarray(vectors)) if callable(hessian) else hessian * vectors

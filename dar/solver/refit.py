@@ -10,7 +10,7 @@ from dar.penalties import Lasso
 from dar.plan import Plan
 from dar.solver.compiled_newton import make_newton
 from dar.solver.newton import Point, Target
-from dar.solver.objectives import Objective
+from dar.solver.objectives import Objective, RowObjective
 from dar.solver.path import PathState, Solution, Status
 from dar.solver.regularizer import Lambdas, Regularizer
 
@@ -20,16 +20,24 @@ _FAR = 3.0
 class Refitter:
     """Follows a path, and updates a Cholesky factor of its own as the selection changes."""
 
-    def __init__(self, path: PathState) -> None:
+    def __init__(self, path: PathState, objective: Objective | None = None) -> None:
         plain = replace(path.regularizer, penalty=Lasso(), nuisance_penalty=Lasso(), groups=None)
-        self.path, self.newton = path, make_newton(path.newton.objective, plain, path.newton.plan)
+        objective = objective or path.newton.objective
+        self.path, self.newton = path, make_newton(objective, plain, path.newton.plan)
         self._last: tuple[Ints, Solution] | None = None
+        # Separation takes many steps to show itself, so it is sought where steps are cheap.
+        self._screen: Refitter | None = None
+        if isinstance(objective, RowObjective) and (loss := objective.loss.cheaper()):
+            self._screen = Refitter(path, replace(objective, loss=loss))
 
     def refit(self, selection: SparseVector, lambdas: Lambdas) -> Solution:
         """The refit, whose state is then `self.newton`'s. Unless it is solved, there is none.
 
         Where the set is collinear or larger than n, it is one of the many that fit equally well.
         """
+        screened = self._screen and self._screen.refit(selection, lambdas)
+        if screened and screened.status is Status.DIVERGED:
+            return screened
         newton, terms = self.newton, self.newton.regularizer.quadratic_terms
         chosen = np.union1d(selection.support, (newton.regularizer.factor == 0).nonzero()[0])
         start = selection
@@ -50,8 +58,8 @@ class Refitter:
         before = newton.point.state
         newton.descend()
         # Separation shows itself on the way from the last refit, as a long move of some predictor.
-        may_diverge = start is selection or newton.objective.diverges(
-            before, newton.point.state, _FAR
+        may_diverge = not (screened and screened.status is Status.SOLVED) and (
+            start is selection or newton.objective.diverges(before, newton.point.state, _FAR)
         )
         self._last = chosen, self.path.solution(newton, lambdas, may_diverge=may_diverge)
         return self._last[1]

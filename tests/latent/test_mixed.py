@@ -108,6 +108,21 @@ def test_a_kinship_of_blocks_is_a_random_factor(most, monkeypatch):
         np.testing.assert_allclose(effects, fit.variances.iloc[0] * np.bincount(PERSON, left))
 
 
+@pytest.mark.filterwarnings("ignore::dar.ConvergenceWarning")
+@pytest.mark.parametrize("separates", [False, True])
+def test_a_large_kinships_shortcuts_change_no_refit(separates, monkeypatch):
+    rng = np.random.default_rng(0)
+    snps = rng.binomial(2, 0.4, (120, 200)).astype(float)
+    y = snps[:, 0] + (not separates) * rng.normal(0, 0.5, 120) > 0.5
+    monkeypatch.setattr("dar.latent.family._MOST_FEATURES", 0)
+    monkeypatch.setattr("dar.linalg.elimination._LARGEST_COLUMNS", 20)
+    options = {"family": "binomial", "h": "kinship", "lambda1": 0.1, "relax": True}
+    exact = dar.fit(snps, y, **options)
+    monkeypatch.setattr("dar.latent.profiled.tries_diagonal", lambda _: True)
+    assert exact.coef.iloc[0] > 0
+    np.testing.assert_allclose(dar.fit(snps, y, **options).coef, exact.coef, atol=1e-3)
+
+
 @pytest.mark.parametrize("random", [PERSON, [PERSON, ITEM]])
 @pytest.mark.parametrize("family", [OwnLogit(), Renamed()])
 def test_a_copy_of_a_built_in_family_gives_its_answer(family, random):
