@@ -129,7 +129,7 @@ def _match_factor(system: FactoredGram, coef: Floats) -> Ints:
 
 @inlined
 def _step_length(
-    gram: Floats, active: Ints, coef: Floats, threshold: Floats, step: Floats, gain: float
+    system: FactoredGram, active: Ints, coef: Floats, threshold: Floats, step: Floats, gain: float
 ) -> float:
     """Choose between stopping at the first sign change, and the full step with clipping.
 
@@ -140,8 +140,11 @@ def _step_length(
         if threshold[j] > 0.0 and coef[j] * (coef[j] + step[j]) < 0.0:
             first = min(first, -coef[j] / step[j])
             crossing[count], count = j, count + 1
-    clipping_cost = 0.0
+    gram, clipping_cost = system.gram, 0.0
     for j in crossing[:count]:
+        # When copies of a column both cross, their terms cancel, and the whole gain is the ridge's.
+        # It counts twice, so that such a long step, with its rounding errors, is never taken.
+        clipping_cost += 2.0 * system.ridge[0] * (coef[j] + step[j]) ** 2
         for k in crossing[:count]:
             clipping_cost += (coef[j] + step[j]) * gram[j, k] * (coef[k] + step[k])
     return 1.0 if clipping_cost <= (1.0 - first) * (1.0 - first) * gain else first
@@ -164,7 +167,7 @@ def _active_step(
     cholesky.solve(system.factor, solution)
     for i, j in enumerate(active):
         step[j] = solution[i]
-    length = _step_length(gram, active, coef, threshold, step, dot(descent, solution))
+    length = _step_length(system, active, coef, threshold, step, dot(descent, solution))
     for i, j in enumerate(active):
         gradient[j] += length * (descent[i] - ridge * solution[i])
     changes = correlate(gram, zeros, step, TOP)

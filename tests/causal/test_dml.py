@@ -209,6 +209,14 @@ def test_the_default_learner_takes_up_curves(shape):
     assert dml(table).estimate == pytest.approx(oracle, abs=0.07)
 
 
+def test_the_default_learner_converges_with_a_column_repeated_among_collinear_splines(recwarn):
+    rng = np.random.default_rng(9)  # Both copies change sign in one step of the solver.
+    X = pd.DataFrame(rng.normal(size=(1000, 20))).add_prefix("x")
+    u, v = rng.normal(size=(2, 1000))
+    dml(X.assign(train=2 * np.sin(2 * X.x0) + u, re78=2 * np.sin(2 * X.x0) + v))
+    assert not [each for each in recwarn if each.category is dar.ConvergenceWarning]
+
+
 def test_the_default_learner_finds_a_curve_among_many_sparse_columns():
     table, oracle = confounded("x250**2", n=400, p=300)
     X = sparse.csr_array(table.drop(columns="re78"))
