@@ -53,7 +53,12 @@ class Refitter:
         thresholds = np.full(len(newton.regularizer.factor), np.inf)
         thresholds[chosen] = 0
         newton.retarget(self.path.target(thresholds, lambdas))
-        newton.move_to(SparseVector(chosen, start.dense(len(thresholds))[chosen]))
+        first = SparseVector(chosen, start.dense(len(thresholds))[chosen])
+        if self._screen:  # Without one of two columns that cancelled, the last refit is far out.
+            cheap = self._screen.newton.objective
+            other = SparseVector(chosen, selection.dense(len(thresholds))[chosen])
+            first = min(first, other, key=lambda each: cheap.value(cheap.at(each)))
+        newton.move_to(first)
         newton.prune(newton.point.gradient)
         before = newton.point.state
         newton.descend()
