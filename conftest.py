@@ -6,12 +6,14 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import dar
 
 os.environ["MPLBACKEND"] = "Agg"
-settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True)
+# Shrinking a failure would take many minutes of fits.
+phases = [Phase.explicit, Phase.generate]
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, phases=phases)
 settings.load_profile("quick")
 
 
