@@ -175,7 +175,7 @@ class FoldProblem:
 
     def _factors_and_units(self, groups: Ints | None) -> tuple[Floats, Floats]:
         problem, intercept = self.problem, self.problem.intercept_column
-        variance, squares = self._second_moments()
+        variance, squares = self.second_moments()
         extra, in_block = np.ones(len(squares) - len(problem.names)), np.zeros(len(squares), bool)
         if groups is not None:  # A block's columns stand or fall together.
             sizes = np.bincount(groups)[groups]
@@ -197,7 +197,7 @@ class FoldProblem:
         factor[intercept] = problem.factor[intercept]
         return factor, unit
 
-    def _second_moments(self) -> tuple[Floats, Floats]:
+    def second_moments(self) -> tuple[Floats, Floats]:
         """Each column's variance and mean square, on the training rows."""
         moments, intercept = self.objective.moments, self.problem.intercept_column
         if self.data.power_means is not None:

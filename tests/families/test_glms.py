@@ -47,7 +47,7 @@ def test_proportions_with_trials_as_weights():
     np.testing.assert_allclose([fit.intercept, *fit.coef], expected, atol=1e-7)
 
 
-class Probit:
+class Probit(dar.families.Family):
     def loss(self, y, eta):
         return -norm.logcdf((2 * y - 1) * eta)
 

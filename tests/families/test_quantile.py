@@ -38,7 +38,7 @@ def test_reaches_the_optimum_of_the_linear_program(tau, lambda1, ties):
 
 def test_a_tuned_fit_is_exact_too():
     case = make_case("quantile", "hkwo", n=150)
-    fit = case.fit()
+    fit = case.fit(relax=False)
     for each in (fit, fit.at("min"), fit.at(0.03)):
         best, _, ours = convex_optimum(case, each)
         assert ours == pytest.approx(best, abs=1e-6)

@@ -111,7 +111,7 @@ def _automatic_weights(
         return (0.0,)
     curvature = _null_curvature(full)
     if problem.has_effects:  # Effects have taken a part of each column's variance.
-        curvature *= full.objective.moments.diagonal()[own].mean()
+        curvature *= full.second_moments()[0][own].mean()
     strengths = strengths[1:2] if options.tune in (None, "plugin") else strengths
     return tuple(float(f"{strength * curvature / stiffness:.3g}") for strength in strengths)
 

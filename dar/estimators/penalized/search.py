@@ -119,23 +119,37 @@ def _curve(
                 f"{columns} separate the outcome{' in a fold' if diverged else ''}"
             )
             break
-        if spec.may_stop and (reason := _reason_to_stop(curve, folds)):
+        if spec.may_stop and spec.relax and _is_saturated(curve, folds):
+            curve.ended = "every column had entered, so that the refits no longer changed"
+            break
+        if spec.may_stop and (reason := _reason_to_stop(curve)):
             curve.ended = reason
             break
     return curve
 
 
-def _reason_to_stop(curve: Curve, folds: Sequence[FoldProblem]) -> str | None:
+def _is_saturated(curve: Curve, folds: Sequence[FoldProblem]) -> bool:
+    """Whether the last two points refit every column, under the same quadratics."""
+    terms = [folds[0].regularizer.quadratic_terms(curve.rule.at(x)) for x in curve.lambda1[-2:]]
+    return (
+        len(terms) == 2
+        and terms[0] == terms[1]
+        and all(
+            (record.refit is not None or not record.scores)
+            and fold.regularizer.is_penalized[record.solution.coef.support].sum()
+            == fold.regularizer.is_penalized.sum()
+            for point in curve.points[-2:]
+            for record, fold in zip(point, folds, strict=True)
+        )
+    )
+
+
+def _reason_to_stop(curve: Curve) -> str | None:
     scores = curve.scores
     best = scores.index(min(scores))
     margin = _CRITERION_MARGIN if math.isnan(curve.std_errors[best]) else curve.std_errors[best]
     if len(scores) - 1 - best >= _PATIENCE and min(scores[-3:]) > scores[best] + margin:
         return "the tuning curve had turned up"
-    # A refit, or a penalty that is flat far from zero, then has nothing left to change.
-    if len(scores) > 1 and abs(scores[-1] - scores[-2]) <= 1e-9 * abs(scores[-1]):
-        sizes = (len(record.solution.coef.support) for record in curve.points[-1])
-        if all(n == f.regularizer.usable_count for n, f in zip(sizes, folds, strict=True)):
-            return "every column had entered, and the score had stopped changing"
     if len(scores) >= POINTS and best < len(scores) - 1:
         return _COMPLETE
     if len(scores) >= POINTS and scores[-_PATIENCE] - scores[-1] < 1e-3 * margin:
