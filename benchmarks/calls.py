@@ -1,6 +1,7 @@
 """Whole calls as users type them: against peers, on two threads, and at start-up.
 
     python benchmarks/calls.py [--parts peers penalties main threads startup interrupt]
+                               [--replications N]
 
 All parts but `threads` run on one thread. The peers are glmnet and adelie, as for speed.py.
 """
@@ -49,41 +50,49 @@ def medians_with_spread(rounds, low, high):
 
 
 def peers(options):
+    own_grids, one_grid = (partial(f, rounds=options.replications) for f in (race, race_on_grid))
     rows = [
-        race(f"{family}, 200,000 × 50", family, *workloads.plain(family, 200_000, 50))
+        own_grids(f"{family}, 200,000 × 50", family, *workloads.plain(family, 200_000, 50))
         for family in ("binomial", "poisson")
     ]
     for family in ("gaussian", "binomial", "poisson", "cox"):
-        rows.append(race(f"{family}, 100 × 10", family, *workloads.plain(family, 100, 10), 21))
-    rows.append(race("Poisson, sparse dummies, 5,000 × 424", "poisson", *workloads.one_hot(), 3))
+        rows.append(own_grids(f"{family}, 100 × 10", family, *workloads.plain(family, 100, 10), 21))
+    rows.append(
+        own_grids("Poisson, sparse dummies, 5,000 × 424", "poisson", *workloads.one_hot(), 3)
+    )
     for family in ("gaussian", "binomial"):
         workload = workloads.word_counts(family)
         task = "{}, sparse word counts, {:,} × {:,}".format(family, *workload.Z.shape)
-        rows.append(race_on_grid(task, workload, "glmnet"))
+        rows.append(one_grid(task, workload, "glmnet"))
     data = dar.simulate.clustered()
     workload = workloads.build("gaussian", data.X.to_numpy(), data.y, data.groups, 0.01)
-    rows.append(race_on_grid("Group lasso, 1,600 × 1,000", workload, "adelie", block_size=5))
+    rows.append(one_grid("Group lasso, 1,600 × 1,000", workload, "adelie", block_size=5))
     studies.show("Ten-fold cross-validation", rows)
 
 
-def race(task, family, X, y, repeats=1):
+def race(task, family, X, y, repeats=1, *, rounds):
     """Both have their default grids, and the same folds."""
     call = partial(dar.fit, X, y, family=family)
-    return timed_row(task, call, "glmnet", family, {"Z": X, "y": y, "folds": call().folds}, repeats)
+    return timed_row(
+        task, call, "glmnet", family, {"Z": X, "y": y, "folds": call().folds}, repeats, rounds
+    )
 
 
-def race_on_grid(task, workload, peer, block_size=1):
+def race_on_grid(task, workload, peer, block_size=1, *, rounds):
     family, Z, y, lambdas, folds = workload
     blocks = np.arange(Z.shape[1]) // block_size if block_size > 1 else None
     options = {"lambda1": lambdas, "cv": folds, "standardize": False, "blocks": blocks}
     call = partial(dar.fit, Z, y, family=family, **options)
     call(lambda1=lambdas[::20])  # Compiles what it needs.
-    return timed_row(task, call, peer, family, workload.arrays | {"block_size": block_size}, 1)
+    return timed_row(
+        task, call, peer, family, workload.arrays | {"block_size": block_size}, 1, rounds
+    )
 
 
-def timed_row(task, call, peer, family, arrays, repeats):
+def timed_row(task, call, peer, family, arrays, repeats, rounds):
     ours, theirs = in_turns(
-        [partial(seconds, call, repeats), lambda: speed.run(peer, family, arrays, repeats)[0]]
+        [partial(seconds, call, repeats), lambda: speed.run(peer, family, arrays, repeats)[0]],
+        rounds,
     )
     times = {"dar": f"{ours:.3g} s", "peer": f"{peer}, {theirs:.3g} s"}
     return {"task": task} | times | {"times as fast": f"{theirs / ours:.1f}"}
@@ -145,13 +154,13 @@ def threads(options, rounds=7):
     studies.show("Times faster on two threads: the median and the quartiles", rows)
 
 
-def startup(options, rounds=3):
+def startup(options):
     """The fits take turns, so that a slow spell of the machine does not fall on one of them."""
     main_call = "h='cluster_means', k='cov', groups=d.groups"
     fits = {name: SMALL_FIT.format(name, main_call) for name in ("gaussian", "binomial", "cox")}
     fits["binomial, plain lasso"] = SMALL_FIT.format("binomial", "")
     times = {family: [] for family in fits}
-    for _, (family, fit) in product(range(rounds), fits.items()):
+    for _, (family, fit) in product(range(options.replications), fits.items()):
         with tempfile.TemporaryDirectory() as cache:
             times[family].append([in_new_process(code, cache) for code in ("import dar", fit, fit)])
     rows, stages = [], ("import", "first fit ever", "later import and fit")
@@ -194,4 +203,4 @@ def interrupt(options):
 if __name__ == "__main__":
     with threadpool_limits(1):
         parts = (peers, penalties, main, threads, startup, interrupt)
-        studies.main(__doc__, {part.__name__: part for part in parts})
+        studies.main(__doc__, {part.__name__: part for part in parts}, replications=3)

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from reference import all_coef, make_case, violation
 
@@ -93,7 +94,7 @@ def test_the_summary_lists_every_selected_covariate(fit):
 
 def test_names_stay_text_in_html(data):
     X = data.X.rename(columns={"x15": "<script>", "x16": "$1-$2"})
-    y = np.where(data.y == 1, "<b>yes", "<a>no")
+    y = pd.Categorical.from_codes(data.y.astype(int), ["<a>no", "<b>yes"], ordered=True)
     page = dar.fit(X, y, family="binomial")._repr_html_()
     assert "&lt;script&gt;" in page
     assert not any(raw in page for raw in ("<script>", "<b>yes", "$1-$2"))

@@ -55,10 +55,11 @@ def test_only_the_endogenous_means_go_with_the_latent_effect(setting, low, high)
 
 def test_a_study_scores_what_a_direct_fit_gives():
     small = partial(simulate.clustered, m=40, p=30)
-    methods = {"means": {"h": "cluster_means"}, "own": lambda data: {"rows": len(data.y)}}
+    means = {"h": "cluster_means", "random": False}
+    methods = {"means": means, "own": lambda data: {"rows": len(data.y)}}
     table = simulate.study({"small": small}, methods, replications=[7], rules=["min", "1se"])
     data = small(random_state=7)
-    fit = dar.fit(data.X, data.y, h="cluster_means", groups=data.groups, rule="1se", random_state=7)
+    fit = dar.fit(data.X, data.y, groups=data.groups, rule="1se", random_state=7, **means)
     row = table.set_index(["method", "rule"]).loc["means", "1se"]
     assert row["false_positives"] == len(set(fit.selected) - set(data.support))
     assert row["l1_error"] == pytest.approx(np.abs(fit.coef - data.coef).sum())
