@@ -30,7 +30,7 @@ def main() -> None:
     dar.fit(X[:, :5], y > 0, family="binomial", cv=3, absorb=clusters)
     dar.fit(X[:, :5], y > 0, family="binomial", cv=3, random=clusters)
     dar.fit(X[:100], y[:100], k="cov", lambda2=0.01, cv=3)
-    counts = sparse.random(9000, 800, 0.02, random_state=rng)
+    counts = sparse.random(9000, 800, 0.02, random_state=rng).tocsc()
     dar.fit(counts, rng.normal(size=9000), lambda1=[0.1, 1e-3], cv=3)
     dar.fit(counts[:, :40], rng.random(9000) < 0.5, family="binomial", cv=3)
     print(f"dar is compiled. That took {time.perf_counter() - started:.0f} s.")
