@@ -266,6 +266,7 @@ class Selector(SelectorMixin, _Reader):
     random: Effects | None = None
     unpenalized: Names | None = None
     blocks: Blocks | None = None
+    weight_type: WeightType | None = None
     level: float = 0.9
     members: bool = False
     random_state: Seed = 0
@@ -286,6 +287,8 @@ class Selector(SelectorMixin, _Reader):
         is_survival = read_family(self.family).outcome_kind == "survival"
         y = _by_position(y) if is_survival else self._outcome(y)
         weights, groups = _by_position(sample_weight), _by_position(groups)
+        if weights is None:
+            del options["weight_type"]
         found = dar.select(X, y, weights=weights, groups=groups, progress=False, **options)
         self.selection_, self.sets_, self.inclusion_ = found, found.sets, found.inclusion
         self.support_ = selected_columns(found, members=members)

@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import dar
-from dar.sklearn import DARClassifier, DARRegressor
+from dar.sklearn import DARClassifier, DARRegressor, Selector
 
 
 # The checks' data are tiny and often separable, of which dar rightly warns.
@@ -19,6 +19,27 @@ from dar.sklearn import DARClassifier, DARRegressor
 @parametrize_with_checks([DARRegressor(), DARRegressor(family="gamma", cv=3), DARClassifier()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore::dar.DarWarning", "ignore:No features were selected")
+@parametrize_with_checks(
+    [Selector()],
+    expected_failed_checks=lambda _: {
+        f"check_sample_weight_equivalence_on_{kind}_data": "Sampling weights add no evidence."
+        for kind in ("dense", "sparse")
+    },
+    xfail_strict=False,
+)
+def test_scikit_learns_own_checks_of_the_selector(estimator, check):
+    check(estimator)
+
+
+def test_the_selector_counts_frequencies_as_rows_and_sampling_weights_not():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 5))
+    y, weights = 0.25 * X[:, 0] + rng.normal(size=60), np.full(60, 20)
+    counted = Selector(weight_type="frequency").fit(X, y, sample_weight=weights)
+    assert counted.support_[0] and not Selector().fit(X, y, sample_weight=weights).support_.any()
 
 
 def test_it_is_dar_fit_with_names_and_categories():

@@ -12,6 +12,10 @@ def clustered(rng, clusters, size, p):
     return rng.normal(size=(len(groups), p)), groups
 
 
+def width(interval):
+    return interval["upper"] - interval["lower"]
+
+
 def test_confounded_clusters_are_compared_within():
     rng = np.random.default_rng(0)
     X, groups = clustered(rng, 100, 4, 30)
@@ -44,6 +48,24 @@ def test_the_dense_part_takes_up_a_polygenic_background_and_nothing_else():
     found = dar.select(X, y + X @ rng.normal(0, 0.08, 400))
     assert found.selected == ["x0"] and found.parts["evidence"]["kinship"] > 5
     assert "h=None leaves it out" in repr(found)
+
+
+def test_a_hidden_factor_is_not_mimicked_by_many_unsure_effects():
+    rng = np.random.default_rng(1)
+    hidden = rng.normal(size=400)
+    X = rng.normal(size=(400, 300)) + hidden[:, None] / 2
+    found = dar.select(X, X[:, 0] + 2 * hidden + rng.normal(size=400))
+    assert found.selected == ["x0"] and found.inclusion.sum() < 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_neighbour_that_follows_the_clusters_does_not_take_the_signal(seed):
+    rng = np.random.default_rng(seed)
+    X, groups = clustered(rng, 200, 3, 10)
+    hidden, own = rng.normal(size=(2, 200))[:, groups]
+    X[:, 1] = X[:, 0] + 0.1 * X[:, 1] + hidden
+    found = dar.select(X, X[:, 0] + hidden + own + 1.5 * rng.normal(size=600), groups=groups)
+    assert found.inclusion["x1"] < 0.9 and "x0" in found.sets["members"][0]
 
 
 def test_a_slope_that_varies_between_clusters_is_no_effect():
@@ -105,6 +127,36 @@ def test_small_clusters_do_not_shrink_a_log_odds_ratio():
     y = 1.4 * X[:, 0] + 1.5 * rng.normal(size=200)[groups] + rng.logistic(size=800) > 0
     found = dar.select(X, y, family="binomial", groups=groups)
     assert found.coef["x0"] == pytest.approx(found.fit.coef["x0"], rel=0.07)
+
+
+def test_comparing_within_clusters_does_not_inflate_a_log_odds_ratio():
+    rng = np.random.default_rng(0)
+    X, groups = clustered(rng, 1500, 4, 6)
+    hidden, own = rng.normal(size=(2, 1500))[:, groups]
+    X[:, ::2] += 0.7 * hidden[:, None]
+    y = X[:, :3].sum(axis=1) + 2 * hidden + own + rng.logistic(size=6000) > 0
+    found = dar.select(X, y, family="binomial", groups=groups)
+    conditional = dar.fit(X[:, :3], y, family="binomial", absorb=groups, lambda1=0)
+    assert found.coef[:3].mean() == pytest.approx(conditional.coef.mean(), rel=0.06)
+
+
+def test_a_log_odds_ratio_shares_the_error_of_the_clusters_variance():
+    rng = np.random.default_rng(0)
+    X, groups = clustered(rng, 300, 4, 3)
+    y = 1.5 * X[:, 0] + 1.5 * rng.normal(size=300)[groups] + rng.logistic(size=1200) > 0
+    table, options = pd.DataFrame({"x": X[:, 0], "y": y, "g": groups}), {"family": "binomial"}
+    mixed = dar.regress("y ~ x", table, random="g", errors="model", level=0.9, **options)
+    found = dar.select(X, y, groups=groups, h=None, **options)
+    assert width(found.sets.iloc[0]) == pytest.approx(width(mixed.table.loc["x"]), rel=0.08)
+
+
+def test_a_log_hazard_ratio_shares_the_error_of_the_baseline():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(1000, 3)), columns=["x", "a", "b"]).assign(event=1)
+    table["time"] = rng.exponential(np.exp(-2 * table["x"]))
+    exact = dar.regress("Surv(time, event) ~ x", table, family="cox", errors="model", level=0.9)
+    found = dar.select(table[["x", "a", "b"]], table[["time", "event"]], family="cox")
+    assert width(found.sets.iloc[0]) == pytest.approx(width(exact.table.loc["x"]), rel=0.15)
 
 
 def test_absorbed_pairs_do_not_double_a_log_odds_ratio():

@@ -11,11 +11,13 @@ from dar.estimators.posterior.dense import DENSE, with_dense_part
 from dar.estimators.posterior.parts import Parts, evidence, parts_of
 from dar.estimators.posterior.rounds import Round, Rounds
 from dar.estimators.posterior.rows import candidates_of, cluster_term, rows_of
+from dar.estimators.posterior.sets import LEAST_CORRELATION
 from dar.estimators.posterior.summary import Posterior, summarized
 from dar.estimators.posterior.working import Working, null_model, refitted
 from dar.latent.terms import EliminatedTerm, Random, Ridge, of_kind
 
 _CONFOUNDING_EVIDENCE = 2.0  # For the clusters' summaries, from which clusters are not compared.
+_MOVED = 0.3  # The probability that one covariate must gain, and its neighbours lose.
 _FEWEST_CLUSTERS = 10  # With fewer, confounding cannot be tested for, and is assumed.
 # A column is compared within clusters if that leaves it so much of its information, and a design
 # if so many of its rows are not the first of their cluster.
@@ -77,7 +79,7 @@ def _beside_all_parts(
     if is_within or not can_within.any():
         return found, parts
     # Those covariates may have hidden the confounding, so it is tested beside the new draw too.
-    is_within = found.inclusion[parts.of_clusters].sum() > 1
+    is_within = found.inclusion[parts.of_clusters].sum() > 1 or _moves_a_signal(first, found)
     working = replace(found.working, chosen=found.chosen[found.chosen < p])
     if not is_within and not np.isin(np.setdiff1d(covariates, chosen), found.chosen).all():
         working = working.reweighed(_with_ridges(working, parts))
@@ -86,6 +88,21 @@ def _beside_all_parts(
         working = refitted(working, _with_ridges(working, parts), found.chosen, can_within)
         found = rounds.settled(rounds.pilot(working))
     return found, parts
+
+
+def _moves_a_signal(within: Round, pooled: Round) -> bool:
+    """Whether comparing clusters that have effects of their own decides among correlated columns.
+
+    A neighbour that follows the clusters' effects takes them up, so no test sees the confounding.
+    """
+    own, working = pooled.regression.candidates, pooled.working
+    change = (pooled.inclusion - within.inclusion)[own.columns] * ~own.is_feature[own.owners]
+    is_near = np.abs(pooled.regression.target.gram[:-1][change > _MOVED, :-1]) >= LEAST_CORRELATION
+    if not (is_near @ np.maximum(-change, 0) > _MOVED).any():
+        return False
+    assert working.rows.clusters is not None
+    term = cluster_term(working.terms, working.rows.clusters)
+    return term is not None and evidence(working, [term.name]) > _CONFOUNDING_EVIDENCE
 
 
 def _with_ridges(working: Working, parts: Parts) -> list[EliminatedTerm]:

@@ -24,6 +24,7 @@ from dar.estimators.posterior.rows import Candidates, Rows
 from dar.estimators.posterior.scan import scan
 from dar.estimators.posterior.sets import DUPLICATE, canonical_correlations, credible_sets
 from dar.estimators.posterior.whitened import orthonormalizing
+from dar.estimators.posterior.widening import variance_ratios
 from dar.estimators.posterior.working import Working, may_overdisperse
 from dar.latent.terms import Fixed
 
@@ -167,7 +168,10 @@ def _sets(model: Model, last: Round, draws: Draws, level: float) -> pd.DataFrame
         return np.maximum(*correlations(c)) * is_covariate
 
     found, records = credible_sets(draws.has_effect & is_covariate, closeness, level), []
-    for members, probability in found:
+    leads = sampled.columns[starts[[each.members[0] for each in found]]]
+    for (members, probability), ratio in zip(
+        found, variance_ratios(last.whitened, leads), strict=True
+    ):
         lead, first = members[0], starts[members[0]]
         twins = members[correlations(lead)[1][members] > DUPLICATE]
         estimate = error = np.nan
@@ -175,7 +179,10 @@ def _sets(model: Model, last: Round, draws: Draws, level: float) -> pd.DataFrame
             values = draws.coef[:, starts[twins]] @ np.sign(gram[first, starts[twins]])
             unit = regression.basis[first, first] / _units(model, rows)[sampled.columns[first]]
             values = unit * values[values != 0]
-            estimate, error = values.mean(), values.std() * np.sqrt(regression.widening[first])
+            estimate = values.mean()
+            # The likelihood ratio has already allowed for a part of that ratio.
+            widening = regression.widening[first] * max(ratio / regression.overstated[first], 1)
+            error = values.std() * np.sqrt(widening)
         margin = error * special.ndtri((1 + level) / 2)
         own = sampled.columns_of(lead)
         others = [sampled.columns_of(each.members[0]) for each in found if each.members[0] != lead]

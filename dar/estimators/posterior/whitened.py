@@ -68,7 +68,7 @@ class Whitened:
         out = np.empty((len(vectors), len(columns)))
         out[:, ~within] = self.rows.columns.cross(columns[~within], np.ascontiguousarray(back))
         if within.any():
-            weights = self.working.weights
+            weights = self.working.centring
             back = back - weights * self.rows.cluster_means(back / (weights + 1e-300), weights)
             out[:, within] = self.rows.columns.cross(columns[within], np.ascontiguousarray(back))
         return out

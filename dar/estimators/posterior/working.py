@@ -52,10 +52,18 @@ class Working:
     def has_known_dispersion(self) -> bool:
         return not self.family.has_dispersion and not may_overdisperse(self.rows)
 
+    @property
+    def centring(self) -> Floats:
+        """The weights of the cluster means that columns lose.
+
+        For two classes or events the working weights follow y, so they would bias the effects.
+        """
+        return self.rows.outcome.weights if self.has_known_dispersion else self.weights
+
     def take(self, columns: Ints) -> Floats:
         values, within = self.rows.columns.take(columns), self.is_within[columns]
         if within.any():
-            values[within] -= self.rows.cluster_means(values[within], self.weights)
+            values[within] -= self.rows.cluster_means(values[within], self.centring)
         return values
 
     def weighed(
@@ -142,7 +150,8 @@ def refitted(
         between, is_pivotal = whole - own, _leverages(own, working.weights) > 0.45
         shift = np.zeros(len(root))
         if is_within[columns].any():
-            within = own * is_within[columns, None] * root
+            within = own - rows.cluster_means(own, working.weights)
+            within *= is_within[columns, None] * root
             shift = np.linalg.lstsq(within.T, root * response, 1e-9)[0] @ between
         found = replace(working, response=response - shift).weighed(working.terms, own)
         fitted = replace(
