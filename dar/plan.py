@@ -4,8 +4,10 @@ The thresholds were measured with `benchmarks/speed.py` and `benchmarks/calls.py
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
+
+_FOLD_SLACK = 1e4
 
 
 class Shape(NamedTuple):
@@ -43,6 +45,15 @@ class Plan:
     def generic(self) -> "Plan":
         """For a single solution, which repays no Gram matrix of all columns."""
         return Plan(most_cholesky=self.most_cholesky)
+
+    def for_solution(self, used: int, columns: int) -> "Plan":
+        """For a single solution on some of the columns."""
+        return self.generic if 2 * used < columns else self
+
+    @property
+    def with_effects(self) -> "Plan":
+        """For a loss that searches for its effects at every step, and so is costly at any size."""
+        return replace(self, fold_slack=_FOLD_SLACK)
 
     def block_length(self, working_set: int, nonzeros: int, *, may_stop: bool) -> int:
         """How many values of λ to solve together. Lengths divide each other, so folds keep step."""
@@ -97,7 +108,7 @@ def choose_plan(shape: Shape) -> Plan:
         interpolates_gradients=rows * columns >= 10**6 and not is_sparse,
         # Below these sizes the time goes to Python, where threads only get in each other's way.
         repays_threads=rows * columns >= 200_000 and (columns >= 800 or not uses_gram),
-        fold_slack=1000.0 if rows * columns >= 10**6 else 1.0,
+        fold_slack=_FOLD_SLACK if rows * columns >= 10**6 else 1.0,
         batches_evenly=columns > 2 * rows,
     )
 

@@ -42,7 +42,7 @@ _user_blas_threads = 1
 
 @contextmanager
 def running(n_jobs: int | None = None) -> Iterator[None]:
-    """Enter a public call. No thread that it starts outlives it."""
+    """Enter a public call. Unless it is interrupted, no thread that it starts outlives it."""
     with ExitStack() as stack:
         if (outer := _call.get()) is None or n_jobs is not None:
             call = _new_call(n_jobs, stack.enter_context(_one_blas_thread()))
@@ -96,6 +96,19 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     call.pool = call.pool or ThreadPoolExecutor(call.workers, "dar")
     futures = [call.pool.submit(copy_context().run, task, item) for item in items]
     return [future.result() for future in futures]
+
+
+def interruptibly(function: Callable[[], Result]) -> Result:
+    """The result of work that may spend seconds in LAPACK, which does not hear Ctrl-C.
+
+    After Ctrl-C the caller is free at once, and the work's thread is left to finish.
+    """
+    with ExitStack() as stack:
+        pool = ThreadPoolExecutor(1, "dar")
+        stack.callback(pool.shutdown, wait=False)
+        result = pool.submit(copy_context().run, function).result()
+        pool.shutdown()
+    return result
 
 
 def map_pieces(

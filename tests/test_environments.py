@@ -141,6 +141,29 @@ def test_ctrl_c_ends_a_long_fit(n_jobs):
             process.kill()
 
 
+@posix_only
+def test_ctrl_c_does_not_wait_for_a_ridge_maps_decomposition():
+    code = """
+        import signal, threading, dar, numpy as np
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        heard = threading.Event()
+
+        def deaf(design):  # Like LAPACK, it holds back the signal until it is done.
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            print(heard.wait(20))
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+
+        X = np.random.default_rng(0).normal(size=(30, 3))
+        try:
+            dar.fit(X, X[:, 0], h=dar.FeatureMap(deaf, lambda design, _: X, penalty="ridge"))
+        except KeyboardInterrupt:
+            heard.set()
+    """
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    assert subprocess.check_output(command, text=True, timeout=100) == "True\n"
+
+
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_sparse_x_is_never_made_dense(family):
     rng, (n, p) = np.random.default_rng(0), (20_000, 10_000)

@@ -146,6 +146,7 @@ def eliminate(problem: Problem, *, may_be_flat: bool = False) -> Problem:
         rows = _whitened(problem, fixed) if fixed else rows
         if inside := without_strata(terms, family):
             family = FamilyWithEffects(family, inside)
+            problem = replace(problem, plan=problem.plan.with_effects)
     problem = _without_absorbed(problem, rows) if fixed else problem
     return replace(problem, sample=rows, family=family, eliminated=(), has_effects=True)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from dar.latent.terms import EliminatedTerm, ridge_term
 from dar.linalg.symmetric import Explicit
 from dar.penalties import Lasso
 from dar.registry.checks import CheckedFeatures, call_summarize, call_transform
+from dar.runtime import interruptibly
 
 
 class Fitted(NamedTuple):
@@ -85,7 +87,9 @@ class Sources:
 
 def fit_map(part: FeatureMap, design: Design, source: Design | None = None) -> Fitted:
     """Summarize a map, by default on the same rows that it then transforms."""
-    summary = call_summarize(part, source or design)
+    summarize = partial(call_summarize, part, source or design)
+    # A ridge's features are the root of a covariance, which takes a whole decomposition.
+    summary = interruptibly(summarize) if part.penalty == "ridge" else summarize()
     features = call_transform(part, design, summary)
     return Fitted(nuisance.Block(part, summary, features.names), features)
 

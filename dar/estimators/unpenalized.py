@@ -54,8 +54,7 @@ def _with_only(problem: Problem, columns: Ints | None) -> Problem:
 
 def _solve(model: Model) -> tuple[Solved, Solution]:
     problem = eliminate(model.problem)
-    is_few = 2 * np.isfinite(problem.factor).sum() < len(problem.factor)
-    plan = problem.plan.generic if is_few else problem.plan
+    plan = problem.plan.for_solution(int(np.isfinite(problem.factor).sum()), len(problem.factor))
     (full,) = replace(problem, plan=plan).fold_problems()
     solution = certified(full, NO_PENALTY, solve([full.start_path()], NO_PENALTY)[0])
     is_free = np.isfinite(full.regularizer.factor)

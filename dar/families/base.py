@@ -314,7 +314,8 @@ class RowLoss(Loss):
         return float(self.weights @ self.family.loss(self.y, predictor * self._used))
 
     def gradient(self, predictor: Floats) -> Floats:
-        if self._compiled_data is not None:  # Its exponential is several times as fast as NumPy's.
+        # The kernel's exponential is several times as fast as NumPy's.
+        if self._compiled_data is not None and not self.is_quadratic:
             return losses.gradient(self._compiled_data, None, predictor)
         return self.weights * self.family.gradient(self.y, predictor * self._used)
 

@@ -1,6 +1,7 @@
 """Probit regression."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,14 +26,13 @@ class Probit(Family):
     is_deviance = True
 
     def loss(self, y: Floats, eta: Floats) -> Floats:
-        return -y * log_ndtr(eta) - (1 - y) * log_ndtr(-eta)
+        return -_by_class(log_ndtr, y, eta, 1)
 
     def gradient(self, y: Floats, eta: Floats) -> Floats:
-        return (1 - y) * _mills(-eta) - y * _mills(eta)
+        return -_by_class(_mills, y, eta, -1)
 
     def curvature(self, y: Floats, eta: Floats) -> Floats:
-        up, down = _mills(eta), _mills(-eta)
-        return np.maximum(y * up * (up + eta) + (1 - y) * down * (down - eta), 0)
+        return np.maximum(_by_class(lambda x: (ratio := _mills(x)) * (ratio + x), y, eta, 1), 0)
 
     def mean(self, eta: Floats) -> Floats:
         return ndtr(eta)
@@ -46,6 +46,13 @@ class Probit(Family):
     def check_outcome(self, y: Floats) -> None:
         if y.min() == y.max():
             raise InputError("y has only one class among the rows in use. Both are needed.")
+
+
+def _by_class(function: Callable[[Floats], Floats], y: Floats, eta: Floats, sign: int) -> Floats:
+    """y·f(η) + sign·(1 − y)·f(−η). For two classes, each row needs only one of the terms."""
+    if (y * (1 - y)).any():
+        return y * function(eta) + sign * (1 - y) * function(-eta)
+    return (y + sign * (1 - y)) * function((2 * y - 1) * eta)
 
 
 def _mills(eta: Floats) -> Floats:

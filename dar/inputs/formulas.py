@@ -241,8 +241,8 @@ class Formula:
 
 def variables_of(text: str, table: pd.DataFrame) -> tuple[Hashable, ...]:
     """The columns and index levels that the terms name."""
-    known = {*table.columns, *table.index.names}
-    return tuple(name for name in read_terms(text).names if name in known)
+    names = read_terms(text).names
+    return tuple(name for name in names if name in table.columns or name in table.index.names)
 
 
 def require_columns(names: Iterable[Hashable], table: pd.DataFrame, argument: str) -> None:

@@ -18,7 +18,7 @@ Groups: TypeAlias = tuple[Ints, Ints]
 # A call returns to Python this often, so that Ctrl-C is heard.
 _MOST_ROUNDS = 12
 # Conjugate gradients cut the residual of a Newton step to this share.
-_ROUGHLY = 0.01
+_ROUGHLY = 0.05
 
 
 @kernel
@@ -119,18 +119,18 @@ def _newton_step(
     """
     (order, starts), size = groups, len(coef)
     u, residual, bends = np.zeros(size), np.zeros(size), np.zeros(len(curvatures))
-    is_nonzero = np.zeros(len(curvatures))
+    nonzero, count = np.empty(len(curvatures), np.int64), 0
     for g in range(len(bends)):
         own = order[starts[g] : starts[g + 1]]
         norm = np.sqrt(_group_dot(coef, coef, own))
         if norm:
-            bends[g], is_nonzero[g] = threshold[own[0]] / norm, 1.0
+            bends[g], nonzero[count], count = threshold[own[0]] / norm, g, count + 1
             for j in own:
                 u[j], residual[j] = coef[j] / norm, -gradient[j] - bends[g] * coef[j]
     step, image, direction = np.zeros(size), np.zeros(size), np.zeros(size)
-    scaled, curved, square, goal = np.empty(size), np.empty(size), np.inf, 0.0
+    scaled, curved, square, goal = np.zeros(size), np.zeros(size), np.inf, 0.0
     for _ in range(2 * size + 10):
-        for g in range(len(bends)):
+        for g in nonzero[:count]:
             own = order[starts[g] : starts[g + 1]]
             along = _group_dot(u, residual, own) * bends[g] / curvatures[g]
             for j in own:
@@ -143,12 +143,12 @@ def _newton_step(
             direction[j] = scaled[j] + square / last * direction[j]
         product = np.zeros(size)
         combine(gram, np.arange(size), direction, product, TOP)
-        for g in range(len(bends)):
+        for g in nonzero[:count]:
             own = order[starts[g] : starts[g + 1]]
             along, ridge = _group_dot(u, direction, own), RIDGE * curvatures[g]
             for j in own:
                 bent = bends[g] * (direction[j] - along * u[j])
-                curved[j] = is_nonzero[g] * (product[j] + bent + ridge * direction[j])
+                curved[j] = product[j] + bent + ridge * direction[j]
         curvature = dot(direction, curved)
         if not curvature > 0.0:
             break

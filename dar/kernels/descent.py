@@ -183,7 +183,7 @@ def _active_step(
     return signs_survived, length == 1.0
 
 
-@subroutine
+@inlined
 def minimize(
     system: FactoredGram,
     coef: Floats,

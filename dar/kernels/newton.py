@@ -56,7 +56,7 @@ class Block(NamedTuple):
     points: Floats
     states: Floats
     extrapolation_steps: Floats  # To each new point, in units of the step before.
-    newton_steps: Ints  # How many each new point took.
+    newton_steps: Ints  # How many the last known point took, and then each new one.
     # Room for a strip of rows, in each precision.
     strip: Floats
     rounded_strip: Floats
@@ -78,9 +78,12 @@ def propose(
         predictor, loss_gradient = states[k + 2, PREDICTOR], states[k + 2, LOSS_GRADIENT]
         for row in range(2):
             assign(points[k + 2, row], points[k + 1, row])
-            assign(states[k + 2, row], states[k + 1, row])
         for attempt in range(_MOST_ATTEMPTS + 1):
             worst = worst_violation(coef, gradient, threshold, slack)
+            # Where one step was enough for the last point, the next is not tracked on its way.
+            is_direct = not attempt and block.newton_steps[k] == 1 and 1.0 < worst < np.inf
+            for row in range(0 if attempt or is_direct else 2):
+                assign(states[k + 2, row], states[k + 1, row])
             if worst <= 1.0:
                 break
             if attempt == _MOST_ATTEMPTS or worst == np.inf:
@@ -94,7 +97,9 @@ def propose(
                     _swap(block, count, j)
                     count += 1
             _extend_gram(problem, slots, system, working_set[:count])
-            block.newton_steps[k] += _approach(problem, slots, system, block, k, step)
+            shrinkage = 0.0 if is_direct or problem.loss.code == losses.GAUSSIAN else 1.0
+            steps = _approach(problem, slots, system, block, k, step, shrinkage)
+            block.newton_steps[k + 1] += steps
             for i in range(len(predictor)):
                 predictor[i], loss_gradient[i] = problem.offset[i], 0.0
             for j in range(len(gradient)):
@@ -187,12 +192,19 @@ def _extend_gram(problem: Problem, slots: Slots, system: FactoredGram, stored: I
 
 @inlined
 def _approach(
-    problem: Problem, slots: Slots, system: FactoredGram, block: Block, k: int, step: float
+    problem: Problem,
+    slots: Slots,
+    system: FactoredGram,
+    block: Block,
+    k: int,
+    step: float,
+    shrinkage: float,
 ) -> int:
     """Move new point k towards its optimum, first by the extrapolation step. Counts the steps.
 
     What is left to change after that is so small that single precision tracks it to well within
-    the tolerance, but the gradient and the state are left inexact.
+    the tolerance, but the gradient and the state are left inexact. `shrinkage` is the share of the
+    violation that a step is expected to leave.
     """
     count, strip, slack = system.sizes[STORED], block.rounded_strip, block.slack
     earlier, last, point = block.points[k], block.points[k + 1], block.points[k + 2]
@@ -201,7 +213,6 @@ def _approach(
     change, rounded_change = np.empty(count), np.empty(count, strip.dtype)
     state, stored = block.states[k + 2], block.working_set[:count]
     worst, steps = worst_violation(coef, gradient, threshold, slack), 0
-    shrinkage = 0.0 if problem.loss.code == losses.GAUSSIAN else 1.0
     while worst > 1.0:
         other, by = earlier, step
         if not step:  # The stale Hessian is furthest off along the path, where a secant is at hand.

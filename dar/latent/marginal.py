@@ -69,7 +69,7 @@ class MarginalLoss(Loss):
         return self._by_row(self._signs * self._integrals(predictor).gradient)
 
     def row_information(self, predictor: Floats) -> Floats:
-        return self._by_row(self._integrals(predictor).curvature)
+        return self._by_row(self._integrate(self._log_odds(predictor), 1).curvature)
 
     def hessian(self, predictor: Floats) -> Hessian:
         """The posterior mean of the curvature, less the posterior covariance of the residuals."""
@@ -107,7 +107,7 @@ class MarginalLoss(Loss):
         return _Integrals(own, *out)
 
     def _integrate_in_numpy(self, own: Floats, rank: int) -> _Integrals:
-        """What the kernel does, for any family."""
+        """What the kernel does, for any family. The curvature comes only with the loadings."""
         (y, _, counts), (nodes, log_weights), codes = self._data, self._rule, self._codes
         family, firsts, variance = self._family, self.starts[:-1], self.variance
         modes, high = np.nan_to_num(self._modes), np.full(len(firsts), np.inf)
@@ -125,23 +125,25 @@ class MarginalLoss(Loss):
         self._modes, widths = modes, np.sqrt(2 / precision)
         effects = modes[:, None] + widths[:, None] * nodes
         grid = np.repeat(y, len(nodes)), (own[:, None] + effects[codes]).ravel()
-        losses, slopes, curvatures = (
+        losses, slopes = (
             counts[:, None] * method(*grid).reshape(len(y), -1)
-            for method in (family.loss, family.gradient, family.curvature)
+            for method in (family.loss, family.gradient)
         )
         logs = log_weights - effects**2 / (2 * variance) - np.add.reduceat(losses, firsts)
         totals = logsumexp(logs, axis=1)
         posterior = np.exp(logs - totals[:, None])
-        slopes, curvatures = (np.where(posterior[codes] > 0, x, 0) for x in (slopes, curvatures))
-        loadings = np.empty((len(y), 0))
+        by_row = posterior[codes]
+        slopes, curvature, loadings = np.where(by_row > 0, slopes, 0), y[:0], np.empty((len(y), 0))
         if rank:
+            curvatures = np.where(by_row > 0, family.curvature(*grid).reshape(len(y), -1), 0)
+            curvature = counts * np.einsum("ik,ik->i", by_row, curvatures)
             roots = np.sqrt(posterior)[:, :, None]
             polynomials = np.linalg.qr(roots * np.vander(nodes, rank + 1, increasing=True))[0]
             weighted = (roots * polynomials[:, :, 1:])[codes]
             loadings = np.einsum("ik,ikd->id", slopes, weighted, order="C")
-        means = (np.einsum("ik,ik->i", posterior[codes], x) for x in (slopes, curvatures))
+        gradient = np.einsum("ik,ik->i", by_row, slopes)
         likelihoods = totals + np.log(widths / np.sqrt(2 * np.pi * variance))
-        return _Integrals(own, likelihoods, next(means), next(means), loadings)
+        return _Integrals(own, likelihoods, gradient, curvature, loadings)
 
 
 @cache

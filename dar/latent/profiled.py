@@ -140,7 +140,10 @@ class ProfiledLoss(Loss):
                 return found
             least, first = min(least, decrement), first if count else decrement
             if count < _ANDERSON_DEPTH:
-                guess = anderson(history[0], history[1], count, effects, effects - step)
+                if count:
+                    guess = anderson(history[0], history[1], count, effects, effects - step)
+                else:  # Least squares takes one step, and so never compiles the acceleration.
+                    history[:, 0] = -step, (guess := effects - step)
                 moved = given + elimination.spread(guess)
                 if self._longest(moved - predictor) <= _LONG_STEP:
                     effects, predictor, count = guess, moved, count + 1

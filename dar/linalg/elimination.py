@@ -82,6 +82,9 @@ class Elimination:
             self.rest = np.hstack([np.empty((height, 0)), *map(dense, others)])
         self.first = self.lead.matrix()
         self._transposed = self.first.T, self.rest.T
+        # One vector passes through a factor's intercepts sooner than SciPy has checked its shape.
+        is_intercept = self.lead.codes is not None and self.lead.width == 1
+        self._scales = self.lead.values[:, 0] if is_intercept else None
         self.ridge = np.concatenate(
             [np.full(blocks[k].size, float(not blocks[k].is_free)) for k in self.order]
         )
@@ -89,15 +92,20 @@ class Elimination:
     def spread(self, effects: Floats) -> Floats:
         """D @ effects."""
         size = self.first.shape[1]
-        out = self.first @ effects[:size]
+        if effects.ndim == 1 and self._scales is not None:
+            out = self._scales * effects.take(self.lead.codes)
+        else:
+            out = self.first @ effects[:size]
         return out + self.rest @ effects[size:] if size < len(effects) else out
 
     def pool(self, vectors: Floats) -> Floats:
         """Dᵀ @ vectors."""
         first, rest = self._transposed
-        if not rest.shape[0]:
-            return first @ vectors
-        return np.concatenate([first @ vectors, rest @ vectors])
+        if vectors.ndim == 1 and self._scales is not None:
+            out = np.bincount(self.lead.codes, self._scales * vectors)
+        else:
+            out = first @ vectors
+        return np.concatenate([out, rest @ vectors]) if rest.shape[0] else out
 
     def split(self, effects: Floats) -> list[Floats]:
         """Views of the effects by block, in the order in which the blocks were given."""
@@ -300,6 +308,8 @@ class Factorization:
 
     def solve(self, right: Floats, *, floor: float | None = None) -> Floats:
         """With `floor`, an iterative solution is only as good as a step of Newton's must be."""
+        if len(right) == len(self._inverse) == self._link.shape[0]:  # The matrix is diagonal.
+            return right * self._inverse[:, 0] ** 2
         first = blockwise(self._inverse, right[: self._link.shape[0]])
         transposed = self._inverse.swapaxes(1, 2)
         if len(first) == len(right):

@@ -15,7 +15,7 @@ from dar.runtime import raise_if_cancelled
 from dar.solver.damped_newton import DampedNewton
 from dar.solver.inner.cholesky import CholeskySolver
 from dar.solver.loss import CompiledLoss
-from dar.solver.newton import EXPECTED_STEPS, Newton, Point
+from dar.solver.newton import Newton, Point
 from dar.solver.objectives import Objective, RowObjective, RowState
 from dar.solver.regularizer import Lambdas, Regularizer
 
@@ -74,7 +74,7 @@ class CompiledNewton(Newton):
         k: Floats,
     ) -> None:
         super().__init__(objective, regularizer, plan)
-        self._loss, self._stored, self._k = loss, stored, k
+        self._loss, self._stored, self._k, self._last_steps = loss, stored, k, 0
         self._renew_hessian()
 
     @property
@@ -117,7 +117,8 @@ class CompiledNewton(Newton):
         states = np.empty((count + 2, 2, len(self.point.state.predictor)))
         for k, point in enumerate(known):
             points[k, :2], states[k] = point[:2], point.state
-        points[2:, kernel.THRESHOLD], taken = thresholds[:count], np.zeros(count, np.int64)
+        points[2:, kernel.THRESHOLD], taken = thresholds[:count], np.zeros(count + 1, np.int64)
+        taken[0] = self._last_steps
         block = kernel.Block(
             self.working_set.copy(), self.slack, points, states, steps[:count], taken, *self._room()
         )
@@ -128,7 +129,8 @@ class CompiledNewton(Newton):
 
         self._set_working_set(block.working_set)  # The kernel has reordered it.
         self._is_hessian_current &= self.objective.is_quadratic
-        self._stale_steps += int(np.maximum(taken - EXPECTED_STEPS, 0).sum())
+        self._stale_steps += int(np.maximum(taken[1:] - self._expected_steps, 0).sum())
+        self._last_steps = int(taken[end - 2])
         coef, gradient, threshold = points.swapaxes(0, 1)
         self._previous = self._previous and Point(coef[0], gradient[0], known[0].state)
         self.point = Point(coef[1], gradient[1], known[1].state)

@@ -26,8 +26,6 @@ from dar.solver.regularizer import Lambdas, Regularizer
 
 _MOST_IDLE_STEPS = 10
 _ANDERSON_DEPTH = 12
-# What a solve takes with a new Hessian. Steps beyond these are blamed on a stale one.
-EXPECTED_STEPS = 3
 # A new Hessian costs about one step for each this many columns.
 _COLUMNS_PER_STEP = 16
 
@@ -190,7 +188,7 @@ class Newton:
             self.point, worst, value, is_progress = self._step(candidates, best, value)
             best, steps = min(best, worst), steps + 1
             idle_steps = 0 if is_progress else idle_steps + 1
-            self._stale_steps += steps > EXPECTED_STEPS
+            self._stale_steps += steps > self._expected_steps
             if self._extrapolation_step:
                 self._previous, self._extrapolation_step = before, 0.0
             else:
@@ -265,6 +263,11 @@ class Newton:
             self.point = trial
         moved = np.abs(trial.coef - before.coef)
         return self.working_set[~(moved < 0.1 * moved.max())]
+
+    @property
+    def _expected_steps(self) -> int:
+        """What a solve takes with a new Hessian. Steps beyond these are blamed on a stale one."""
+        return 2 if self.target.tolerance > 1e-5 * self.target.lambdas.lambda1 > 0 else 3
 
     @property
     def _is_hessian_due(self) -> bool:

@@ -80,10 +80,10 @@ class Regularizer:
         """For each column, the norm of the values of its group."""
         if self.groups is None:
             return np.abs(values)
-        if values.ndim > 1:
-            return np.array([self.norms(row, columns) for row in values])
         groups = self.groups[columns]
-        return np.sqrt(np.bincount(groups, values**2))[groups]
+        if values.ndim > 1:
+            groups = groups + len(self.groups) * np.arange(len(values))[:, None]
+        return np.sqrt(np.bincount(groups.ravel(), values.ravel() ** 2))[groups]
 
     def slopes(self, columns: Ints, coef: Floats, thresholds: Floats) -> Floats:
         """The thresholds of the penalty's tangent at `coef`, given those at zero."""
@@ -112,22 +112,23 @@ class Regularizer:
         self, columns: Ints, coef: Floats, gradient: Floats, thresholds: Floats, scale: Floats
     ) -> float:
         """The worst violation of the optimality conditions, each over its entry of `scale`."""
-        slopes = self.slopes(columns, coef, thresholds)
-        if self.groups is not None:
-            # A group's subgradient points along b, or at 0 along −gradient.
-            direction = np.where(self.norms(coef, columns) > 0, coef, gradient)
-            shares = np.abs(direction) / self.norms(direction, columns)
-            slopes = np.where(direction != 0, slopes * shares, 0.0)
+        slopes = self._by_column(columns, coef, gradient, self.slopes(columns, coef, thresholds))
         return worst_violation(coef, gradient, slopes, scale)
 
     def violations(
         self, columns: Ints, coefs: Floats, gradients: Floats, thresholds: Floats, scale: Floats
     ) -> Floats:
-        """`violation` for each row."""
-        if self.is_lasso:
-            return worst_violations(coefs, gradients, thresholds, scale)
-        rows = zip(coefs, gradients, thresholds, strict=True)
-        return np.array([self.violation(columns, *row, scale) for row in rows])
+        """`violation` for each row, under a convex penalty."""
+        slopes = self._by_column(columns, coefs, gradients, thresholds)
+        return worst_violations(coefs, gradients, slopes, scale)
+
+    def _by_column(self, columns: Ints, coef: Floats, gradient: Floats, slopes: Floats) -> Floats:
+        """A group's subgradient points along b, or at 0 along −gradient."""
+        if self.groups is None:
+            return slopes
+        direction = np.where(self.norms(coef, columns) > 0, coef, gradient)
+        shares = np.abs(direction) / self.norms(direction, columns)
+        return np.where(direction != 0, slopes * shares, 0.0)
 
     @cached_property
     def _has_two_penalties(self) -> bool:

@@ -215,7 +215,7 @@ def test_the_compiled_steps_serve_sparse_columns(family, monkeypatch):
 def test_rough_folds_move_the_scores_little_and_the_fit_not_at_all():
     case = make_case("binomial", "w", n=200, p=30)
     expected = case.fit(lambda1=GRID)
-    with forced_plan(fold_slack=1000.0):
+    with forced_plan(fold_slack=1e4):
         fit = case.fit(lambda1=GRID)
     assert 0 < np.abs(fit.cv["score"] / expected.cv["score"] - 1).max() < 1e-4
     pd.testing.assert_series_equal(fit.coef, expected.coef)

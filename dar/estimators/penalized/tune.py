@@ -1,4 +1,4 @@
-"""From a model problem to its tuning curves."""
+"""From a `Model` to its tuning curves, and from a point on them to a fit."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -57,7 +57,7 @@ def tune(
         problem, values = with_family_parameters(problem, unknown, None)
     if has_variances(problem):
         tuned = _with_variances(replace(model, problem=problem), options, traced, is_searched)
-        if tuned.components is not None and not _refits_variances(model, options):
+        if options.tune is None and tuned.components:  # A path is reported at no one point.
             warn_if_unbounded(tuned.components)
         return tuned
     # A tuned λ can jump between neighbours, so there the parameters need only settle roughly.
@@ -98,7 +98,9 @@ def solved_at(tuned: Tuned, curve: Curve, lambda1: float, rule: RuleLike | None)
         Tuning(tuned, curve, estimate, rule),
     )
     if estimate.is_relaxed and tuned.components and _refits_variances(tuned.model, tuned.options):
-        return _with_own_variances(solved)
+        solved = _with_own_variances(solved)
+    if solved.components and tuned.options.tune is not None:
+        warn_if_unbounded(solved.components)
     return solved
 
 
@@ -124,7 +126,6 @@ def _with_own_variances(solved: Solved) -> Solved:
     refit = refit_of(full, solved.lambdas, solved.coef)
     if refit.status is not Status.SOLVED:
         return solved
-    warn_if_unbounded(components)
     return replace(
         solved,
         model=replace(model, problem=source),

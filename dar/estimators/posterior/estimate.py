@@ -94,8 +94,11 @@ def _moves_a_signal(within: Round, pooled: Round) -> bool:
     """Whether comparing clusters that have effects of their own decides among correlated columns.
 
     A neighbour that follows the clusters' effects takes them up, so no test sees the confounding.
+    Where there is a dense part, that stands for whatever follows the columns.
     """
     own, working = pooled.regression.candidates, pooled.working
+    if any(term.name == DENSE and term.root.any() for term in working.terms):
+        return False
     change = (pooled.inclusion - within.inclusion)[own.columns] * ~own.is_feature[own.owners]
     is_near = np.abs(pooled.regression.target.gram[:-1][change > _MOVED, :-1]) >= LEAST_CORRELATION
     if not (is_near @ np.maximum(-change, 0) > _MOVED).any():
