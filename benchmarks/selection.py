@@ -60,8 +60,8 @@ def panels(options, seeds=5):
 
 def clustered(options):
     cells = {name: cell for name, cell in CELLS.items() if name.endswith("500")}
-    table = studies.resumed("main", cells, {"main call": MAIN}, options)
-    studies.show("The main call", studies.summary(table, ["setting"], **FIGURES))
+    table = studies.resumed("main", cells, CALLS, options)
+    studies.show("Gaussian", studies.summary(table, ["setting", "method"], **FIGURES))
 
 
 def families(options):

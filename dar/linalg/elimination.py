@@ -83,8 +83,7 @@ class Elimination:
         self.first = self.lead.matrix()
         self._transposed = self.first.T, self.rest.T
         # One vector passes through a factor's intercepts sooner than SciPy has checked its shape.
-        is_intercept = self.lead.codes is not None and self.lead.width == 1
-        self._scales = self.lead.values[:, 0] if is_intercept else None
+        self._codes = self.lead.codes if self.lead.width == 1 else None
         self.ridge = np.concatenate(
             [np.full(blocks[k].size, float(not blocks[k].is_free)) for k in self.order]
         )
@@ -92,8 +91,8 @@ class Elimination:
     def spread(self, effects: Floats) -> Floats:
         """D @ effects."""
         size = self.first.shape[1]
-        if effects.ndim == 1 and self._scales is not None:
-            out = self._scales * effects.take(self.lead.codes)
+        if effects.ndim == 1 and self._codes is not None:
+            out = self.lead.values[:, 0] * effects.take(self._codes)
         else:
             out = self.first @ effects[:size]
         return out + self.rest @ effects[size:] if size < len(effects) else out
@@ -101,8 +100,8 @@ class Elimination:
     def pool(self, vectors: Floats) -> Floats:
         """Dᵀ @ vectors."""
         first, rest = self._transposed
-        if vectors.ndim == 1 and self._scales is not None:
-            out = np.bincount(self.lead.codes, self._scales * vectors)
+        if vectors.ndim == 1 and self._codes is not None:
+            out = np.bincount(self._codes, self.lead.values[:, 0] * vectors)
         else:
             out = first @ vectors
         return np.concatenate([out, rest @ vectors]) if rest.shape[0] else out

@@ -1,6 +1,8 @@
-"""Each piece of advice in a printed fit works when it is followed."""
+"""Each piece of advice in a printout works when it is followed."""
 
+import ast
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -33,3 +35,50 @@ def test_the_advice_on_clusters_can_be_followed(family, lambda1):
         assert "x0" in dar.select(**data).selected
     assert "dar.report(fit)" in str(fit)
     assert np.isfinite(dar.report(fit).table.loc["x0", "std_error"])
+
+
+def advised(text, option):
+    """The values that a printout names for an option."""
+    return [ast.literal_eval(each) for each in re.findall(rf'\b{option}=(None|"\w+")', text)]
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(300) // 3], ids=["rows", "clusters"])
+def test_the_advice_on_a_dense_part_leaves_it_out(groups):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 400)) + rng.normal(size=(300, 8)) @ rng.normal(size=(8, 400)) / 2
+    y = X[:, 0] + X @ rng.normal(0, 0.08, 400) + rng.normal(size=300)
+    (h,) = advised(str(dar.select(X, y, groups=groups)).partition("If many small")[2], "h")
+    followed = dar.select(X, y, groups=groups, h=h)
+    assert "kinship" not in followed.parts.index and "x0" in followed.selected
+
+
+def test_the_advice_on_a_part_that_is_too_large_gives_one_that_is_weighed(monkeypatch):
+    monkeypatch.setattr("dar.plan.holds_part", lambda rows, rank: rank <= 100)
+    rng = np.random.default_rng(0)
+    hidden = rng.normal(size=300)
+    X = rng.normal(size=(300, 200)) + hidden[:, None] / 2
+    y = X[:, 0] + 2 * hidden + rng.normal(size=300)
+    with pytest.warns(dar.DarWarning, match="too large to weigh"):
+        (h,) = advised(str(dar.select(X, y)), "h")
+    assert dar.select(X, y, h=h).selected == ["x0"]
+
+
+def test_the_advice_on_a_treatment_effect_gives_an_interval():
+    data = dar.simulate.causal(n=400, p=20, proxies=2)
+    effect = partial(dar.treatment_effect, data.X, data.y, treatment="a", z=data.z, w=data.w)
+    methods = advised(str(effect(method="raw_proxy")), "method")
+    assert methods == ["debiased", "proximal"]
+    for method in methods:
+        followed = effect(method=method)
+        assert followed.lower < followed.estimate < followed.upper
+        assert f'method="{method}"' not in str(followed)
+
+
+def test_the_advice_on_an_outcome_of_the_clusters_gives_an_estimate():
+    table = MADE.X[["x0", "x1"]].assign(g=MADE.groups)
+    table["y"] = table.groupby("g")["x0"].transform("mean") + np.asarray(MADE.latent)
+    regress = partial(dar.regress, "y ~ x0", table, select="x1", groups="g")
+    with pytest.raises(dar.InputError, match="compares the clusters") as caught:
+        regress()
+    (h,) = advised(str(caught.value), "h")
+    assert regress(h=h).table.loc["x0", "std_error"] > 0

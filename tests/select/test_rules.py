@@ -195,3 +195,21 @@ def test_few_clusters_make_no_trait_of_theirs_certain_unless_it_is_strong():
     X[:, 0] = rng.normal(size=12)[groups]
     y = 5 * X[:, 0] + rng.normal(size=12)[groups] + rng.normal(size=180)
     assert dar.select(X, y, groups=groups).selected == ["x0"]
+
+
+@pytest.mark.parametrize("is_crossed", [False, True])
+def test_several_traits_of_few_levels_do_not_hide_each_other(is_crossed):
+    rng = np.random.default_rng(0)
+    X, levels = clustered(rng, 24, 20, 30)
+    X[:, :6] = rng.normal(size=(24, 6))[levels]
+    y = X[:, :4].sum(axis=1) + 0.5 * rng.normal(size=24)[levels] + rng.normal(size=480)
+    options = {"random": [np.arange(480) % 40, levels]} if is_crossed else {"groups": levels}
+    found = dar.select(X, y, **options)
+    assert sorted(found.selected) == ["x0", "x1", "x2", "x3"] and found.sets["between"].all()
+
+
+def test_a_few_weak_effects_are_no_dense_part():
+    rng = np.random.default_rng(0)
+    X = np.linalg.qr(rng.normal(size=(500, 13)))[0]
+    found = dar.select(X[:, :12], 2.3 * X[:, :12].sum(axis=1) + np.sqrt(500) * X[:, 12])
+    assert found.parts.empty and "no signal" not in repr(found)

@@ -16,6 +16,7 @@ from dar.estimators.posterior.working import Working, refitted
 DENSE = "kinship"
 _LEAST_EVIDENCE = 5.0
 _MANY_UNSURE = 6
+_FEWEST_COLUMNS = 20  # On fewer, the part would be nothing but their own effects.
 _PROBES = 96
 
 
@@ -23,6 +24,8 @@ def with_dense_part(
     working: Working, p: int, inclusion: Floats, rng: np.random.Generator
 ) -> Working | None:
     """With the part if its evidence is strong, or None if it may be and the part is too large."""
+    if p < _FEWEST_COLUMNS:
+        return working
     whitened, chosen = Whitened(working), working.chosen
     sure, covariates = chosen[inclusion[chosen] >= 0.5], np.arange(p)
     sure = sure if len(chosen) - len(sure) >= _MANY_UNSURE else chosen

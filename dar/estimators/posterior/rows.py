@@ -17,6 +17,7 @@ from dar.latent.terms import (
     EliminatedTerm,
     FactorTerm,
     Fixed,
+    Random,
     Ridge,
     absorbed_rank,
     factor_term,
@@ -65,7 +66,16 @@ class Rows:
     @cached_property
     def cluster_sums(self) -> sparse.csr_array:
         assert self.clusters is not None
-        return _summing(self.clusters)
+        return summing(self.clusters)
+
+    @cached_property
+    def factors(self) -> list[Ints]:
+        """The clusters, and the levels of any other random factor that has several rows in one."""
+        found = [] if self.clusters is None else [self.clusters]
+        for codes in (term.codes for term in of_kind(self.terms, Random)):
+            if codes.max() + 1 < len(codes) and not any(np.array_equal(codes, c) for c in found):
+                found.append(codes)
+        return found
 
     def cluster_means(self, vectors: Floats, weights: Floats) -> Floats:
         """For each row of `vectors`, the weighted means of the clusters, spread over their rows."""
@@ -202,7 +212,7 @@ def _intercepts(name: Hashable, codes: Ints, weights: Floats, *, is_random: bool
     return factor_term(name, codes, np.empty((len(codes), 0)), (), weights, is_random=is_random)
 
 
-def _summing(codes: Ints) -> sparse.csr_array:
+def summing(codes: Ints) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
 

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dar.arrays import Bools, Floats, Ints
 from dar.estimators.posterior import prior
+from dar.estimators.posterior.between import compared_between
 from dar.estimators.posterior.inflation import (
     Inflation,
     as_normal,
@@ -32,7 +33,7 @@ class Regression(NamedTuple):
     most: int  # Columns with effects.
     overstated: Floats  # By column, as `overstatements` gives it.
     between: Floats  # By column: the share of its information from comparing clusters.
-    masked: Ints  # A candidate that the clusters' variance has taken up, if there is one.
+    masked: Ints  # The candidates that the clusters' variance has taken up.
     widening: Floats  # By column: the variance for an interval, over that for the evidence.
 
     def gain(self, columns: Ints, given: Ints) -> float:
@@ -83,23 +84,6 @@ def _overstated(whitened: Whitened, directions: _Directions) -> Floats:
     return found
 
 
-def _for_few_clusters(
-    whitened: Whitened, directions: _Directions, between: Floats
-) -> tuple[Floats, Ints]:
-    """Each z's degrees of freedom, by Satterthwaite's rule, and the place of a masked column.
-
-    Until it is fitted, a cluster-level effect counts as variance, which holds its z² below the
-    number of clusters. A column is masked if its t would be large were it fitted.
-    """
-    is_chosen, z = directions.is_chosen, directions.z
-    used = whitened.between_shares(whitened.free).sum() + between[is_chosen].sum()
-    clusters = max(whitened.rows.units.count - 1 - used, 1)
-    df = np.where(is_chosen, clusters / np.maximum(between**2, 1e-6), 1e7)
-    shares = np.where(is_chosen | (between < 0.9), 0, np.minimum(z**2 / clusters, 0.999))
-    freed = as_normal(np.sqrt((clusters - 1) * shares / (1 - shares)), np.array(clusters))
-    return df, np.flatnonzero((freed == freed.max()) & (freed > 3.3) & (shares > 0.5))[:1]
-
-
 def regression_of(whitened: Whitened, screen: Screen) -> Regression:
     working, candidates = whitened.working, screen.candidates.only(screen.is_sampled)
     values = whitened.take(candidates.columns)
@@ -112,8 +96,7 @@ def regression_of(whitened: Whitened, screen: Screen) -> Regression:
     inflation = Inflation(robust.variances / screen.variance, robust.df * directions.any(axis=1))
     # What inflates most scores alike, such as sampling weights, tempers the whole likelihood.
     common, overstated = float(np.quantile(inflation.typical, 0.25)), _overstated(whitened, own)
-    between = whitened.between_shares(directions)
-    df, masked = _for_few_clusters(whitened, own, between)
+    between, df, masked = compared_between(whitened, directions, is_chosen, residual)
 
     def variance_factors(of_sandwich: Floats, t: Floats) -> Floats:
         largest = np.max([of_sandwich, (t / as_normal(t, df)) ** 2, overstated], axis=0)

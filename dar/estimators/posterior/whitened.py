@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dar import plan
 from dar.arrays import Floats, Ints
+from dar.estimators.posterior.rows import summing
 from dar.estimators.posterior.working import Working
 from dar.latent.terms import Ridge, absorbed_rank, of_kind
 from dar.linalg.elimination import Whitening
@@ -54,11 +55,9 @@ class Whitened:
         """What has the same product with any column as these have with it whitened."""
         return self._whitening.transposed_times(self.without_free(vectors) * self._root)
 
-    def between_shares(self, vectors: Floats) -> Floats:
-        """For whitened vectors of length 1, the share of each that lies between the clusters."""
-        if self.rows.clusters is None:
-            return np.zeros(len(vectors))
-        sums = self.rows.cluster_sums
+    def between_shares(self, vectors: Floats, codes: Ints) -> Floats:
+        """For whitened vectors of length 1, the share of each that lies between these levels."""
+        sums = summing(codes)
         totals = np.maximum(sums @ self.working.weights, 1e-300)
         return (1 / totals) @ ((sums * self._root) @ vectors.T) ** 2
 
