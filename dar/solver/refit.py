@@ -46,6 +46,10 @@ class Refitter:
             if last.status is not Status.SOLVED:
                 if np.isin(columns, chosen).all():  # More columns separate the outcome too.
                     return last
+                # Its Hessian has all but vanished. A step by it would leap to where the gradient
+                # underflows, which then passes for a minimum.
+                newton = make_newton(newton.objective, newton.regularizer, newton.plan)
+                self.newton = newton
             elif np.array_equal(columns, chosen) and terms(lambdas) == terms(newton.target.lambdas):
                 return last
             elif not newton.objective.is_quadratic:

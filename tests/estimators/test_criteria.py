@@ -53,3 +53,18 @@ def test_a_criterion_has_no_1se_rule():
         case.fit(tune="bic").at("1se")
     with pytest.raises(dar.InputError, match="folds"):
         case.fit(tune="bic", iterate="1se")
+
+
+@pytest.mark.filterwarnings("ignore::dar.DarWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_plugin_penalty_adds_nothing_to_a_column_that_separates(seed):
+    X = np.random.default_rng(seed).normal(size=(300, 200))
+    assert dar.fit(X, X[:, 3] > 1, family="binomial", tune="plugin").selected == ["x3"]
+
+
+@pytest.mark.filterwarnings("ignore::dar.DarWarning")
+def test_the_plugin_penalty_adds_nothing_to_a_column_that_errs_in_a_few_rows():
+    X = np.random.default_rng(0).binomial(2, 0.5, (1500, 400))
+    y = X[:, 3] == 2
+    y[np.flatnonzero(X[:, 3] == 1)[:2]], y[np.flatnonzero(X[:, 3] == 2)[0]] = True, False
+    assert dar.fit(X, y, family="binomial", tune="plugin").selected == ["x3"]

@@ -13,6 +13,7 @@ from reference import (
 from scipy import sparse
 
 import dar
+from dar.families.base import RowLoss
 
 EXTRAS = ["", "h", "k", "wo", "hkwo"]
 SHAPES = {"tall": {}, "wide": {"n": 40, "p": 100}}
@@ -136,3 +137,22 @@ def test_no_penalty_leaves_no_gradient(family):
     fit = case.fit(lambda1=0, lambda3=0)
     gradient = case.Z.T @ score(case, case.predictor(fit.intercept, all_coef(fit)))
     assert np.abs(gradient).max() < 1e-10
+
+
+def test_an_approximate_hessian_of_collinear_columns_still_leads_to_the_optimum():
+    class Approximate(RowLoss):
+        def hessian(self, predictor):
+            diagonal = super().hessian(predictor)
+            return lambda rows: diagonal * rows * (1 + 1e-8 * np.sin(np.arange(len(rows)))[:, None])
+
+    class Logistic(dar.families.Binomial):
+        def make_loss(self, outcome):
+            loss = Approximate(self, outcome)
+            loss.may_flatten = False
+            return loss
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 6)) @ rng.normal(size=(6, 60))
+    y = X[:, 0] + rng.logistic(size=200) > 0
+    found, exact = (dar.fit(X, y, family=each, lambda1=0.01) for each in (Logistic(), "binomial"))
+    np.testing.assert_allclose(found.predict(X), exact.predict(X), atol=1e-6)

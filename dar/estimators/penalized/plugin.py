@@ -21,6 +21,7 @@ from dar.solver.path import Status, solve
 from dar.solver.refit import Refitter
 
 _MOST_ROUNDS = 15
+_LEAST_SHARE = 0.25  # Of the model's variance of a binary outcome's score.
 _FIRST_COLUMNS = 5  # The first residuals are those of a refit of the most correlated columns.
 
 
@@ -64,6 +65,9 @@ def _in_turns(
     """Also returns the predictor of the last refit."""
     regularizer, rows, units = full.regularizer, full.problem.rows, model.units()
     is_by_cluster = model.has_cluster_outcome
+    each_row = Units.of(
+        None, rows.outcome.weights, repeated=model.sample.weight_type == "frequency"
+    )
     row_count = units.rows if is_robust else round(rows.outcome.weights.sum())
     sample_size = units.count if is_by_cluster else row_count
     penalized = regularizer.is_penalized
@@ -85,13 +89,18 @@ def _in_turns(
         gradient, information = loss.gradient(predictor), loss.row_information(predictor)
         variances, left = _score_moments(full, gradient, information, units)
         mean_square = np.nansum(gradient**2 / loss.weights)
+        of_model = mean_square / information.sum() * left / row_count
         if not is_robust:
-            variances = mean_square / information.sum() * left / row_count
+            variances = of_model
         elif is_by_cluster:
             # A column that is rare among the clusters fits their few residuals away, and its own
             # error with them. So that is at least what a typical residual would give.
             typical = loss.weights * math.sqrt(mean_square)
             variances = np.maximum(variances, _score_moments(full, typical, information, units)[0])
+        elif full.problem.family.outcome_kind == "binary":
+            # Near separation a few rows hold all the residuals, and most columns miss them.
+            by_row = _score_moments(full, gradient, information, each_row)[0]
+            variances += np.maximum(_LEAST_SHARE * of_model - by_row, 0)
         variances *= sample_size / max(sample_size - len(coef.support), 1)
         # In a block, this takes the errors' root mean square.
         errors = regularizer.norms(np.sqrt(variances)) / regularizer.norms(np.ones(len(variances)))

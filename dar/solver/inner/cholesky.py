@@ -24,6 +24,10 @@ class CholeskySolver(InnerSolver):
         super().reset(hessian)
         self.system.sizes[:], self.system.ridge[:] = 0, 1e-300
 
+    def damp(self) -> None:
+        self.system.sizes[FACTORED] = 0
+        self.system.ridge[0] *= 100
+
     def cover(self, working_set: Ints) -> None:
         super().cover(working_set)
         self.reserve(len(working_set))
