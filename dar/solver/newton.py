@@ -26,7 +26,6 @@ from dar.solver.regularizer import Lambdas, Regularizer
 
 _MOST_IDLE_STEPS = 10
 _ANDERSON_DEPTH = 12
-_FAR = 1e3  # A violation that rounding does not explain.
 # A new Hessian costs about one step for each this many columns.
 _COLUMNS_PER_STEP = 16
 
@@ -196,9 +195,6 @@ class Newton:
                 steps_on_hessian += 1
             if self.point is before:
                 steps_on_hessian = _ANDERSON_DEPTH
-                # An approximate Hessian of collinear columns can be indefinite, and give no step.
-                if self._is_hessian_current and best > _FAR and not self.objective.is_quadratic:
-                    self.inner.damp()
             else:
                 self._is_hessian_current &= self.objective.is_quadratic
 

@@ -154,5 +154,5 @@ def test_an_approximate_hessian_of_collinear_columns_still_leads_to_the_optimum(
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 6)) @ rng.normal(size=(6, 60))
     y = X[:, 0] + rng.logistic(size=200) > 0
-    found, exact = (dar.fit(X, y, family=each, lambda1=0.01) for each in (Logistic(), "binomial"))
+    found, exact = (dar.fit(X, y, family=each, lambda1=0) for each in (Logistic(), "binomial"))
     np.testing.assert_allclose(found.predict(X), exact.predict(X), atol=1e-6)

@@ -24,9 +24,6 @@ class InnerSolver(ABC):
     def reset(self, hessian: Symmetric) -> None:
         self.hessian = hessian
 
-    def damp(self) -> None:  # noqa: B027
-        """Raise any ridge under the Hessian, until the next `reset`."""
-
     def cover(self, working_set: Ints) -> None:
         """Catch up with a working set that has grown at its end."""
         self.working_set = working_set

@@ -10,6 +10,7 @@ from dar.memory import aligned
 from dar.solver.inner.base import InnerSolver
 
 _NO_EXTRAPOLATION = np.zeros(1)
+_MOST_RAISES = 4
 
 
 class CholeskySolver(InnerSolver):
@@ -23,10 +24,6 @@ class CholeskySolver(InnerSolver):
     def reset(self, hessian: Symmetric) -> None:
         super().reset(hessian)
         self.system.sizes[:], self.system.ridge[:] = 0, 1e-300
-
-    def damp(self) -> None:
-        self.system.sizes[FACTORED] = 0
-        self.system.ridge[0] *= 100
 
     def cover(self, working_set: Ints) -> None:
         super().cover(working_set)
@@ -52,7 +49,15 @@ class CholeskySolver(InnerSolver):
         return acceleration.extrapolate(self.system.gram, *now, *before, float(by))
 
     def minimize(self, coef: Floats, gradient: Floats, threshold: Floats, slack: Floats) -> Floats:
-        return self.follow(coef, gradient, threshold[None], slack, _NO_EXTRAPOLATION)[0]
+        found = self.follow(coef, gradient, threshold[None], slack, _NO_EXTRAPOLATION)[0]
+        # An approximate Hessian of collinear columns can be indefinite, so that its factor
+        # overflows. A larger ridge mends that, and lasts until the next `reset`.
+        for _ in range(_MOST_RAISES):
+            if np.isfinite(found).all() or not np.isfinite(gradient).all():
+                break
+            self.system.sizes[FACTORED], self.system.ridge[0] = 0, 100 * self.system.ridge[0]
+            found = self.follow(coef, gradient, threshold[None], slack, _NO_EXTRAPOLATION)[0]
+        return found
 
     def follow(
         self, coef: Floats, gradient: Floats, thresholds: Floats, slack: Floats, steps: Floats
