@@ -117,5 +117,5 @@ def by_storage(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callabl
 
 
 def inlined(function: Function) -> Function:
-    """A subroutine with one caller. Compiled as part of it, it is optimized once and not twice."""
+    """A subroutine that is compiled as part of its caller, and so optimized once and not twice."""
     return cast(Function, numba.njit(function, inline="always", **_OPTIONS))

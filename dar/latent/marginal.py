@@ -69,7 +69,9 @@ class MarginalLoss(Loss):
         return self._by_row(self._signs * self._integrals(predictor).gradient)
 
     def row_information(self, predictor: Floats) -> Floats:
-        return self._by_row(self._integrate(self._log_odds(predictor), 1).curvature)
+        if not len(curvature := self._integrals(predictor).curvature):
+            curvature = self._integrate(self._log_odds(predictor), 1).curvature
+        return self._by_row(curvature)
 
     def hessian(self, predictor: Floats) -> Hessian:
         """The posterior mean of the curvature, less the posterior covariance of the residuals."""

@@ -129,14 +129,16 @@ def test_small_clusters_do_not_shrink_a_log_odds_ratio():
     assert found.coef["x0"] == pytest.approx(found.fit.coef["x0"], rel=0.07)
 
 
-def test_comparing_within_clusters_does_not_inflate_a_log_odds_ratio():
+@pytest.mark.parametrize("trials", [1, 3])
+def test_comparing_within_clusters_does_not_inflate_a_log_odds_ratio(trials):
     rng = np.random.default_rng(0)
     X, groups = clustered(rng, 1500, 4, 6)
     hidden, own = rng.normal(size=(2, 1500))[:, groups]
     X[:, ::2] += 0.7 * hidden[:, None]
-    y = X[:, :3].sum(axis=1) + 2 * hidden + own + rng.logistic(size=6000) > 0
-    found = dar.select(X, y, family="binomial", groups=groups)
-    conditional = dar.fit(X[:, :3], y, family="binomial", absorb=groups, lambda1=0)
+    y = X[:, :3].sum(axis=1) + 2 * hidden + own + rng.logistic(size=(trials, 6000)) > 0
+    found = dar.select(X, y.mean(axis=0), weights=trials, family="binomial", groups=groups)
+    X, groups = np.tile(X[:, :3], (trials, 1)), np.tile(groups, trials)
+    conditional = dar.fit(X, y.ravel(), family="binomial", absorb=groups, lambda1=0)
     assert found.coef[:3].mean() == pytest.approx(conditional.coef.mean(), rel=0.06)
 
 

@@ -56,9 +56,9 @@ class Working:
     def centring(self) -> Floats:
         """The weights of the cluster means that columns lose.
 
-        For two classes or events the working weights follow y, so they would bias the effects.
+        For classes or events the working weights follow y, so they would bias the effects.
         """
-        return self.rows.outcome.weights if self.has_known_dispersion else self.weights
+        return self.weights if self.family.outcome_kind == "number" else self.rows.outcome.weights
 
     def take(self, columns: Ints) -> Floats:
         values, within = self.rows.columns.take(columns), self.is_within[columns]
@@ -87,7 +87,12 @@ class Working:
             count=float(self.rows.copies @ (self.weights > 0)),
             variance=1.0 if is_known or self.has_known_dispersion else None,
         )
-        return criterion.minimum(_DEVIANCE_TOLERANCE)
+        found = criterion.minimum(_DEVIANCE_TOLERANCE)
+        # Proportions of few trials look underdispersed, which would inflate their log odds ratios.
+        is_plain = self.family.outcome_kind == "binary" and not self.overdispersion
+        if is_plain and found.residual_variance < 1 and not is_known:
+            return self.weighed(terms, columns, is_known=True)
+        return found
 
     def reweighed(self, terms: Sequence[EliminatedTerm]) -> "Working":
         """With the variances of these terms fitted again, and the rows' weights as they are."""
