@@ -62,6 +62,10 @@ class _Step(NamedTuple):
     is_progress: bool  # Whether it gained more than rounding could explain.
 
 
+def _moving(columns: Ints, direction: Floats) -> Ints:
+    return columns[~(np.abs(direction) < 0.1 * np.abs(direction).max())]
+
+
 class Newton:
     """The changing state of one fit: its working set, its point and its inner solver."""
 
@@ -257,12 +261,32 @@ class Newton:
             self._is_hessian_current = self.objective.is_quadratic
             if not self.objective.diverges(before.state, trial.state):
                 self.point = min(trial, before, key=self.violation)
-                return self.working_set[:0]
+                return self._saturating_columns()
             if not np.isfinite(self.violation(trial)):
                 break
             self.point = trial
-        moved = np.abs(trial.coef - before.coef)
-        return self.working_set[~(moved < 0.1 * moved.max())]
+        return _moving(self.working_set, trial.coef - before.coef)
+
+    def _saturating_columns(self) -> Ints:
+        """Those of a separation that an accelerated step has followed until no curvature is left.
+
+        Along such a direction the objective rises on the way back, and never on the way on.
+        """
+        point, none = self.point, self.working_set[:0]
+        if not self.objective.is_saturated(point.state):
+            return none
+        slopes = self.regularizer.slopes(self.working_set, point.coef, self._thresholds)
+        if not 0 < len(free := np.flatnonzero(slopes == 0)) <= self.plan.most_cholesky:
+            return none
+        columns, along = self.working_set[free], np.zeros(len(slopes))
+        sizes, axes = np.linalg.eigh(self.inner.hessian.block(columns, columns))
+        flat = axes[:, sizes < max(1e-11 * sizes[-1], self.target.rounding)]
+        if not flat.size:
+            return none
+        along[free] = flat @ (point.coef[free] @ flat)
+        back, on = (self._value(self._evaluate(point.coef + way * along)) for way in (-1, 1))
+        level = self._value(point) + 1e-7 * self._start_value
+        return _moving(self.working_set, along) if on <= level < back else none
 
     @property
     def _expected_steps(self) -> int:

@@ -55,6 +55,10 @@ class Objective(ABC):
         """Whether a step from an apparent optimum moves a predictor so far that there is none."""
         return False
 
+    def is_saturated(self, state: State) -> bool:
+        """Whether some row is so far out in its loss's tail that a step may not feel it."""
+        return False
+
     def adapted(self, state: State) -> "Objective":
         return self
 
@@ -109,10 +113,19 @@ class RowObjective(Objective):
         return self.loss.can_diverge
 
     def diverges(self, before: RowState, after: RowState, far: float = 0.3) -> bool:
-        # Under separation the loss has an exponential tail, where each Newton step moves the
-        # predictor by about 1 however small the gradient has become.
-        moved = np.abs(after.predictor - before.predictor)[self.loss.weights > 0]
-        return self.can_diverge and not moved.max() < far
+        # In an exponential tail each Newton step moves the predictor by about 1, however small the
+        # gradient has become. In a thinner one, as probit's, it moves less for the same fall.
+        if not self.can_diverge:
+            return False
+        weights = self.loss.weights
+        moved = np.where(weights > 0, np.abs(after.predictor - before.predictor), 0)
+        fallen = np.minimum(np.exp(-far) * np.abs(before.loss_gradient), 1e-2 * weights)
+        is_fading = np.abs(after.loss_gradient) < fallen
+        return not (moved < np.where(is_fading, far / 15, far)).all()
+
+    def is_saturated(self, state: RowState) -> bool:
+        is_flat = np.abs(state.loss_gradient) < 1e-9 * self.loss.weights
+        return bool(is_flat.any()) and self.can_diverge
 
     def adapted(self, state: RowState) -> Objective:
         loss = self.loss.adapted(state.predictor)
