@@ -66,18 +66,22 @@ def integrate(
         for k in range(len(nodes)):
             effect = mode + width * nodes[k]
             scales[k], product[k] = exp(min(width * nodes[k], 50.0)), 1.0
-            posterior[k] = log_weights[k] + effect * (cases - effect / (2 * variance))
+            posterior[k] = log_weights[k] + width * nodes[k] * cases - effect**2 / (2 * variance)
+        expected = 0.0
         for i in range(first, end):
             own, power = odds[i], counts[i] * sizes[i]
             if not power:
-                for k in range(len(nodes)):
-                    posterior[k] -= counts[i] * own * scales[k]
+                expected += counts[i] * own
             elif power == 1.0 and product[-1] < 1e100:  # Such rows need no logarithm.
                 for k in range(len(nodes)):
                     product[k] *= 1 + own * scales[k]
             else:
                 for k in range(len(nodes)):
                     posterior[k] -= power * np.log1p(own * scales[k])
+        # Relative to the mode, since the terms of large counts would cancel and leave rounding.
+        for k in range(len(nodes) if expected else 0):
+            posterior[k] -= expected * np.expm1(min(width * nodes[k], 50.0))
+        linear += mode * cases - expected
         top, total = posterior[0], 0.0
         for k in range(len(nodes)):
             top = max(top, posterior[k])

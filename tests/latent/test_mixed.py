@@ -248,3 +248,13 @@ def test_the_working_regression_is_that_of_fishers_scoring(family, peer, y):
     response, weights = working_regression(family, Outcome(y, counts, 0 * PERSON), LINK)
     np.testing.assert_allclose(response, LINK + (y - mean) * peer.link.deriv(mean))
     np.testing.assert_allclose(weights, counts * peer.weights(mean))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_counts_in_the_tens_of_millions_give_the_effects_own_mean(seed):
+    rng = np.random.default_rng(seed)
+    effects = rng.normal(0, 0.5, 30)
+    y = rng.poisson(1e7 * np.exp(X.x0 + effects[PERSON]))
+    fit = dar.fit(X, y, family="poisson", groups=PERSON, random=True, lambda1=0)
+    assert fit.intercept == pytest.approx(np.log(1e7) + effects.mean(), abs=1e-3)
+    np.testing.assert_allclose(fit.coef, np.eye(5)[0], atol=1e-3)
