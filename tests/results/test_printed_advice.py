@@ -5,6 +5,7 @@ import re
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dar
@@ -61,6 +62,29 @@ def test_the_advice_on_a_part_that_is_too_large_gives_one_that_is_weighed(monkey
     with pytest.warns(dar.DarWarning, match="too large to weigh"):
         (h,) = advised(str(dar.select(X, y)), "h")
     assert dar.select(X, y, h=h).selected == ["x0"]
+
+
+def test_the_advice_on_effects_that_are_not_sparse_finds_them(monkeypatch):
+    monkeypatch.setattr("dar.estimators.posterior.screening.MOST_COLUMNS", 1)
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 30))
+    y = X.sum(axis=1) + rng.normal(size=300)
+    with pytest.warns(dar.ConvergenceWarning, match="not sparse: use dar.fit"):
+        dar.select(X, y, h=None)
+    assert len(dar.fit(X, y).selected) == 30
+
+
+def test_the_advice_on_poor_overlap_ends_the_warning():
+    rng = np.random.default_rng(0)
+    is_eligible = rng.random(2000) < 0.5
+    treated = is_eligible & (rng.random(2000) < 0.5)
+    table = pd.DataFrame({"eligible": is_eligible, "a": treated}).astype(float)
+    y = treated + 2 * is_eligible + rng.normal(size=2000)
+    effect = partial(dar.treatment_effect, table, y, treatment="a", method="dml")
+    with pytest.warns(dar.DarWarning, match="Overlap is poor") as caught:
+        effect(estimand="ate")
+    (estimand,) = advised(str(caught[0].message), "estimand")
+    assert effect(estimand=estimand).estimate == pytest.approx(1, abs=0.2)
 
 
 def test_the_advice_on_a_treatment_effect_gives_an_interval():
