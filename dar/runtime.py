@@ -101,8 +101,9 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
 def interruptibly(function: Callable[[], Result]) -> Result:
     """The result of work that may spend seconds in LAPACK, which does not hear Ctrl-C.
 
-    After Ctrl-C the caller is free at once, and the work's thread is left to finish.
+    After Ctrl-C the caller is free at once, and the work ends at its next `raise_if_cancelled`.
     """
+    function = np.errstate(**np.geterr())(function)  # Before NumPy 2 that belongs to a thread.
     with ExitStack() as stack:
         pool = ThreadPoolExecutor(1, "dar")
         stack.callback(pool.shutdown, wait=False)

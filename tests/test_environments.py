@@ -164,6 +164,31 @@ def test_ctrl_c_does_not_wait_for_a_ridge_maps_decomposition():
     assert subprocess.check_output(command, text=True, timeout=100) == "True\n"
 
 
+@posix_only
+def test_ctrl_c_does_not_wait_for_the_products_of_select():
+    code = """
+        import signal, threading, dar, numpy as np
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        heard = threading.Event()
+
+        def deaf(*arguments):
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            print(heard.wait(20))
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+
+        import dar.estimators.posterior.estimate as estimate
+        estimate.with_dense_part = deaf
+        X = np.random.default_rng(0).normal(size=(30, 3))
+        try:
+            dar.select(X, X[:, 0] + X[:, 1] ** 2)
+        except KeyboardInterrupt:
+            heard.set()
+    """
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    assert subprocess.check_output(command, text=True, timeout=100) == "True\n"
+
+
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_sparse_x_is_never_made_dense(family):
     rng, (n, p) = np.random.default_rng(0), (20_000, 10_000)

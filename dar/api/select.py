@@ -1,5 +1,6 @@
 """`select`: which covariates matter, with probabilities and credible sets."""
 
+from functools import partial
 from typing import Literal
 
 from dar.design.build import build_model
@@ -26,7 +27,7 @@ from dar.inputs.types import (
 from dar.progress import progress_bar
 from dar.registry.lookup import feature_map
 from dar.results.selection import Selection, make_selection
-from dar.runtime import running
+from dar.runtime import interruptibly, running
 
 
 def select(
@@ -107,5 +108,6 @@ def select(
     raw = RawData(X, y, groups, weights, offset, strata, absorb, random)
     with running(n_jobs), progress_bar(progress, FIRST_DRAWS, "Sampling") as advance:
         model = build_model(raw, options, weighs_features=True)[0]
-        found = posterior(model, tries_dense=is_automatic, level=level, advance=advance)
+        sample = partial(posterior, model, tries_dense=is_automatic, level=level, advance=advance)
+        found = interruptibly(sample)
     return make_selection(found)

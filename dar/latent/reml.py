@@ -30,6 +30,7 @@ from dar.latent.terms import (
 from dar.latent.variances import Components
 from dar.linalg.elimination import Elimination, Factorization, Gram, Whitening
 from dar.linalg.systems import independent_columns
+from dar.runtime import raise_if_cancelled
 
 # The bounds on a standard deviation over the residual one. The gradient divides by it.
 _SMALLEST_RATIO, _LARGEST_RATIO = 1e-6, 1e5
@@ -149,6 +150,7 @@ class Criterion:
 
     def at(self, packed: Floats) -> Evaluation:
         if self._latest is None or not np.array_equal(self._latest[0], packed):
+            raise_if_cancelled()
             self._latest = None  # Its factors may be large.
             self._latest = packed.copy(), self._evaluated(packed)
         return self._latest[1]
