@@ -79,8 +79,12 @@ def integrate(
                 for k in range(len(nodes)):
                     posterior[k] -= power * np.log1p(own * scales[k])
         # Relative to the mode, since the terms of large counts would cancel and leave rounding.
-        for k in range(len(nodes) if expected else 0):
-            posterior[k] -= expected * np.expm1(min(width * nodes[k], 50.0))
+        if expected > 1e3:
+            for k in range(len(nodes)):
+                posterior[k] -= expected * np.expm1(min(width * nodes[k], 50.0))
+        else:
+            for k in range(len(nodes)):
+                posterior[k] -= expected * (scales[k] - 1)
         linear += mode * cases - expected
         top, total = posterior[0], 0.0
         for k in range(len(nodes)):

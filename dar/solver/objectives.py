@@ -119,7 +119,7 @@ class RowObjective(Objective):
             return False
         weights = self.loss.weights
         moved = np.where(weights > 0, np.abs(after.predictor - before.predictor), 0)
-        fallen = np.minimum(np.exp(-far) * np.abs(before.loss_gradient), 1e-2 * weights)
+        fallen = np.minimum(np.exp(-far) * np.abs(before.loss_gradient), 1e-4 * weights)
         is_fading = np.abs(after.loss_gradient) < fallen
         return not (moved < np.where(is_fading, far / 15, far)).all()
 
