@@ -142,13 +142,22 @@ def test_ctrl_c_ends_a_long_fit(n_jobs):
 
 
 @posix_only
-def test_ctrl_c_does_not_wait_for_a_ridge_maps_decomposition():
-    code = """
+@pytest.mark.parametrize(
+    "call",
+    [
+        'dar.fit(X, X[:, 0], h=dar.FeatureMap(deaf, lambda design, _: X, penalty="ridge"))',
+        "estimate.with_dense_part = deaf; dar.select(X, X[:, 0] + X[:, 1] ** 2)",
+    ],
+    ids=["ridge map", "select"],
+)
+def test_ctrl_c_does_not_wait_for_a_decomposition(call):
+    code = f"""
         import signal, threading, dar, numpy as np
+        from dar.estimators.posterior import estimate
         signal.signal(signal.SIGINT, signal.default_int_handler)
         heard = threading.Event()
 
-        def deaf(design):  # Like LAPACK, it holds back the signal until it is done.
+        def deaf(*arguments):  # Like LAPACK, it holds back the signal until it is done.
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             print(heard.wait(20))
@@ -156,37 +165,11 @@ def test_ctrl_c_does_not_wait_for_a_ridge_maps_decomposition():
 
         X = np.random.default_rng(0).normal(size=(30, 3))
         try:
-            dar.fit(X, X[:, 0], h=dar.FeatureMap(deaf, lambda design, _: X, penalty="ridge"))
+            {call}
         except KeyboardInterrupt:
             heard.set()
     """
-    command = [sys.executable, "-c", textwrap.dedent(code)]
-    assert subprocess.check_output(command, text=True, timeout=100) == "True\n"
-
-
-@posix_only
-def test_ctrl_c_does_not_wait_for_the_products_of_select():
-    code = """
-        import signal, threading, dar, numpy as np
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        heard = threading.Event()
-
-        def deaf(*arguments):
-            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            print(heard.wait(20))
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
-
-        import dar.estimators.posterior.estimate as estimate
-        estimate.with_dense_part = deaf
-        X = np.random.default_rng(0).normal(size=(30, 3))
-        try:
-            dar.select(X, X[:, 0] + X[:, 1] ** 2)
-        except KeyboardInterrupt:
-            heard.set()
-    """
-    command = [sys.executable, "-c", textwrap.dedent(code)]
-    assert subprocess.check_output(command, text=True, timeout=100) == "True\n"
+    assert python(code, timeout=100).stdout == "True\n"
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])

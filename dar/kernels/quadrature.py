@@ -79,6 +79,7 @@ def integrate(
                 for k in range(len(nodes)):
                     posterior[k] -= power * np.log1p(own * scales[k])
         # Relative to the mode, since the terms of large counts would cancel and leave rounding.
+        # Only those need expm1, which would slow a fit of small counts by a sixth.
         if expected > 1e3:
             for k in range(len(nodes)):
                 posterior[k] -= expected * np.expm1(min(width * nodes[k], 50.0))
